@@ -1,0 +1,86 @@
+// Package cache remembers the bytes that have crossed a link in one direction.
+//
+// The sending end has a Store, which decides where bytes go and what is evicted,
+// and indexes them. The receiving end has a Mirror of the same size, which is
+// plain memory written where the Store says.
+//
+// Nothing here takes a lock. Each Shard of a Store belongs to one goroutine,
+// which writes only its own pages and reads everyone's. Any number of goroutines
+// may use a Mirror. Reset, Flush and Close must not run beside anything else.
+package cache
+
+import (
+	"fmt"
+	"math/bits"
+)
+
+const (
+	// PageSize is the unit of placement and eviction.
+	PageSize = 1 << pageShift
+	// MinSize and MaxSize bound the size of a Store or Mirror.
+	MinSize, MaxSize = 16 * PageSize, 64 << 30
+
+	pageShift     = 12
+	chunkSize     = 64 // the unit of confirmation
+	chunksPerPage = PageSize / chunkSize
+)
+
+// A Position names a stored byte for all time. From the top, its bits are the
+// page's generation, the page and the offset. Generations start at 1, so the
+// zero Position names nothing.
+type Position uint64
+
+// Offset returns where in its page p lies.
+func (p Position) Offset() int { return int(p % PageSize) }
+
+func (p Position) pageStart() Position { return p &^ (PageSize - 1) }
+
+// layout splits positions for a store of a given size.
+type layout struct {
+	pageCount uint64
+	shift     uint8 // of the generation
+}
+
+func newLayout(size int) layout {
+	pages := uint64(size / PageSize)
+	return layout{pages, uint8(pageShift + bits.Len64(pages-1))}
+}
+
+func (l layout) generation(p Position) uint64 { return uint64(p) >> (l.shift & 63) }
+func (l layout) address(p Position) uint64    { return uint64(p) & (1<<(l.shift&63) - 1) }
+func (l layout) page(p Position) uint64       { return l.address(p) >> pageShift }
+
+func (l layout) position(generation, page uint64) Position {
+	return Position(generation<<(l.shift&63) | page<<pageShift)
+}
+
+func checkSize(size int) error {
+	if size < MinSize || size > MaxSize {
+		return fmt.Errorf("a store of %d bytes is outside the range from 64KiB to 64GiB", size)
+	}
+	return nil
+}
+
+// chunksTouched has a bit for each chunk that holds any of the n > 0 bytes from offset.
+func chunksTouched(offset, n int) uint64 {
+	return ^uint64(0) << (offset / chunkSize) & (^uint64(0) >> (chunksPerPage - 1 - (offset+n-1)/chunkSize))
+}
+
+// A tally counts the bytes that have come into each chunk of a page. Frames lie
+// end to end, so the chunk at either edge of a write waits for its neighbour.
+type tally [chunksPerPage]uint8
+
+// add counts n > 0 bytes from offset, and returns the chunks that they complete.
+func (t *tally) add(offset, n int) uint64 {
+	complete := chunksTouched(offset, n)
+	first, last := offset/chunkSize, (offset+n-1)/chunkSize
+	if t[first] += uint8(min(n, chunkSize-offset%chunkSize)); t[first] != chunkSize {
+		complete &^= 1 << first
+	}
+	if last != first {
+		if t[last] += uint8(offset + n - last*chunkSize); t[last] != chunkSize {
+			complete &^= 1 << last
+		}
+	}
+	return complete
+}

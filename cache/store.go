@@ -1,0 +1,199 @@
+package cache
+
+import (
+	"sync/atomic"
+
+	"refrain/internal/mem"
+)
+
+// A Policy decides which page makes room for new bytes.
+type Policy uint32
+
+const (
+	// LSA, least savings with aging, spares a page that has saved enough and halves its credit.
+	LSA Policy = iota
+	// FIFO evicts the oldest page.
+	FIFO
+)
+
+const (
+	spareAbove = PageSize / 8 // credit that spares a page
+	creditCap  = 16 * PageSize
+	maxSweep   = 256 // pages that one search for room may look at
+)
+
+// A page's state is its generation, its owner and two flags.
+const (
+	evicting        = 1 << iota // a shard is checking whether it may reuse the page
+	forgotten                   // the mirror's copy is not to be trusted
+	ownerShift      = 8
+	generationShift = 16
+)
+
+// page describes PageSize bytes of a Store in two cache lines.
+type page struct {
+	state      atomic.Uint64
+	confirmed  atomic.Uint64 // chunks that the mirror is known to have
+	next, prev atomic.Uint64 // positions of the neighbouring pages of the same stream
+	credit     atomic.Uint64 // bytes saved, aged
+
+	// Only the owner uses the rest.
+	written uint64 // complete chunks
+	lost    uint64 // chunks that the mirror will never have
+	_       uint64
+	applied tally
+}
+
+const pageInfoSize = 128
+
+// A Store is the sending end's memory.
+type Store struct {
+	layout
+	region *mem.Region
+	data   []byte
+	pages  []page
+	index  []bucket
+	shards []*Shard
+	floor  Position // everything before it has been flushed
+	policy atomic.Uint32
+	lap    atomic.Uint64 // no generation is more than one above it
+
+	_    [64]byte      // keeps what every allocation writes off the line that every look-up reads
+	hand atomic.Uint64 // pages passed: the laps are the generation, and the rest the page
+	used atomic.Int64
+}
+
+// NewStore returns an empty store of size bytes with the given number of shards.
+// Its index and bookkeeping take about 28% more.
+func NewStore(size, shards int) (*Store, error) {
+	if err := checkSize(size); err != nil {
+		return nil, err
+	}
+	pages := size / PageSize
+	indexSize := pages * PageSize / bytesPerBucket * bucketSize
+	region, err := mem.Map(pages*(PageSize+pageInfoSize+8*shards) + indexSize)
+	if err != nil {
+		return nil, err
+	}
+	rest := region.Bytes
+	take := func(n int) (part []byte) {
+		part, rest = rest[:n], rest[n:]
+		return part
+	}
+	s := &Store{region: region, data: take(pages * PageSize)}
+	s.index = mem.Slice[bucket](take(indexSize))
+	s.pages = mem.Slice[page](take(pages * pageInfoSize))
+	for id := range shards {
+		s.shards = append(s.shards, newShard(s, id, mem.Slice[atomic.Uint64](take(8*pages))))
+	}
+	s.start(size)
+	return s, nil
+}
+
+// Shard returns shard i.
+func (s *Store) Shard(i int) *Shard { return s.shards[i] }
+
+// SetPolicy takes effect at the next eviction. The default is LSA.
+func (s *Store) SetPolicy(p Policy) { s.policy.Store(uint32(p)) }
+
+// Fill returns the bytes in pages that hold something, and the size in use.
+func (s *Store) Fill() (used, size int) {
+	return int(s.used.Load()) * PageSize, int(s.pageCount) * PageSize
+}
+
+// Populate makes the store's memory resident.
+func (s *Store) Populate() { s.region.Populate() }
+
+// Close frees the store's memory.
+func (s *Store) Close() { s.region.Free() }
+
+// Reset starts afresh with an empty mirror of size bytes, at most the store's own.
+// The index may stay: it only ever offers candidates.
+func (s *Store) Reset(size int) {
+	if s.hand.Load() > s.pageCount {
+		clear(s.pages)
+		for _, shard := range s.shards {
+			clear(shard.holds)
+		}
+	}
+	s.start(min(max(size, MinSize), len(s.data)))
+}
+
+func (s *Store) start(size int) {
+	s.layout = newLayout(size)
+	s.hand.Store(0)
+	s.Flush()
+	for _, shard := range s.shards {
+		shard.reset()
+	}
+}
+
+// Flush makes everything stored so far unusable. The mirror need not be told,
+// and records on their way to it stay valid.
+func (s *Store) Flush() {
+	lap := s.hand.Load()/s.pageCount + 1
+	s.hand.Store(lap * s.pageCount)
+	s.lap.Store(lap)
+	s.floor = s.position(lap, 0)
+	s.used.Store(0)
+}
+
+// allocate evicts a page and gives it to owner. It returns zero if it finds none free.
+func (s *Store) allocate(owner uint64) Position {
+	lsa := Policy(s.policy.Load()) == LSA
+	for looked := range maxSweep {
+		turn := s.hand.Add(1) - 1
+		generation, number := turn/s.pageCount, turn%s.pageCount
+		if number == 0 {
+			s.lap.Store(generation)
+		}
+		p := &s.pages[number]
+		state := p.state.Load()
+		old := state >> generationShift
+		if state&evicting != 0 || old >= generation {
+			continue
+		}
+		live := s.position(old, number) >= s.floor
+		// In the second half of the sweep credit is no excuse: new data must get in.
+		if credit := p.credit.Load(); lsa && live && credit > spareAbove && state&forgotten == 0 && looked < maxSweep/2 {
+			p.credit.Store(credit / 2)
+			continue
+		}
+		if !s.seize(number, state) {
+			continue
+		}
+		p.confirmed.Store(0)
+		p.next.Store(0)
+		p.credit.Store(0)
+		p.written, p.lost, p.applied = 0, 0, tally{}
+		p.state.Store(generation<<generationShift | owner<<ownerShift)
+		if !live {
+			s.used.Add(1)
+		}
+		return s.position(generation, number)
+	}
+	return 0
+}
+
+// seize marks a page as evicting unless a shard holds it. It writes the state and
+// then reads the holds; Shard.hold does the reverse, so one of the two sees the other.
+func (s *Store) seize(number, state uint64) bool {
+	p := &s.pages[number]
+	if s.held(number) || !p.state.CompareAndSwap(state, state|evicting) {
+		return false
+	}
+	if s.held(number) {
+		p.state.Store(state)
+		return false
+	}
+	return true
+}
+
+func (s *Store) held(number uint64) bool {
+	for _, shard := range s.shards {
+		if shard.holds[number].Load() > shard.released.Load() {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,12 @@
+//go:build !linux
+
+package mem
+
+// Map returns size zeroed bytes.
+func Map(size int) (*Region, error) {
+	bytes := make([]byte, size)
+	return &Region{bytes, bytes}, nil
+}
+
+// Free returns the memory. Nothing may use it afterwards.
+func (r *Region) Free() { *r = Region{} }

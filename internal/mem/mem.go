@@ -1,0 +1,40 @@
+// Package mem provides large zeroed regions outside the garbage collector's
+// heap, and the few unchecked operations that the packet path needs on them.
+// It keeps no state; a Region's owner decides who may touch its bytes.
+package mem
+
+import (
+	"os"
+	"sync/atomic"
+	"unsafe"
+)
+
+// A Region is memory that stays in place until it is freed.
+type Region struct {
+	Bytes  []byte
+	mapped []byte
+}
+
+// Populate makes the region resident, so that traffic meets no page faults.
+func (r *Region) Populate() {
+	words := Slice[atomic.Uint32](r.Bytes)
+	for at := 0; at < len(words); at += os.Getpagesize() / 4 {
+		words[at].Add(0) // a read would only map the shared page of zeros
+	}
+}
+
+// Slice views b, which must be suitably aligned, as values that hold no pointers.
+func Slice[T any](b []byte) []T {
+	var element T
+	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b))/unsafe.Sizeof(element))
+}
+
+// Prefetch starts to load the cache line at p.
+func Prefetch[T any](p *T) { prefetch(unsafe.Pointer(p), 1) }
+
+// PrefetchBytes starts to load every cache line of b.
+func PrefetchBytes(b []byte) {
+	if len(b) > 0 {
+		prefetch(unsafe.Pointer(&b[0]), len(b))
+	}
+}

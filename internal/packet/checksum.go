@@ -1,0 +1,95 @@
+package packet
+
+import (
+	"encoding/binary"
+	"math/bits"
+)
+
+// Sum adds data, as big-endian 16-bit words, to a ones' complement sum.
+func Sum(start uint16, data []byte) uint16 {
+	// The sum is the same in either byte order, but for a final swap.
+	le := binary.LittleEndian
+	sum, carry := uint64(bits.ReverseBytes16(start)), uint64(0)
+	for ; len(data) >= 32; data = data[32:] {
+		sum, carry = bits.Add64(sum, le.Uint64(data), 0)
+		sum, carry = bits.Add64(sum, le.Uint64(data[8:]), carry)
+		sum, carry = bits.Add64(sum, le.Uint64(data[16:]), carry)
+		sum, carry = bits.Add64(sum, le.Uint64(data[24:]), carry)
+		sum, carry = bits.Add64(sum, 0, carry)
+		sum += carry
+	}
+	sum = sum>>32 + sum&0xffffffff
+	for ; len(data) >= 4; data = data[4:] {
+		sum += uint64(le.Uint32(data))
+	}
+	for i, b := range data {
+		sum += uint64(b) << (8 * i)
+	}
+	return bits.ReverseBytes16(fold(sum))
+}
+
+// fold reduces a sum below 2^48 to 16 bits.
+func fold(sum uint64) uint16 {
+	sum = sum>>32 + sum>>16&0xffff + sum&0xffff
+	sum = sum>>16 + sum&0xffff
+	return uint16(sum>>16 + sum)
+}
+
+// checksumField returns where the TCP or UDP checksum lies, or zero if the frame
+// does not hold all that it covers.
+func (l *Layout) checksumField() int {
+	switch {
+	case !l.HasPorts() || l.Fragment:
+		return 0
+	case l.Protocol == TCP:
+		return l.Transport + 16
+	}
+	return l.Transport + 6
+}
+
+func (l *Layout) pseudoHeaderSum(frame []byte) uint16 {
+	return Sum(fold(uint64(l.Protocol)+uint64(l.End-l.Transport)), l.addressPair(frame))
+}
+
+// FinishChecksum completes a TCP or UDP checksum that the sender left to offload,
+// in which case the field holds the sum of the pseudo-header. It reports whether
+// it changed the frame; a right checksum is never changed.
+func (l *Layout) FinishChecksum(frame []byte) bool {
+	field := l.checksumField()
+	if field == 0 {
+		return false
+	}
+	pseudo := l.pseudoHeaderSum(frame)
+	if be.Uint16(frame[field:]) != pseudo {
+		return false
+	}
+	sum := Sum(0, frame[l.Transport:l.End])
+	if fold(uint64(sum)+uint64(pseudo)) == 0xffff {
+		return false
+	}
+	l.putChecksum(frame[field:], sum)
+	return true
+}
+
+// SetChecksums computes the checksums of the IPv4 header and of TCP or UDP afresh.
+func (l *Layout) SetChecksums(frame []byte) {
+	if l.Version == 4 {
+		setIPv4Checksum(frame[l.Network:l.Transport])
+	}
+	if field := l.checksumField(); field != 0 {
+		be.PutUint16(frame[field:], 0)
+		l.putChecksum(frame[field:], Sum(l.pseudoHeaderSum(frame), frame[l.Transport:l.End]))
+	}
+}
+
+func setIPv4Checksum(header []byte) {
+	be.PutUint16(header[10:], 0)
+	be.PutUint16(header[10:], ^Sum(0, header))
+}
+
+func (l *Layout) putChecksum(field []byte, sum uint16) {
+	if sum == 0xffff && l.Protocol == UDP {
+		sum = 0 // to UDP, a checksum of zero means none
+	}
+	be.PutUint16(field, ^sum)
+}

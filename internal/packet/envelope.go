@@ -1,0 +1,56 @@
+package packet
+
+import "net/netip"
+
+// An Envelope is the Ethernet, IP and UDP headers around a datagram.
+type Envelope struct {
+	FromMAC, ToMAC [6]byte
+	From, To       netip.AddrPort
+}
+
+const hopLimit = 64
+
+// Size returns the length of the headers.
+func (e *Envelope) Size() int {
+	if e.To.Addr().Is4() {
+		return EthernetSize + IPv4Size + UDPSize
+	}
+	return EthernetSize + IPv6Size + UDPSize
+}
+
+// Wrap writes the headers at the start of frame, whose rest is the datagram.
+// IPv4 datagrams carry no UDP checksum, since they are authenticated.
+func (e *Envelope) Wrap(frame []byte) {
+	*(*[6]byte)(frame), *(*[6]byte)(frame[6:]) = e.ToMAC, e.FromMAC
+	ip, udp := frame[EthernetSize:], frame[e.Size()-UDPSize:]
+	be.PutUint64(udp, uint64(e.From.Port())<<48|uint64(e.To.Port())<<32|uint64(len(udp))<<16)
+	if e.To.Addr().Is4() {
+		const dontFragment = 0x4000
+		be.PutUint16(frame[12:], TypeIPv4)
+		be.PutUint64(ip, 0x4500<<48|uint64(len(ip))<<32|dontFragment)
+		ip[8], ip[9] = hopLimit, UDP
+		*(*[4]byte)(ip[12:]), *(*[4]byte)(ip[16:]) = e.From.Addr().As4(), e.To.Addr().As4()
+		setIPv4Checksum(ip[:IPv4Size])
+		return
+	}
+	be.PutUint16(frame[12:], TypeIPv6)
+	be.PutUint64(ip, 6<<60|uint64(len(udp))<<16|UDP<<8|hopLimit)
+	*(*[16]byte)(ip[8:]), *(*[16]byte)(ip[24:]) = e.From.Addr().As16(), e.To.Addr().As16()
+	l := Layout{Network: EthernetSize, Transport: e.Size() - UDPSize, Payload: e.Size(), End: len(frame), Version: 6, Protocol: UDP}
+	l.SetChecksums(frame)
+}
+
+// Datagram returns the payload of an unfragmented UDP frame, or nil.
+func (l *Layout) Datagram(frame []byte) []byte {
+	if l.Protocol != UDP || l.Fragment || !l.HasPorts() {
+		return nil
+	}
+	return frame[l.Payload:l.End]
+}
+
+// Endpoints returns the frame's addresses with their ports.
+func (l *Layout) Endpoints(frame []byte) (from, to netip.AddrPort) {
+	source, destination := l.Addresses(frame)
+	sourcePort, destinationPort := l.Ports(frame)
+	return netip.AddrPortFrom(source, sourcePort), netip.AddrPortFrom(destination, destinationPort)
+}

@@ -1,0 +1,17 @@
+//go:build !noasm
+
+package refrain
+
+import "github.com/klauspost/cpuid/v2"
+
+//go:generate env GOFLAGS=-tags=noasm go run ./internal/rabingen -out rabin_amd64.s -stubs rabin_amd64.go -pkg refrain
+
+func vectorKernels() (usable []*kernel) {
+	if !cpuid.CPU.Supports(cpuid.AVX2, cpuid.BMI1, cpuid.POPCNT, cpuid.CLMUL) {
+		return nil
+	}
+	if cpuid.CPU.Supports(cpuid.AVX512F, cpuid.AVX512BW, cpuid.AVX512DQ, cpuid.AVX512VL, cpuid.AVX512VBMI, cpuid.GFNI) {
+		usable = append(usable, &kernel{AVX512, 64, doubleAVX512, countAVX512, winnowAVX512, keysCLMUL})
+	}
+	return append(usable, &kernel{AVX2, 32, doubleAVX2, countAVX2, winnowAVX2, keysCLMUL})
+}

@@ -1,0 +1,5 @@
+//go:build !amd64 || noasm
+
+package refrain
+
+func vectorKernels() []*kernel { return nil }

@@ -1,0 +1,60 @@
+package refrain
+
+// A Selector is a rule for choosing anchors.
+type Selector uint8
+
+// The selectors.
+const (
+	// Winn takes the least fingerprint of every run of two periods. No gap is
+	// longer than that, and the anchors of a long period are also anchors of a short one.
+	Winn Selector = iota
+	// Modp takes fingerprints that the period divides.
+	Modp
+	// Maxp winnows the greatest pairs of bytes and needs no narrow fingerprints.
+	Maxp
+	// SampleByte takes windows that start with a marker byte, and skips half a period after each.
+	SampleByte
+	// Fixed takes one window a period. It misses repeats that have shifted.
+	Fixed
+)
+
+var markers = [256]bool{0: true, 32: true, 48: true, 101: true, 105: true, 115: true, 116: true, 255: true}
+
+func selectModp(anchors []Anchor, prints []uint16, period int) []Anchor {
+	// Lemire's test for divisibility: one multiplication.
+	inverse := ^uint64(0)/uint64(period) + 1
+	last := -period
+	for at, f := range prints {
+		// A run of zeros would otherwise yield an anchor at every byte.
+		if uint64(f)*inverse <= inverse-1 && (at-last >= period || f != prints[last]) {
+			anchors, last = append(anchors, Anchor{Offset: at}), at
+		}
+	}
+	return anchors
+}
+
+// invertPairs gives each window a value that is least where its first two bytes are greatest.
+func invertPairs(values []uint16, data []byte) []uint16 {
+	values = values[:len(data)-Window+1]
+	for at := range values {
+		values[at] = ^(uint16(data[at])<<8 | uint16(data[at+1]))
+	}
+	return values
+}
+
+func selectMarkers(anchors []Anchor, data []byte, period int) []Anchor {
+	for at := 0; at+Window <= len(data); at++ {
+		if markers[data[at]] {
+			anchors = append(anchors, Anchor{Offset: at})
+			at += period / 2
+		}
+	}
+	return anchors
+}
+
+func selectFixed(anchors []Anchor, data []byte, period int) []Anchor {
+	for at := 0; at+Window <= len(data); at += period {
+		anchors = append(anchors, Anchor{Offset: at})
+	}
+	return anchors
+}
