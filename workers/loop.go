@@ -29,6 +29,7 @@ type Loop struct {
 	running bool
 	stopped chan struct{}
 	quit    bool
+	deaf    bool
 	busy    time.Duration
 
 	_      [64]byte
@@ -74,6 +75,7 @@ func (l *Loop) run(step Step) {
 		}
 		// Announce sleep, then look once more: a producer publishes, then reads the announcement.
 		drowsy := l.asleep.Load()
+		l.deaf = false
 		busy, due := step(now)
 		start := now
 		now = time.Since(l.options.Origin)
@@ -85,7 +87,7 @@ func (l *Loop) run(step Step) {
 			}
 		case drowsy:
 			if due > now && l.errand.Load() == nil {
-				l.bell.wait(due - now)
+				l.bell.wait(due-now, !l.deaf)
 				now = time.Since(l.options.Origin)
 			}
 			l.asleep.Store(false)
@@ -94,6 +96,10 @@ func (l *Loop) run(step Step) {
 		}
 	}
 }
+
+// IgnoreFiles is for a step that has left input unread on purpose: the sleep after
+// it does not end when a file is readable.
+func (l *Loop) IgnoreFiles() { l.deaf = true }
 
 // Wake makes the loop step again. A producer calls it after publishing work.
 func (l *Loop) Wake() {

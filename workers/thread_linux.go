@@ -47,9 +47,13 @@ func newBell(files []int) (*bell, error) {
 
 func (b *bell) ring() { _, _ = unix.Write(b.fd, b.one) }
 
-func (b *bell) wait(limit time.Duration) {
+func (b *bell) wait(limit time.Duration, onFiles bool) {
+	files := b.files
+	if !onFiles {
+		files = files[:1]
+	}
 	b.timeout = unix.NsecToTimespec(int64(limit))
-	if n, _ := unix.Ppoll(b.files, &b.timeout, nil); n > 0 && b.files[0].Revents != 0 {
+	if n, _ := unix.Ppoll(files, &b.timeout, nil); n > 0 && b.files[0].Revents != 0 {
 		_, _ = unix.Read(b.fd, b.count)
 	}
 }

@@ -25,7 +25,7 @@ func (b *bell) ring() {
 	}
 }
 
-func (b *bell) wait(limit time.Duration) {
+func (b *bell) wait(limit time.Duration, _ bool) {
 	select {
 	case <-b.rung:
 	case <-time.After(limit):

@@ -25,11 +25,11 @@ func Sum(start uint16, data []byte) uint16 {
 	for i, b := range data {
 		sum += uint64(b) << (8 * i)
 	}
-	return bits.ReverseBytes16(fold(sum))
+	return bits.ReverseBytes16(Fold(sum))
 }
 
-// fold reduces a sum below 2^48 to 16 bits.
-func fold(sum uint64) uint16 {
+// Fold reduces a sum below 2^48 to 16 bits.
+func Fold(sum uint64) uint16 {
 	sum = sum>>32 + sum>>16&0xffff + sum&0xffff
 	sum = sum>>16 + sum&0xffff
 	return uint16(sum>>16 + sum)
@@ -48,7 +48,7 @@ func (l *Layout) checksumField() int {
 }
 
 func (l *Layout) pseudoHeaderSum(frame []byte) uint16 {
-	return Sum(fold(uint64(l.Protocol)+uint64(l.End-l.Transport)), l.addressPair(frame))
+	return Sum(Fold(uint64(l.Protocol)+uint64(l.End-l.Transport)), l.addressPair(frame))
 }
 
 // FinishChecksum completes a TCP or UDP checksum that the sender left to offload,
@@ -64,7 +64,7 @@ func (l *Layout) FinishChecksum(frame []byte) bool {
 		return false
 	}
 	sum := Sum(0, frame[l.Transport:l.End])
-	if fold(uint64(sum)+uint64(pseudo)) == 0xffff {
+	if Fold(uint64(sum)+uint64(pseudo)) == 0xffff {
 		return false
 	}
 	l.putChecksum(frame[field:], sum)

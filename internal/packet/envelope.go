@@ -6,6 +6,7 @@ import "net/netip"
 type Envelope struct {
 	FromMAC, ToMAC [6]byte
 	From, To       netip.AddrPort
+	DSCP           uint8
 }
 
 const hopLimit = 64
@@ -27,14 +28,14 @@ func (e *Envelope) Wrap(frame []byte) {
 	if e.To.Addr().Is4() {
 		const dontFragment = 0x4000
 		be.PutUint16(frame[12:], TypeIPv4)
-		be.PutUint64(ip, 0x4500<<48|uint64(len(ip))<<32|dontFragment)
+		be.PutUint64(ip, 0x4500<<48|uint64(e.DSCP)<<50|uint64(len(ip))<<32|dontFragment)
 		ip[8], ip[9] = hopLimit, UDP
 		*(*[4]byte)(ip[12:]), *(*[4]byte)(ip[16:]) = e.From.Addr().As4(), e.To.Addr().As4()
 		setIPv4Checksum(ip[:IPv4Size])
 		return
 	}
 	be.PutUint16(frame[12:], TypeIPv6)
-	be.PutUint64(ip, 6<<60|uint64(len(udp))<<16|UDP<<8|hopLimit)
+	be.PutUint64(ip, 6<<60|uint64(e.DSCP)<<54|uint64(len(udp))<<16|UDP<<8|hopLimit)
 	*(*[16]byte)(ip[8:]), *(*[16]byte)(ip[24:]) = e.From.Addr().As16(), e.To.Addr().As16()
 	l := Layout{Network: EthernetSize, Transport: e.Size() - UDPSize, Payload: e.Size(), End: len(frame), Version: 6, Protocol: UDP}
 	l.SetChecksums(frame)
@@ -53,4 +54,28 @@ func (l *Layout) Endpoints(frame []byte) (from, to netip.AddrPort) {
 	source, destination := l.Addresses(frame)
 	sourcePort, destinationPort := l.Ports(frame)
 	return netip.AddrPortFrom(source, sourcePort), netip.AddrPortFrom(destination, destinationPort)
+}
+
+// MayHaveAddress is a quick test for a frame, with at most one tag, from or to an
+// IP address that ends in the given four bytes. It may be true of others.
+func MayHaveAddress(frame []byte, tail [4]byte) bool {
+	if len(frame) < EthernetSize+4+IPv6Size {
+		return false
+	}
+	ip := frame[EthernetSize:]
+	if be.Uint16(frame[EthernetSize-2:]) == TypeVLAN {
+		ip = ip[4:]
+	}
+	if ip[0]>>4 == 6 {
+		return [4]byte(ip[20:]) == tail || [4]byte(ip[36:]) == tail
+	}
+	return [4]byte(ip[12:]) == tail || [4]byte(ip[16:]) == tail
+}
+
+// DSCP returns the DSCP of an IP frame.
+func (l *Layout) DSCP(frame []byte) int {
+	if l.Version == 6 {
+		return int(be.Uint16(frame[l.Network:]) >> 6 & 63)
+	}
+	return int(frame[l.Network+1] >> 2)
 }

@@ -31,8 +31,8 @@ const (
 	TypeIPv4 = 0x0800
 	TypeIPv6 = 0x86dd
 	TypeMPLS = 0x8847
+	TypeVLAN = 0x8100
 
-	typeVLAN          = 0x8100
 	typeQinQ          = 0x88a8
 	typeOldQinQ       = 0x9100
 	typeMPLSMulticast = 0x8848
@@ -83,7 +83,7 @@ func (l *Layout) Parse(frame []byte) {
 func skipLinkHeaders(frame []byte) (at int, etherType uint16) {
 	for at = EthernetSize; at+8 <= len(frame); at += 4 {
 		switch etherType = be.Uint16(frame[at-2:]); etherType {
-		case typeVLAN, typeQinQ, typeOldQinQ:
+		case TypeVLAN, typeQinQ, typeOldQinQ:
 		case TypeMPLS, typeMPLSMulticast:
 			return skipLabels(frame, at)
 		case typePPPoE:

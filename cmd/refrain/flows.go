@@ -1,0 +1,49 @@
+package main
+
+import (
+	"fmt"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"refrain/ctrl"
+	"refrain/internal/human"
+)
+
+func flowsCommand() *cobra.Command {
+	var client ctrl.Client
+	var asJSON bool
+	return withJSON(withClient(&cobra.Command{
+		Use:   "flows",
+		Short: "List the flows from this LAN, with what each saves or why it does not",
+		Args:  cobra.NoArgs,
+		RunE: func(c *cobra.Command, _ []string) error {
+			flows, err := client.Flows(c.Context())
+			switch {
+			case err != nil:
+				return err
+			case asJSON:
+				return printJSON(c, flows)
+			}
+			table := tabwriter.NewWriter(c.OutOrStdout(), 0, 0, 2, ' ', 0)
+			fmt.Fprintln(table, "PROTO\tSOURCE\tDESTINATION\tFRAMES\tBYTES\tSAVED\tNOTE")
+			for _, f := range flows {
+				fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%s\t%.1f%%\t%s\n", f.Protocol, f.Source, f.Destination, f.Frames, human.Bytes(f.FrameBytes), f.SavedPercent, flowNote(f))
+			}
+			return table.Flush()
+		},
+	}, &client), &asJSON)
+}
+
+// flowNote says why a flow saves little.
+func flowNote(f ctrl.Flow) string {
+	switch {
+	case f.Bypass != "":
+		return "bypass: " + f.Bypass
+	case f.SavedPercent > 10:
+		return ""
+	case f.Opaque:
+		return "new, opaque"
+	}
+	return "new"
+}

@@ -1,0 +1,70 @@
+package main
+
+import (
+	"log/slog"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"refrain/ctrl"
+	"refrain/dataplane"
+	"refrain/internal/settings"
+)
+
+func linuxCommands() []*cobra.Command { return []*cobra.Command{runCommand()} }
+
+func runCommand() *cobra.Command {
+	c := &cobra.Command{
+		Use:   "run --lan IF --wan IF [--peer HOST[:PORT]] --key-file FILE",
+		Short: "Run one end of a tunnel",
+		Long: `Run one end of a tunnel until SIGINT or SIGTERM. Both ends run the same command, in
+either order. Flags override the configuration file, which SIGHUP reloads.`,
+		Args: cobra.NoArgs,
+	}
+	load := withSettings(c)
+	c.RunE = func(c *cobra.Command, _ []string) error {
+		reload := make(chan os.Signal, 1)
+		signal.Notify(reload, syscall.SIGHUP)
+		signal.Ignore(syscall.SIGPIPE) // the tunnel outlives whatever reads its log
+		return ctrl.Run(c.Context(), load, reload, slog.New(slog.NewTextHandler(c.ErrOrStderr(), nil)))
+	}
+	return c
+}
+
+var placeholders = map[string]string{
+	"lan": "IF", "wan": "IF", "peer": "HOST[:PORT]", "listen": "[ADDR]:PORT", "key-file": "FILE", "control": "SOCKET",
+	"metrics": "[HOST]:PORT", "workers": "N", "cpus": "LIST", "wan-mode": "auto|xdp|socket",
+}
+
+// A settingFlag is a flag that stands for --set with one name.
+type settingFlag struct {
+	*settings.Setting
+	pairs *[]string
+}
+
+func (f settingFlag) String() string { return f.Default }
+func (f settingFlag) Type() string   { return placeholders[f.Name] }
+
+func (f settingFlag) Set(value string) error {
+	*f.pairs = append(*f.pairs, f.Name+"="+value)
+	return nil
+}
+
+// withSettings gives a command every way to set an end up, and returns what reads them.
+func withSettings(c *cobra.Command) func() (dataplane.Settings, error) {
+	var pairs []string
+	c.Flags().SortFlags = false
+	for i := range settings.Table {
+		if s := &settings.Table[i]; s.Flag {
+			c.Flags().Var(settingFlag{s, &pairs}, s.Name, strings.ToLower(s.Help[:1])+s.Help[1:])
+		}
+	}
+	path := c.Flags().String("config", "", "configuration `FILE`, in TOML")
+	var set []string
+	withSet(c, &set)
+	return func() (dataplane.Settings, error) { return ctrl.Load(*path, slices.Concat(pairs, set)) }
+}

@@ -1,0 +1,27 @@
+package main
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"refrain/ctrl"
+)
+
+func setCommand() *cobra.Command {
+	var client ctrl.Client
+	return withClient(&cobra.Command{
+		Use:   "set NAME=VALUE...",
+		Short: "Change settings while the tunnel runs",
+		Long: `Change settings while the tunnel runs: all of them or, if one is wrong, none. The value
+"default" hands a setting back to the tuner. Changes last until a restart or reload.`,
+		Example:           "  refrain set wan-rate=100mbit compress=best",
+		ValidArgsFunction: completePairs(true),
+		RunE: func(c *cobra.Command, pairs []string) error {
+			if len(pairs) == 0 {
+				return errors.New("set needs at least one NAME=VALUE: 'refrain get' lists the names")
+			}
+			return client.Set(c.Context(), pairs...)
+		},
+	}, &client)
+}

@@ -1,0 +1,24 @@
+package main
+
+import (
+	"fmt"
+	"runtime"
+
+	"github.com/spf13/cobra"
+
+	"refrain"
+	"refrain/internal/build"
+	"refrain/internal/tunnel"
+)
+
+func versionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "version",
+		Short: "Print the build and the protocol version",
+		Args:  cobra.NoArgs,
+		Run: func(c *cobra.Command, _ []string) {
+			fmt.Fprintf(c.OutOrStdout(), "refrain %s, protocol %d (%s, %s/%s, %s fingerprints)\n",
+				build.Version(), tunnel.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH, refrain.Kernels()[0])
+		},
+	}
+}

@@ -1,0 +1,88 @@
+// Package ctrl runs an end as a daemon and talks to one: the configuration file,
+// the control socket and its client, the metrics and the tuner.
+//
+// The control API is HTTP and JSON on a Unix socket; this file has its types.
+// Everything here is safe for concurrent use except a Tuner.
+package ctrl
+
+// Status is the answer to GET /v1/status. Rates and loads cover the last second,
+// recent figures the last ten, and counters the time since the start.
+type Status struct {
+	Version          string  `json:"version"`
+	Up               bool    `json:"up"`
+	State            string  `json:"state"`
+	Peer             string  `json:"peer"`
+	UpSeconds        float64 `json:"up_seconds"`
+	RoundTripSeconds float64 `json:"round_trip_seconds"`
+	LossPercent      float64 `json:"loss_percent"` // of the datagrams sent recently
+	PathMTU          int     `json:"path_mtu"`
+	Lanes            int     `json:"lanes"`
+	CPUKernel        string  `json:"cpu_kernel"`
+
+	LAN      Side    `json:"lan"`
+	WAN      Side    `json:"wan"`
+	Sent     Savings `json:"sent"`
+	Received Savings `json:"received"`
+
+	StoreUsedBytes    int       `json:"store_used_bytes"`
+	StoreSizeBytes    int       `json:"store_size_bytes"`
+	WorkerLoadPercent []float64 `json:"worker_load_percent"`
+
+	Drops    map[string]uint64 `json:"drops"`    // frames, by reason
+	Rejects  map[string]uint64 `json:"rejects"`  // datagrams, by reason
+	Bypasses map[string]uint64 `json:"bypasses"` // frames, by reason
+	Settings []Setting         `json:"settings"` // those that can change while the tunnel runs
+	Warnings []string          `json:"warnings"`
+}
+
+// A Side is the LAN or the WAN port.
+type Side struct {
+	Interface       string  `json:"interface"`
+	Mode            string  `json:"mode"` // zero-copy, copy, generic or socket
+	RxFrames        uint64  `json:"rx_frames"`
+	RxBytes         uint64  `json:"rx_bytes"`
+	TxFrames        uint64  `json:"tx_frames"`
+	TxBytes         uint64  `json:"tx_bytes"`
+	RxBitsPerSecond float64 `json:"rx_bits_per_second"`
+	TxBitsPerSecond float64 `json:"tx_bits_per_second"`
+}
+
+// Savings compare one direction's frames with all its bytes on the WAN.
+type Savings struct {
+	FrameBytes         uint64  `json:"frame_bytes"`
+	WireBytes          uint64  `json:"wire_bytes"`
+	SavedPercent       float64 `json:"saved_percent"`
+	RecentSavedPercent float64 `json:"recent_saved_percent"`
+}
+
+// A Setting is an element of the answer to GET /v1/settings.
+type Setting struct {
+	Name    string `json:"name"`
+	Value   string `json:"value"`    // as configured
+	InForce string `json:"in_force"` // which the tuner may have moved
+	Reason  string `json:"reason"`   // default, set, or the tuner's reason
+	Live    bool   `json:"live"`
+}
+
+// A Flow is an element of the answer to GET /v1/flows: traffic from this end's LAN.
+type Flow struct {
+	Protocol     string  `json:"protocol"`
+	Source       string  `json:"source"`
+	Destination  string  `json:"destination"`
+	Frames       uint64  `json:"frames"`
+	FrameBytes   uint64  `json:"frame_bytes"`
+	RecordBytes  uint64  `json:"record_bytes"`
+	SavedPercent float64 `json:"saved_percent"`    // before the tunnel's overhead
+	Opaque       bool    `json:"opaque"`           // its latest payload looked encrypted or compressed
+	Bypass       string  `json:"bypass,omitempty"` // why its latest payload was not searched
+}
+
+// change is the body of POST /v1/settings.
+type change struct {
+	Set []string `json:"set"` // NAME=VALUE pairs
+}
+
+// failure is the body of any answer that is not 200.
+type failure struct {
+	Error string `json:"error"`
+}

@@ -1,0 +1,130 @@
+package ctrl
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	socketDirectory = "/run/refrain"
+	hostSocket      = socketDirectory + "/refrain.sock"
+	namespaced      = socketDirectory + "/netns-"
+)
+
+// defaultSocket is different in each network namespace, as interfaces are.
+func defaultSocket() string {
+	own, _ := os.Readlink("/proc/self/ns/net")
+	if first, err := os.Readlink("/proc/1/ns/net"); err != nil || first == own {
+		return hostSocket
+	}
+	return namespaced + strings.Trim(own, "net:[]") + ".sock"
+}
+
+// A Client talks to a running end.
+type Client struct {
+	// Socket is the end's control socket. Empty means the default one or, if there
+	// is none, the only other in the same directory.
+	Socket string
+}
+
+func (c Client) socket() (string, error) {
+	if c.Socket != "" {
+		return c.Socket, nil
+	}
+	path := defaultSocket()
+	others, _ := filepath.Glob(socketDirectory + "/*.sock")
+	others = slices.DeleteFunc(others, func(other string) bool { return strings.HasPrefix(other, namespaced) })
+	switch {
+	case path != hostSocket || len(others) == 0 || slices.Contains(others, path):
+		return path, nil
+	case len(others) == 1:
+		return others[0], nil
+	}
+	return "", fmt.Errorf("several ends are running: give --control one of %s", strings.Join(others, ", "))
+}
+
+func (c Client) call(ctx context.Context, method, path string, request, answer any) error {
+	socket, err := c.socket()
+	if err != nil {
+		return err
+	}
+	body, err := json.Marshal(request)
+	if err != nil {
+		return err
+	}
+	r, err := http.NewRequestWithContext(ctx, method, "http://refrain"+path, bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
+	client := http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{
+		DisableKeepAlives: true,
+		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, "unix", socket)
+		},
+	}}
+	response, err := client.Do(r)
+	switch {
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("only its owner may use the control socket %q: try sudo", socket)
+	case os.IsTimeout(err):
+		return fmt.Errorf("refrain does not answer on %q: it may be stopped or stuck", socket)
+	case err != nil:
+		return fmt.Errorf("refrain is not running on %q: start it with 'refrain run', or give --control its socket", socket)
+	}
+	defer response.Body.Close()
+	decoder := json.NewDecoder(io.LimitReader(response.Body, 256<<20))
+	if response.StatusCode != http.StatusOK {
+		if f := (failure{}); decoder.Decode(&f) == nil && f.Error != "" {
+			return errors.New(f.Error)
+		}
+	} else if decoder.Decode(answer) == nil {
+		return nil
+	}
+	return fmt.Errorf("what answers on %q is not a refrain that knows %s: check --control and the versions", socket, path)
+}
+
+// Status returns the end's state and counters.
+func (c Client) Status(ctx context.Context) (status Status, err error) {
+	err = c.call(ctx, http.MethodGet, "/v1/status", nil, &status)
+	return status, err
+}
+
+// Flows returns the flows that the end remembers, the busiest first.
+func (c Client) Flows(ctx context.Context) (flows []Flow, err error) {
+	err = c.call(ctx, http.MethodGet, "/v1/flows", nil, &flows)
+	return flows, err
+}
+
+// Settings returns every setting.
+func (c Client) Settings(ctx context.Context) (list []Setting, err error) {
+	err = c.call(ctx, http.MethodGet, "/v1/settings", nil, &list)
+	return list, err
+}
+
+// Config returns the settings as a configuration file.
+func (c Client) Config(ctx context.Context) (text string, err error) {
+	err = c.call(ctx, http.MethodGet, "/v1/config", nil, &text)
+	return text, err
+}
+
+// Set applies all of the NAME=VALUE pairs, or none. They are in force when it returns.
+func (c Client) Set(ctx context.Context, pairs ...string) error {
+	return c.call(ctx, http.MethodPost, "/v1/settings", change{pairs}, &struct{}{})
+}
+
+// Flush empties the stores at both ends.
+func (c Client) Flush(ctx context.Context) error {
+	return c.call(ctx, http.MethodPost, "/v1/flush", nil, &struct{}{})
+}

@@ -1,0 +1,141 @@
+package ctrl
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"refrain/dataplane"
+	"refrain/internal/settings"
+	"refrain/shim"
+)
+
+// recentSpan is what "recently" means in a status.
+const recentSpan = 10 * time.Second
+
+// end is what the daemon needs of a dataplane.Host.
+type end interface {
+	Apply(dataplane.Settings)
+	Flush()
+	Stats() dataplane.Stats
+	Flows() []shim.Flow
+	Modes() (lan, wan string)
+	Warnings() []string
+}
+
+type sample struct {
+	dataplane.Stats
+	at time.Duration
+}
+
+// A daemon keeps an end's settings and the recent history of its counters.
+type daemon struct {
+	end    end
+	log    *slog.Logger
+	origin time.Time
+
+	mutex        sync.Mutex
+	operator     dataplane.Settings
+	awaitRestart []string
+	tuner        Tuner
+	history      []sample // oldest first
+	warned       []string
+}
+
+func newDaemon(e end, s dataplane.Settings, log *slog.Logger) *daemon {
+	d := &daemon{end: e, log: log, origin: time.Now(), operator: s}
+	d.history = []sample{d.sample()}
+	return d
+}
+
+func (d *daemon) sample() sample { return sample{d.end.Stats(), time.Since(d.origin)} }
+
+// tick feeds the tuner and logs what has changed.
+func (d *daemon) tick() {
+	now := d.sample()
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	if was := d.history[len(d.history)-1]; now.State == dataplane.Up && (was.State != now.State || was.Epochs != now.Epochs) {
+		d.log.Info("tunnel up", "peer", now.Peer, "lanes", now.Lanes, "store-size", settings.FormatSize(now.StoreSize))
+	} else if was.State == dataplane.Up && now.State != was.State {
+		d.log.Warn("tunnel down", "state", now.State)
+	}
+	if d.history = append(d.history, now); now.at-d.history[0].at > recentSpan {
+		d.history = slices.Delete(d.history, 0, 1)
+	}
+	if !d.operator.Autotune {
+		d.tuner = Tuner{at: now.at, last: now.Stats}
+	} else if d.tuner.Observe(now.at, &now.Stats) {
+		d.log.Info("tuner moved", "reasons", d.apply())
+	}
+	if now.at < 2*time.Second {
+		return // no end is up at once
+	}
+	warnings := d.warnings(&now, &d.history[0])
+	for _, warning := range warnings {
+		if !slices.Contains(d.warned, warning) {
+			d.log.Warn(warning)
+		}
+	}
+	d.warned = warnings
+}
+
+func (d *daemon) apply() (reasons map[string]string) {
+	inForce, reasons := d.tuner.Settings(d.operator)
+	d.end.Apply(inForce)
+	return reasons
+}
+
+// set applies all of the NAME=VALUE pairs, or none.
+func (d *daemon) set(pairs []string) error {
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	next := d.operator
+	if err := next.Assign(pairs...); err != nil {
+		return err
+	}
+	if fixed := d.operator.NeedsRestart(&next); len(fixed) > 0 {
+		return fmt.Errorf("%s cannot change while the tunnel runs: restart refrain with the new value", strings.Join(fixed, " and "))
+	}
+	d.operator = next
+	d.apply()
+	d.log.Info("settings changed", "set", strings.Join(pairs, " "))
+	return nil
+}
+
+// reload takes the live settings from a configuration that has been read again.
+func (d *daemon) reload(next dataplane.Settings, err error) {
+	if err != nil {
+		d.log.Error("configuration not reloaded, and nothing changed", "error", err)
+		return
+	}
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	d.awaitRestart = d.operator.NeedsRestart(&next)
+	for _, name := range d.awaitRestart {
+		s, _ := settings.Find(name)
+		_ = next.Set(name, d.operator.Get(s)) // a value in use is valid
+	}
+	d.operator = next
+	d.apply()
+	d.log.Info("configuration reloaded")
+}
+
+// flush returns once both ends have emptied their stores.
+func (d *daemon) flush(ctx context.Context) error {
+	d.end.Flush()
+	ctx, cancel := context.WithTimeout(ctx, 8*time.Second)
+	defer cancel()
+	for stats := d.end.Stats(); stats.Flushing; stats = d.end.Stats() {
+		if stats.State != dataplane.Up || ctx.Err() != nil {
+			return errors.New("the peer does not answer, so the stores will be emptied when it does")
+		}
+		time.Sleep(10 * time.Millisecond)
+	}
+	return nil
+}

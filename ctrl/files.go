@@ -1,0 +1,82 @@
+package ctrl
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+const maxFileSize = 1 << 20
+
+// readText returns a file that a person may have saved in any editor, as UTF-8 with plain line ends.
+func readText(path string) (string, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return "", cause(err)
+	}
+	defer file.Close()
+	raw, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
+	switch {
+	case err != nil:
+		return "", cause(err)
+	case len(raw) > maxFileSize:
+		return "", errors.New("it is longer than 1 MiB")
+	}
+	encoding := unicode.UTF8
+	if zero := bytes.IndexByte(raw, 0); len(raw)%2 == 0 && zero == 0 {
+		encoding = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+	} else if len(raw)%2 == 0 && zero == 1 {
+		encoding = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
+	}
+	text, _, err := transform.String(unicode.BOMOverride(encoding.NewDecoder()), string(raw))
+	return strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ", "\ufeff", "").Replace(text), err
+}
+
+// cause strips the operation and path, which the caller words better.
+func cause(err error) error {
+	if e, ok := errors.AsType[*fs.PathError](err); ok {
+		return e.Err
+	}
+	return err
+}
+
+// NewKey returns a random key in the form that a key file holds.
+func NewKey() string {
+	var key [32]byte
+	_, _ = rand.Read(key[:]) // never fails
+	return base64.StdEncoding.EncodeToString(key[:])
+}
+
+func parseKey(text string) (key [32]byte, ok bool) {
+	raw, err := base64.RawStdEncoding.DecodeString(strings.TrimSuffix(strings.TrimSpace(text), "="))
+	if err != nil || len(raw) != len(key) {
+		return key, false
+	}
+	return [32]byte(raw), true
+}
+
+// readKey reads a key file. Its errors never show a key.
+func readKey(path string) (key [32]byte, err error) {
+	const remedy = "make one with 'refrain genkey > FILE' and copy it to both ends"
+	text, err := readText(path)
+	if err != nil {
+		if _, isKey := parseKey(path[max(0, len(path)-44):]); isKey && strings.HasSuffix(path, "=") {
+			return key, errors.New("key-file takes the name of a file, not the key itself: save the key in a file")
+		}
+		return key, fmt.Errorf("cannot read the key file %q (%w): %s", path, err, remedy)
+	}
+	key, ok := parseKey(text)
+	if !ok || key == [32]byte{} {
+		return key, fmt.Errorf("the key file %q does not hold a key, which is one line of 44 base64 characters: %s", path, remedy)
+	}
+	return key, nil
+}

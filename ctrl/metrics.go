@@ -1,0 +1,120 @@
+package ctrl
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/VictoriaMetrics/metrics"
+
+	"refrain/dataplane"
+	"refrain/internal/build"
+	"refrain/internal/tunnel"
+	"refrain/shim"
+)
+
+// metricsRoutes only reads, so it may face the network.
+func (d *daemon) metricsRoutes() http.Handler {
+	routes := http.NewServeMux()
+	routes.HandleFunc("GET /metrics", func(w http.ResponseWriter, _ *http.Request) {
+		stats := d.end.Stats()
+		d.mutex.Lock()
+		shedding := d.tuner.Shedding()
+		d.mutex.Unlock()
+		w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+		writeMetrics(w, &stats, shedding)
+	})
+	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
+		state := d.end.Stats().State
+		if state != dataplane.Up {
+			w.WriteHeader(http.StatusServiceUnavailable)
+		}
+		fmt.Fprintln(w, state)
+	})
+	return routes
+}
+
+// A family is a metric's name, once its help and type have been written.
+type family struct {
+	out  io.Writer
+	name string
+}
+
+func (f family) with(label, value string) family {
+	return family{f.out, fmt.Sprintf("%s{%s=%q}", f.name, label, value)}
+}
+
+// The library would write empty help texts, so it is left only the samples, which are alike for both types.
+func (f family) count(n uint64)    { metrics.WriteCounterUint64(f.out, f.name, n) }
+func (f family) set(value float64) { metrics.WriteGaugeFloat64(f.out, f.name, value) }
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
+func writeMetrics(out io.Writer, s *dataplane.Stats, shedding bool) {
+	metric := func(name, help string) family {
+		kind := "gauge"
+		if strings.HasSuffix(name, "_total") {
+			kind = "counter"
+		}
+		fmt.Fprintf(out, "# HELP refrain_%s %s\n# TYPE refrain_%[1]s %[3]s\n", name, help, kind)
+		return family{out, "refrain_" + name}
+	}
+	info := metric("build_info", "Always 1; the labels name the build, the protocol and the fingerprint code.")
+	info.name += fmt.Sprintf(`{version=%q,protocol="%d",cpu_kernel=%q}`, build.Version(), tunnel.Version, s.Kernel)
+	info.set(1)
+	metric("up", "1 while data crosses the tunnel both ways.").set(oneIf(s.State == dataplane.Up))
+
+	for _, t := range []struct {
+		name, what string
+		dataplane.Traffic
+	}{
+		{"lan_receive", "received on the LAN port", s.LANIn}, {"lan_transmit", "sent on the LAN port", s.LANOut},
+		{"wan_receive", "of the tunnel received on the WAN port", s.WANIn}, {"wan_transmit", "of the tunnel sent on the WAN port", s.WANOut},
+	} {
+		metric(t.name+"_frames_total", "Frames "+t.what+".").count(t.Frames)
+		metric(t.name+"_bytes_total", "Bytes "+t.what+", with Ethernet headers.").count(t.Bytes)
+	}
+	drops := metric("dropped_frames_total", "Frames that did not reach the other LAN, by reason.")
+	for reason, n := range s.Drops {
+		drops.with("reason", dataplane.Drop(reason).String()).count(n)
+	}
+	rejects := metric("rejected_datagrams_total", "Datagrams that had no effect, by reason.")
+	for reason, n := range s.Rejects {
+		rejects.with("reason", dataplane.Reject(reason).String()).count(n)
+	}
+	bypasses := metric("bypassed_frames_total", "Frames sent without being searched, by reason.")
+	for treatment := shim.Small; treatment < shim.Searched; treatment++ {
+		bypasses.with("reason", bypassNames[treatment]).count(s.Encoder.ByTreatment[treatment].Frames)
+	}
+
+	total := s.Encoder.Total()
+	metric("encoded_frames_total", "Frames from the LAN that entered the tunnel.").count(total.Frames)
+	metric("encoded_bytes_total", "Bytes of the frames that entered the tunnel.").count(total.Bytes)
+	metric("record_bytes_total", "Bytes that those frames became, before the tunnel's overhead.").count(s.Encoder.RecordBytes)
+	metric("matched_bytes_total", "Bytes that crossed as references.").count(total.Matched)
+	metric("references_total", "References sent.").count(s.Encoder.References)
+	metric("compression_saved_bytes_total", "Bytes that compression removed.").count(s.Encoder.CompressionSaved)
+	metric("unstored_frames_total", "Frames sent without being stored, because no page was free.").count(s.Encoder.Unstored)
+	metric("store_used_bytes", "Bytes in use in the store of what was sent.").set(float64(s.StoreUsed))
+	metric("store_size_bytes", "Size of each store, as agreed with the peer.").set(float64(s.StoreSize))
+
+	metric("acknowledged_datagrams_total", "Datagrams sent that the peer has received.").count(s.Acked)
+	metric("lost_datagrams_total", "Datagrams sent that the peer has not received in time.").count(s.Lost)
+	metric("round_trip_seconds", "Smoothed round trip to the peer.").set(s.RoundTrip.Seconds())
+	metric("path_mtu_bytes", "Longest IP packet known to reach the peer.").set(float64(s.PathMTU))
+	metric("handshakes_total", "Handshakes completed, key rotations included.").count(s.Handshakes)
+	metric("epochs_total", "Times that both ends have started with empty stores.").count(s.Epochs)
+	metric("queued_frames", "Frames that wait for wan-rate.").set(float64(s.Queued))
+	metric("shedding", "1 while the tuner sheds work under overload.").set(oneIf(shedding))
+	busy := metric("worker_busy_seconds_total", "Time that each worker has spent on traffic.")
+	for id, d := range s.Busy {
+		busy.with("worker", strconv.Itoa(id)).set(d.Seconds())
+	}
+}

@@ -1,0 +1,48 @@
+package ctrl
+
+import (
+	"encoding/json"
+	"errors"
+	"net/http"
+)
+
+func (d *daemon) controlRoutes() http.Handler {
+	routes := http.NewServeMux()
+	handle := func(pattern string, refusal int, answer func(*http.Request) (any, error)) {
+		routes.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
+			r.Body = http.MaxBytesReader(w, r.Body, maxFileSize)
+			w.Header().Set("Content-Type", "application/json")
+			body, err := answer(r)
+			if err != nil {
+				w.WriteHeader(refusal)
+				body = failure{err.Error()}
+			}
+			_ = json.NewEncoder(w).Encode(body) // the client has gone
+		})
+	}
+	get := func(path string, answer func() any) {
+		handle("GET "+path, 0, func(*http.Request) (any, error) { return answer(), nil })
+	}
+	locked := func(answer func() any) func() any {
+		return func() any {
+			d.mutex.Lock()
+			defer d.mutex.Unlock()
+			return answer()
+		}
+	}
+	get("/v1/status", func() any { return d.status() })
+	get("/v1/flows", func() any { return d.flows() })
+	get("/v1/settings", locked(func() any { return d.listSettings() }))
+	get("/v1/config", locked(func() any { return formatConfig(&d.operator) }))
+	handle("POST /v1/settings", http.StatusBadRequest, func(r *http.Request) (any, error) {
+		var c change
+		if err := json.NewDecoder(r.Body).Decode(&c); err != nil || len(c.Set) == 0 {
+			return nil, errors.New(`the body must be {"set": ["NAME=VALUE", ...]}`)
+		}
+		return struct{}{}, d.set(c.Set)
+	})
+	handle("POST /v1/flush", http.StatusServiceUnavailable, func(r *http.Request) (any, error) {
+		return struct{}{}, d.flush(r.Context())
+	})
+	return routes
+}

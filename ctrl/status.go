@@ -1,0 +1,101 @@
+package ctrl
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"slices"
+	"time"
+
+	"refrain/dataplane"
+	"refrain/internal/build"
+	"refrain/internal/human"
+	"refrain/internal/packet"
+	"refrain/internal/settings"
+	"refrain/shim"
+)
+
+var bypassNames = map[shim.Treatment]string{shim.Small: "small", shim.Ruled: "rule", shim.Skipped: "opaque"}
+
+func (d *daemon) status() Status {
+	now := d.sample()
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	second, recent := d.history[max(0, len(d.history)-int(time.Second/TuneEvery)-1)], d.history[0]
+	span := (now.at - second.at).Seconds()
+	side := func(name, mode string, in, out, inBefore, outBefore dataplane.Traffic) Side {
+		return Side{name, mode, in.Frames, in.Bytes, out.Frames, out.Bytes, 8 * float64(in.Bytes-inBefore.Bytes) / span, 8 * float64(out.Bytes-outBefore.Bytes) / span}
+	}
+	savings := func(frames, wire, framesBefore, wireBefore uint64) Savings {
+		return Savings{frames, wire, human.Saved(frames, wire), human.Saved(frames-framesBefore, wire-wireBefore)}
+	}
+	lanMode, wanMode := d.end.Modes()
+	s := Status{
+		Version: build.Version(), Up: now.State == dataplane.Up, State: string(now.State), Peer: d.operator.Peer,
+		UpSeconds: now.UpFor.Seconds(), RoundTripSeconds: now.RoundTrip.Seconds(), LossPercent: lossPercent(&now, &recent),
+		PathMTU: now.PathMTU, Lanes: now.Lanes, CPUKernel: string(now.Kernel),
+		LAN:            side(d.operator.LAN, lanMode, now.LANIn, now.LANOut, second.LANIn, second.LANOut),
+		WAN:            side(d.operator.WAN, wanMode, now.WANIn, now.WANOut, second.WANIn, second.WANOut),
+		Sent:           savings(now.Encoder.Total().Bytes, now.WANOut.Bytes, recent.Encoder.Total().Bytes, recent.WANOut.Bytes),
+		Received:       savings(now.LANOut.Bytes, now.WANIn.Bytes, recent.LANOut.Bytes, recent.WANIn.Bytes),
+		StoreUsedBytes: now.StoreUsed, StoreSizeBytes: now.StoreSize,
+		Drops: map[string]uint64{}, Rejects: map[string]uint64{}, Bypasses: map[string]uint64{},
+		Settings: slices.DeleteFunc(d.listSettings(), func(s Setting) bool { return !s.Live }),
+		Warnings: d.warnings(&now, &recent),
+	}
+	if now.Peer.IsValid() {
+		s.Peer = now.Peer.String()
+	}
+	for i, busy := range now.Busy {
+		s.WorkerLoadPercent = append(s.WorkerLoadPercent, min(100, 100*(busy-second.Busy[i]).Seconds()/span))
+	}
+	for reason, n := range now.Drops {
+		s.Drops[dataplane.Drop(reason).String()] = n
+	}
+	for reason, n := range now.Rejects {
+		s.Rejects[dataplane.Reject(reason).String()] = n
+	}
+	for treatment, name := range bypassNames {
+		s.Bypasses[name] = now.Encoder.ByTreatment[treatment].Frames
+	}
+	return s
+}
+
+func lossPercent(now, before *sample) float64 {
+	return human.Percent(now.Lost-before.Lost, now.Lost+now.Acked-before.Lost-before.Acked)
+}
+
+func (d *daemon) listSettings() (list []Setting) {
+	inForce, reasons := d.tuner.Settings(d.operator)
+	for i := range settings.Table {
+		s, reason := &settings.Table[i], "default"
+		if d.operator.Chosen(s.Name) {
+			reason = "set"
+		}
+		list = append(list, Setting{s.Name, d.operator.Get(s), inForce.Get(s), cmp.Or(reasons[s.Name], reason), s.Live})
+	}
+	return list
+}
+
+var protocolNames = map[uint8]string{packet.TCP: "tcp", packet.UDP: "udp", packet.ICMP: "icmp", packet.ICMPv6: "icmpv6"}
+
+// flows returns the flows, the busiest first.
+func (d *daemon) flows() []Flow {
+	flows := []Flow{}
+	for _, f := range d.end.Flows() {
+		flow := Flow{
+			Protocol: cmp.Or(protocolNames[f.Protocol], fmt.Sprintf("ip-%d", f.Protocol)), Source: f.From.String(), Destination: f.To.String(),
+			Frames: f.Frames, FrameBytes: f.FrameBytes, RecordBytes: f.RecordBytes, SavedPercent: human.Saved(f.FrameBytes, f.RecordBytes),
+			Opaque: f.Treatment == shim.SearchedOpaque || f.Treatment == shim.Skipped, Bypass: bypassNames[f.Treatment],
+		}
+		switch {
+		case !f.From.IsValid():
+			flow.Protocol, flow.Source, flow.Destination = "ether", net.HardwareAddr(f.FromMAC[:]).String(), net.HardwareAddr(f.ToMAC[:]).String()
+		case f.From.Port() == 0 && f.To.Port() == 0:
+			flow.Source, flow.Destination = f.From.Addr().String(), f.To.Addr().String()
+		}
+		flows = append(flows, flow)
+	}
+	slices.SortStableFunc(flows, func(a, b Flow) int { return cmp.Compare(b.FrameBytes, a.FrameBytes) })
+	return flows
+}

@@ -1,0 +1,156 @@
+//go:build linux
+
+// Package nic takes network interfaces into service and gives them back: their
+// settings, XDP programs, sockets and routes. Its errors say what to do about them.
+//
+// A Port belongs to the goroutine that opened it, and each of its sockets to a worker.
+package nic
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+
+	"github.com/safchain/ethtool"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"refrain/internal/packet"
+)
+
+// An Interface is what was found out about a network interface.
+type Interface struct {
+	netlink.LinkAttrs
+	Driver             string
+	RxQueues, TxQueues int
+}
+
+// Find looks an interface up, changing nothing. Role is the flag that named it.
+func Find(role, name string) (*Interface, error) {
+	link, err := netlink.LinkByName(name)
+	if err != nil {
+		all, _ := net.Interfaces()
+		var names []string
+		for _, i := range all[:min(len(all), 12)] {
+			names = append(names, i.Name)
+		}
+		return nil, fmt.Errorf("there is no interface %.40q: give --%s one of %s", name, role, strings.Join(names, ", "))
+	}
+	i := &Interface{LinkAttrs: *link.Attrs(), Driver: link.Type(), RxQueues: 1, TxQueues: 1}
+	if tool, err := ethtool.NewEthtool(); err == nil {
+		defer tool.Close()
+		if driver, err := tool.DriverName(name); err == nil {
+			i.Driver = driver
+		}
+		if c, err := tool.GetChannels(name); err == nil {
+			i.RxQueues, i.TxQueues = max(int(c.RxCount+c.CombinedCount), 1), max(int(c.TxCount+c.CombinedCount), 1)
+		}
+	}
+	return i, nil
+}
+
+// MaxFrame returns the longest frame that the interface carries, with two VLAN tags.
+func (i *Interface) MaxFrame() int { return min(i.MTU+packet.EthernetSize+8, packet.MaxFrame) }
+
+// Virtual reports whether frames can come from a sender that left its checksums to offload.
+func (i *Interface) Virtual() bool {
+	switch i.Driver {
+	case "veth", "tun", "virtio_net", "bridge", "macvlan", "netkit", "vif", "hv_netvsc":
+		return true
+	}
+	return false
+}
+
+func (i *Interface) link() netlink.Link { return &netlink.Device{LinkAttrs: i.LinkAttrs} }
+
+func (i *Interface) master() string {
+	if master, err := net.InterfaceByIndex(i.MasterIndex); err == nil {
+		return master.Name
+	}
+	return "another interface"
+}
+
+// FitForLAN says why the interface cannot give up all its frames, if it cannot.
+func (i *Interface) FitForLAN() error {
+	if i.EncapType != "ether" {
+		return fmt.Errorf("%s is not an Ethernet interface: give --lan a NIC, or one side of a veth pair", i.Name)
+	}
+	if i.MasterIndex != 0 {
+		return fmt.Errorf("%s is part of %s, which would lose all its frames: add one side of a veth pair to %[2]s and give --lan the other", i.Name, i.master())
+	}
+	addresses, err := netlink.AddrList(i.link(), netlink.FAMILY_ALL)
+	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
+		return fmt.Errorf("list the addresses of %s: %w", i.Name, err)
+	}
+	for _, a := range addresses {
+		if !a.IP.IsLinkLocalUnicast() {
+			return fmt.Errorf("%s carries this host's address %v, which would be cut off: give --lan a port without one, or remove it with 'ip addr del %[2]v dev %[1]s'", i.Name, a.IPNet)
+		}
+	}
+	return i.FreeOfXDP()
+}
+
+// FreeOfXDP says so if the interface has an XDP program already.
+func (i *Interface) FreeOfXDP() error {
+	if i.Xdp != nil && i.Xdp.Attached {
+		return fmt.Errorf("%s already has an XDP program (id %d): stop what owns it, perhaps another refrain, or remove it with 'ip link set dev %[1]s xdp off'", i.Name, i.Xdp.ProgId)
+	}
+	return nil
+}
+
+// NeedsSocket gives the reason why AF_XDP cannot reach the peer through the interface, if there is one.
+func (i *Interface) NeedsSocket() string {
+	switch {
+	case i.EncapType != "ether":
+		return "it is not an Ethernet interface"
+	case i.MasterIndex != 0:
+		return "it is part of " + i.master()
+	}
+	policies, _ := netlink.XfrmPolicyList(netlink.FAMILY_ALL)
+	for _, p := range policies {
+		if p.Dir == netlink.XFRM_DIR_OUT && len(p.Tmpls) > 0 {
+			return "the host has IPsec policies, which AF_XDP would bypass"
+		}
+	}
+	return ""
+}
+
+// Running reports whether the interface is up and has a link.
+func (i *Interface) Running() bool { return i.RawFlags&unix.IFF_LOWER_UP != 0 }
+
+// Refresh returns the interface as it is now, or says why the sockets bound to it no longer do.
+func (i *Interface) Refresh() (*Interface, error) {
+	now, err := Find("", i.Name)
+	switch {
+	case err != nil || now.Index != i.Index:
+		return nil, fmt.Errorf("%s has been removed or renamed: start refrain again when it is back", i.Name)
+	case now.RxQueues != i.RxQueues:
+		return nil, fmt.Errorf("%s has gone from %d receive queues to %d: start refrain again to serve them all", i.Name, i.RxQueues, now.RxQueues)
+	}
+	return now, nil
+}
+
+// Privileged says which capabilities are missing, if any.
+func Privileged() error {
+	var missing []string
+	if !capable(unix.CAP_NET_ADMIN) {
+		missing = append(missing, "CAP_NET_ADMIN")
+	}
+	if !capable(unix.CAP_NET_RAW) {
+		missing = append(missing, "CAP_NET_RAW")
+	}
+	if !capable(unix.CAP_BPF) && !capable(unix.CAP_SYS_ADMIN) {
+		missing = append(missing, "CAP_BPF")
+	}
+	if missing != nil {
+		return fmt.Errorf("AF_XDP needs privileges that this process lacks (%s): run it as root, with sudo, or grant those capabilities", strings.Join(missing, ", "))
+	}
+	return nil
+}
+
+func capable(capability int) bool {
+	var sets [2]unix.CapUserData
+	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
+	return err == nil && sets[capability/32].Effective>>(capability%32)&1 != 0
+}

@@ -1,0 +1,218 @@
+//go:build linux
+
+package nic
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+
+	"github.com/safchain/ethtool"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"refrain/bpf"
+	"refrain/xsk"
+)
+
+// ErrNoNativeXDP is why OpenWAN fails on a driver that cannot run XDP programs.
+var ErrNoNativeXDP = errors.New("its driver has no XDP")
+
+// A Port is an interface in service, with a socket on every receive queue.
+type Port struct {
+	*Interface
+	Sockets  []*xsk.Socket
+	Program  *bpf.Program
+	Generic  bool
+	Warnings []string
+
+	undo []func()
+}
+
+// tagFeatures move VLAN tags out of frames or drop tagged frames; joinFeatures join frames.
+var (
+	tagFeatures  = []string{"rx-vlan-hw-parse", "rx-vlan-stag-hw-parse", "rx-vlan-filter", "rx-vlan-stag-filter"}
+	joinFeatures = []string{"rx-lro", "rx-gro-hw"}
+)
+
+// OpenLAN takes all of an interface's frames, as they are on the wire.
+func OpenLAN(i *Interface, busyPoll bool) (*Port, error) {
+	p := &Port{Interface: i}
+	return p.finish(p.openLAN(busyPoll))
+}
+
+func (p *Port) openLAN(busyPoll bool) error {
+	p.switchOff(joinFeatures)
+	// On veth it is the sender that moves a tag, so it must be put back instead.
+	if p.Driver != "veth" || p.attach(bpf.AllTagged) != nil {
+		p.switchOff(tagFeatures)
+		err := p.attach(bpf.All)
+		if errors.Is(err, ErrNoNativeXDP) {
+			p.Generic = true
+			p.switchOff([]string{"rx-gro"})
+			p.Warnings = append(p.Warnings, fmt.Sprintf("The %s driver of %s has no XDP, so the slow generic mode is used; senders on this host must switch TSO and GSO off.", p.Driver, p.Name))
+			err = p.attach(bpf.All)
+		}
+		if err != nil {
+			return err
+		}
+		if p.Driver == "veth" {
+			p.Warnings = append(p.Warnings, fmt.Sprintf("This kernel cannot show VLAN tags to XDP on %s; run 'ethtool -K PEER txvlan off' on its veth peer.", p.Name))
+		}
+	}
+	if err := p.bind(p.MaxFrame(), busyPoll); err != nil {
+		return err
+	}
+	return p.listenToAll()
+}
+
+// OpenWAN takes only the datagrams that Program.Claim names.
+func OpenWAN(i *Interface, maxFrame int, generic, busyPoll bool) (*Port, error) {
+	p := &Port{Interface: i, Generic: generic}
+	p.switchOff(joinFeatures)
+	err := p.attach(bpf.Claimed)
+	if err == nil {
+		err = p.bind(maxFrame, busyPoll)
+	}
+	return p.finish(err)
+}
+
+func (p *Port) finish(err error) (*Port, error) {
+	if err != nil {
+		p.Close()
+		return nil, err
+	}
+	return p, nil
+}
+
+// switchOff disables those of the features that are on, until Close.
+func (p *Port) switchOff(features []string) {
+	change := func(name string, on bool) error {
+		tool, err := ethtool.NewEthtool()
+		if err != nil {
+			return err
+		}
+		defer tool.Close()
+		return tool.Change(p.Name, map[string]bool{name: on})
+	}
+	for _, name := range p.enabled(features) {
+		if change(name, false) == nil && len(p.enabled([]string{name})) == 0 {
+			p.undo = append(p.undo, func() { _ = change(name, true) }) // the interface may be gone by then
+		} else {
+			p.Warnings = append(p.Warnings, fmt.Sprintf("%s cannot switch %s off, so some frames may be changed or lost.", p.Name, name))
+		}
+	}
+}
+
+func (i *Interface) enabled(features []string) []string {
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return nil
+	}
+	defer tool.Close()
+	on, _ := tool.Features(i.Name)
+	return slices.DeleteFunc(slices.Clone(features), func(name string) bool { return !on[name] })
+}
+
+func (p *Port) attach(take bpf.Take) (err error) {
+	options := bpf.Options{Interface: p.Index, Queues: p.RxQueues, Take: take, Generic: p.Generic, MultiBuffer: p.MaxFrame() > xsk.MaxSingle}
+	if p.Program, err = bpf.Attach(options); errors.Is(err, unix.ERANGE) {
+		options.MultiBuffer = true // a veth's peer has a larger MTU
+		p.Program, err = bpf.Attach(options)
+	}
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EEXIST):
+		return fmt.Errorf("%s already has an XDP program: stop what owns it, or remove it with 'ip link set dev %[1]s xdp off'", p.Name)
+	case errors.Is(err, unix.EPERM):
+		return fmt.Errorf("the kernel does not permit an XDP program on %s: run as root outside any user namespace, with 'ulimit -l unlimited'", p.Name)
+	case errors.Is(err, unix.ENOSPC) && p.Driver == "veth":
+		return fmt.Errorf("%s has fewer receive queues than its veth peer has transmit queues: make them equal with 'ethtool -L'", p.Name)
+	case options.MultiBuffer && p.nativeXDP():
+		return p.tooLong()
+	case errors.Is(err, unix.EOPNOTSUPP) && !p.Generic:
+		return fmt.Errorf("%s: %w", p.Name, ErrNoNativeXDP)
+	}
+	return fmt.Errorf("%s (driver %s): %w; 'refrain check' and 'dmesg' may say why", p.Name, p.Driver, err)
+}
+
+func (p *Port) tooLong() error {
+	return fmt.Errorf("the %s driver of %s cannot give XDP frames for an MTU of %d: lower it with 'ip link set %[2]s mtu 3000'", p.Driver, p.Name, p.MTU)
+}
+
+func (p *Port) bind(maxFrame int, busyPoll bool) error {
+	if p.Flags&net.FlagUp == 0 {
+		if err := netlink.LinkSetUp(p.link()); err != nil {
+			return fmt.Errorf("bring %s up: %w", p.Name, err)
+		}
+		p.undo = append(p.undo, func() { _ = netlink.LinkSetDown(p.link()) })
+	}
+	for queue := range p.RxQueues {
+		socket, err := xsk.Open(xsk.Options{Interface: p.Index, Queue: queue, MaxFrame: maxFrame, BusyPoll: busyPoll})
+		switch {
+		case errors.Is(err, unix.ENOBUFS):
+			return fmt.Errorf("the limit on locked memory is too low for %s, where each queue takes %d MiB: raise it with 'ulimit -l unlimited', or grant CAP_IPC_LOCK", p.Name, xsk.Memory>>20)
+		case errors.Is(err, unix.EBUSY):
+			return fmt.Errorf("another program has an AF_XDP socket on queue %d of %s: stop it first", queue, p.Name)
+		case errors.Is(err, unix.EAFNOSUPPORT):
+			return errors.New("this kernel has no AF_XDP: use one built with CONFIG_XDP_SOCKETS")
+		case err != nil && maxFrame > xsk.MaxSingle:
+			return p.tooLong()
+		case err != nil:
+			return fmt.Errorf("%s (driver %s): %w", p.Name, p.Driver, err)
+		}
+		p.Sockets = append(p.Sockets, socket)
+		if err := p.Program.Register(queue, socket.File()); err != nil {
+			return fmt.Errorf("give queue %d of %s to its socket: %w", queue, p.Name, err)
+		}
+	}
+	if busyPoll && !p.Sockets[0].BusyPolling() {
+		p.Warnings = append(p.Warnings, fmt.Sprintf("The %s driver of %s does not support busy polling, so busy-poll only keeps the workers awake.", p.Driver, p.Name))
+	}
+	return nil
+}
+
+// listenToAll makes the port promiscuous through a socket, so that it ends with the process.
+func (p *Port) listenToAll() error {
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	if err == nil {
+		p.undo = append(p.undo, func() { _ = unix.Close(fd) })
+		err = unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &unix.PacketMreq{Ifindex: int32(p.Index), Type: unix.PACKET_MR_PROMISC})
+	}
+	if err != nil {
+		return fmt.Errorf("make %s promiscuous: %w", p.Name, err)
+	}
+	return nil
+}
+
+// Mode says how frames reach the sockets.
+func (p *Port) Mode() string {
+	switch {
+	case p.Generic:
+		return "generic"
+	case slices.ContainsFunc(p.Sockets, func(s *xsk.Socket) bool { return !s.ZeroCopy() }):
+		return "copy"
+	}
+	return "zero-copy"
+}
+
+// Detach stops new frames from reaching the sockets.
+func (p *Port) Detach() {
+	if p.Program != nil {
+		_ = p.Program.Close() // closing the descriptor detaches it in any case
+		p.Program = nil
+	}
+}
+
+// Close leaves the interface as it was found.
+func (p *Port) Close() {
+	p.Detach()
+	for _, socket := range p.Sockets {
+		socket.Close()
+	}
+	for _, undo := range slices.Backward(p.undo) {
+		undo()
+	}
+}

@@ -1,0 +1,175 @@
+//go:build linux
+
+package nic
+
+import (
+	"encoding/binary"
+	"errors"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"refrain/internal/packet"
+)
+
+const (
+	socketReceives = 64
+	socketSends    = 512
+	headroom       = packet.EthernetSize + packet.IPv6Size + packet.UDPSize
+)
+
+// A Socket is a batched UDP socket that looks like a queue of Ethernet frames, so
+// that the workers treat it as they do AF_XDP. The frames' MAC addresses mean nothing.
+type Socket struct {
+	fd      int
+	v6      bool
+	port    uint16
+	dscp    int
+	in, out messages
+
+	queued, sent int
+	layout       packet.Layout
+	notSent      atomic.Uint64
+}
+
+type messages struct {
+	headers []messageHeader
+	slots   []messageSlot
+}
+
+type messageHeader struct {
+	unix.Msghdr
+	length uint32
+}
+
+type messageSlot struct {
+	address [unix.SizeofSockaddrInet6]byte
+	vector  unix.Iovec
+	frame   [headroom + 1500]byte
+}
+
+func newMessages(n int) messages {
+	m := messages{make([]messageHeader, n), make([]messageSlot, n)}
+	for i := range n {
+		header, slot := &m.headers[i], &m.slots[i]
+		header.Name, header.Namelen, header.Iov = &slot.address[0], unix.SizeofSockaddrInet6, &slot.vector
+		header.SetIovlen(1)
+		slot.point(slot.frame[headroom:])
+	}
+	return m
+}
+
+func (s *messageSlot) point(at []byte) {
+	s.vector.Base = unsafe.SliceData(at)
+	s.vector.SetLen(len(at))
+}
+
+// newSocket takes a socket away from Go's poller, which would wake for every datagram.
+func newSocket(conn *net.UDPConn, err error) (*Socket, error) {
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	local := conn.LocalAddr().(*net.UDPAddr).AddrPort()
+	s := &Socket{v6: !local.Addr().Is4(), port: local.Port(), in: newMessages(socketReceives), out: newMessages(socketSends)}
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	var dupError error
+	err = raw.Control(func(fd uintptr) { s.fd, dupError = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
+	return s, errors.Join(err, dupError)
+}
+
+func (s *Socket) transfer(call uintptr, headers []messageHeader) (int, unix.Errno) {
+	n, _, errno := unix.RawSyscall6(call, uintptr(s.fd), uintptr(unsafe.Pointer(&headers[0])), uintptr(len(headers)), unix.MSG_DONTWAIT, 0, 0)
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), 0
+}
+
+// Receive fills frames with the datagrams that are waiting.
+func (s *Socket) Receive(frames [][]byte) int {
+	n, _ := s.transfer(unix.SYS_RECVMMSG, s.in.headers[:min(len(frames), socketReceives)])
+	for i := range n {
+		slot := &s.in.slots[i]
+		from, to := netip.AddrFrom4([4]byte(slot.address[4:])), netip.IPv4Unspecified()
+		if s.v6 {
+			if from = netip.AddrFrom16([16]byte(slot.address[8:])).Unmap(); from.Is6() {
+				to = netip.IPv6Unspecified()
+			}
+		}
+		envelope := packet.Envelope{From: netip.AddrPortFrom(from, binary.BigEndian.Uint16(slot.address[2:])), To: netip.AddrPortFrom(to, s.port)}
+		frames[i] = slot.frame[headroom-envelope.Size() : headroom+int(s.in.headers[i].length)]
+		envelope.Wrap(frames[i])
+	}
+	return n
+}
+
+// Fits reports whether n more frames can be sent.
+func (s *Socket) Fits(n int) bool { return s.queued+n <= socketSends }
+
+// Buffer returns the space for the next frame, or nil.
+func (s *Socket) Buffer() []byte {
+	if !s.Fits(1) {
+		return nil
+	}
+	return s.out.slots[s.queued].frame[:]
+}
+
+// Send queues the datagram in the first n bytes of the last Buffer.
+func (s *Socket) Send(n int) {
+	slot := &s.out.slots[s.queued]
+	frame := slot.frame[:n]
+	s.layout.Parse(frame)
+	slot.point(s.layout.Datagram(frame))
+	_, to := s.layout.Endpoints(frame)
+	clear(slot.address[:])
+	binary.BigEndian.PutUint16(slot.address[2:], to.Port())
+	if address := to.Addr().As16(); s.v6 {
+		binary.NativeEndian.PutUint16(slot.address[:], unix.AF_INET6)
+		copy(slot.address[8:], address[:])
+	} else {
+		binary.NativeEndian.PutUint16(slot.address[:], unix.AF_INET)
+		copy(slot.address[4:], address[12:])
+	}
+	if dscp := s.layout.DSCP(frame); dscp != s.dscp {
+		s.dscp = dscp // of the two options, the one for the other IP version may be refused
+		_ = unix.SetsockoptInt(s.fd, unix.IPPROTO_IP, unix.IP_TOS, dscp<<2)
+		_ = unix.SetsockoptInt(s.fd, unix.IPPROTO_IPV6, unix.IPV6_TCLASS, dscp<<2)
+	}
+	s.queued++
+}
+
+// Flush hands the kernel what has been sent, and reports whether some is left.
+func (s *Socket) Flush() (unfinished bool) {
+	for s.sent < s.queued {
+		n, errno := s.transfer(unix.SYS_SENDMMSG, s.out.headers[s.sent:s.queued])
+		if s.sent += n; errno == unix.EAGAIN || errno == unix.EINTR {
+			return true
+		} else if errno != 0 {
+			s.sent++
+			s.notSent.Add(1)
+		}
+	}
+	s.sent, s.queued = 0, 0
+	return false
+}
+
+// File returns the descriptor, which is readable while datagrams are waiting.
+func (s *Socket) File() int { return s.fd }
+
+// Drops returns how many datagrams the kernel had no room for, and how many it refused to send.
+func (s *Socket) Drops() (receive, send uint64) {
+	var info [unix.SK_MEMINFO_VARS]uint32
+	size := uint32(unsafe.Sizeof(info))
+	_, _, _ = unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(s.fd), unix.SOL_SOCKET, unix.SO_MEMINFO, uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
+	return uint64(info[unix.SK_MEMINFO_DROPS]), s.notSent.Load()
+}
+
+// Close closes the socket.
+func (s *Socket) Close() { _ = unix.Close(s.fd) }

@@ -1,0 +1,166 @@
+package dataplane
+
+import (
+	"math/bits"
+	"time"
+
+	"refrain/internal/packet"
+)
+
+// From the LAN to the WAN, a frame is received, admitted, perhaps passed to the
+// worker of its flow, perhaps queued for the pacer, encoded, and put in the lane.
+
+func (w *worker) receiveFrames(in *input) (busy bool) {
+	paced := w.settings.WANRate > 0 || w.queue.Len() > 0
+	up := len(w.lanes) > 0 && w.lanes[0].Up()
+	if up && !paced && !w.wan.Fits(datagramsPerBatch) || !in.relayed && !w.canSteer() {
+		w.blocked = true
+		return false
+	}
+	frames := in.frames[:in.Receive(in.frames[:w.batch])]
+	if len(frames) == 0 {
+		return false
+	}
+	if !in.relayed {
+		frames = w.admit(frames)
+	}
+	switch {
+	case !up:
+		w.counters.Drops[PeerDown] += uint64(len(frames))
+	case paced:
+		for _, frame := range frames {
+			w.layout.Parse(frame)
+			w.queue.Push(w.now, frame, w.layout.OrderHash(frame))
+		}
+	default:
+		w.encode(frames)
+	}
+	return true
+}
+
+func (w *worker) canSteer() bool {
+	for _, to := range w.byFlow {
+		if to != nil && !to.Fits(batchSize) {
+			return false
+		}
+	}
+	return true
+}
+
+// admit returns the frames that are for this worker to send.
+func (w *worker) admit(frames [][]byte) [][]byte {
+	lan, kept := &w.end.config.LAN, frames[:0]
+	parses := lan.Offloaded || w.settings.MSSClamp || w.byFlow != nil
+	w.counters.LANIn.Frames += uint64(len(frames))
+	for _, frame := range frames {
+		w.counters.LANIn.Bytes += uint64(len(frame))
+		switch {
+		case len(frame) > lan.MaxFrame:
+			w.counters.Drops[TooLong]++
+		case w.isOwnDatagram(frame):
+			w.counters.Drops[Loop]++
+		case w.settings.MACLearning && w.end.stations.staysLocal(frame, w.now):
+			w.counters.Drops[LocalStation]++
+		case !parses || w.mendAndSteer(frame):
+			kept = append(kept, frame)
+		}
+	}
+	return kept
+}
+
+// mendAndSteer reports whether the frame stays with this worker.
+func (w *worker) mendAndSteer(frame []byte) bool {
+	w.layout.Parse(frame)
+	if w.end.config.LAN.Offloaded {
+		w.layout.FinishChecksum(frame)
+	}
+	if w.settings.MSSClamp && len(w.lanes) > 0 {
+		w.layout.ClampMSS(frame, w.lanes[0].wholeFrame())
+	}
+	if w.byFlow == nil {
+		return true
+	}
+	owner, _ := bits.Mul64(w.layout.OrderHash(frame), uint64(len(w.byFlow)))
+	if int(owner) != w.id {
+		send(w.byFlow[owner], frame) // canSteer has seen to the room
+	}
+	return int(owner) == w.id
+}
+
+// isOwnDatagram reports whether the frame is the tunnel's own traffic, as when
+// both ports share a switch. Carrying it would make more of it without end.
+func (w *worker) isOwnDatagram(frame []byte) bool {
+	if len(w.lanes) == 0 || !packet.MayHaveAddress(frame, w.lanes[0].localTail) {
+		return false
+	}
+	w.layout.Parse(frame)
+	ours, theirs := w.layout.Endpoints(frame)
+	if ours.Addr() != w.path.Local {
+		ours, theirs = theirs, ours
+	}
+	return w.layout.Protocol == packet.UDP && ours.Addr() == w.path.Local && theirs.Addr() == w.lanes[0].envelope.To.Addr() &&
+		int(ours.Port()-w.end.port) < w.lanes[0].count
+}
+
+// drainQueue encodes queued frames for as long as the link has time for them.
+func (w *worker) drainQueue() (busy bool) {
+	up := len(w.lanes) > 0 && w.lanes[0].Up()
+	if up && !w.wan.Fits(datagramsPerBatch) {
+		w.blocked = true
+		return false
+	}
+	// At a low rate, one frame alone takes longer than CoDel's usual target.
+	if w.queue.Target = 5 * time.Millisecond; w.settings.WANRate > 0 {
+		w.queue.Target = max(w.queue.Target, 2*8*maxWANFrame*time.Second/time.Duration(w.settings.WANRate))
+	}
+	for range w.batch {
+		if w.queue.Len() == 0 || w.settings.WANRate > 0 && w.end.pacer.Free() > w.now {
+			break
+		}
+		busy = true
+		if w.popped[0] = w.queue.Pop(w.now); !up {
+			w.counters.Drops[PeerDown]++
+			continue
+		}
+		before := w.encoder.Counters.RecordBytes
+		w.encode(w.popped[:])
+		w.queue.Charge(int(w.encoder.Counters.RecordBytes - before))
+	}
+	return busy
+}
+
+func (w *worker) encode(frames [][]byte) {
+	w.encoder.Trusting = w.speculates && w.lanes[0].Clean()
+	w.encoder.Encode(frames, w.emit)
+}
+
+func (w *worker) put(record []byte) {
+	first, last := w.lanes[0].Put(record)
+	if observe := w.end.config.Probe.Record; observe != nil {
+		observe(w.id, record, first, last)
+	}
+}
+
+// Buffer and Send are the lane's wire: a datagram is sealed straight into the WAN port's memory.
+
+func (l *lane) Buffer() []byte {
+	if l.frame = nil; l.routed {
+		l.frame = l.worker.wan.Buffer()
+	}
+	if l.frame == nil {
+		l.worker.counters.Rejects[NotSent]++
+		return nil
+	}
+	return l.frame[l.envelope.Size():]
+}
+
+func (l *lane) Send(n int) {
+	w := l.worker
+	n += l.envelope.Size()
+	l.envelope.Wrap(l.frame[:n])
+	w.wan.Send(n)
+	w.counters.WANOut.add(n)
+	if w.settings.WANRate > 0 {
+		w.end.pacer.Charge(w.now, n, w.settings.WANRate)
+	}
+}

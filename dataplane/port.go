@@ -1,0 +1,77 @@
+package dataplane
+
+import (
+	"net/netip"
+
+	"refrain/workers"
+)
+
+// A Receiver is a queue of arriving frames.
+type Receiver interface {
+	// Receive fills frames with as many as are waiting and returns their number.
+	// The caller may change them, and they stay valid until the next call.
+	Receive(frames [][]byte) int
+}
+
+// A Sender is a queue of departing frames.
+type Sender interface {
+	// Fits reports whether n more frames can be sent, however long.
+	Fits(n int) bool
+	// Buffer returns the space for the next frame, or nil if there is none.
+	Buffer() []byte
+	// Send queues the first n bytes of the last Buffer.
+	Send(n int)
+	// Flush passes on what has been sent, and reports whether it must be called again.
+	Flush() (unfinished bool)
+}
+
+// A Port is the queues of one side. Queue i is used only by worker i modulo the
+// number of workers. A worker sleeps until one of its Receivers that has a method
+// File() int becomes readable, or until End.Wake.
+type Port struct {
+	Receivers []Receiver
+	Senders   []Sender
+	MaxFrame  int
+	// Offloaded says that frames may arrive with checksums left unfinished.
+	Offloaded bool
+}
+
+// A Path is the way from the WAN port to the peer.
+type Path struct {
+	Local             netip.Addr
+	LocalMAC, NextHop [6]byte
+	MTU               int
+}
+
+const relaySize = 512 << 10
+
+// A relay carries frames from one worker to another.
+type relay struct {
+	*workers.Ring
+	consumer *workers.Loop
+}
+
+func (r relay) Flush() bool {
+	if r.Ring.Flush() {
+		r.consumer.Wake()
+	}
+	return false
+}
+
+// An input is a Receiver with the part of its last batch that has had to wait.
+type input struct {
+	Receiver
+	relayed bool // another worker has counted and sorted its frames
+	frames  [batchSize][]byte
+	waiting [][]byte
+}
+
+// send copies a frame to a Sender, and reports whether there was room.
+func send(to Sender, frame []byte) bool {
+	buffer := to.Buffer()
+	if len(buffer) < max(len(frame), 1) {
+		return false
+	}
+	to.Send(copy(buffer, frame))
+	return true
+}

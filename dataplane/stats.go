@@ -1,0 +1,189 @@
+package dataplane
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"refrain"
+	"refrain/internal/packet"
+	"refrain/internal/tunnel"
+	"refrain/shim"
+)
+
+// A Drop is a reason why a frame did not reach the other LAN.
+type Drop uint8
+
+// The drops. Those up to WANLoss happen to frames from this LAN, the rest to frames for it.
+const (
+	LANOverflow Drop = iota
+	TooLong
+	Loop
+	LocalStation
+	PeerDown
+	QueueDelay
+	QueueFull
+	WANLoss
+	MissingReference
+	BadChecksum
+	MalformedRecord
+	TooLongForLAN
+	LANFull
+	dropCount
+)
+
+func (d Drop) String() string {
+	return [...]string{
+		"lan-overflow", "too-long", "loop", "local-station", "peer-down", "queue-delay", "queue-full", "wan-loss",
+		"missing-reference", "checksum", "malformed-record", "too-long-for-lan", "lan-full",
+	}[d]
+}
+
+// A Reject is a reason why a datagram had no effect.
+type Reject uint8
+
+// The rejects. All but NotSent happen to arriving datagrams.
+const (
+	NotSent Reject = iota
+	WANOverflow
+	Foreign
+	Misdirected
+	UnknownSession
+	Replayed
+	Forged
+	MalformedDatagram
+	WrongKey
+	WrongVersion
+	Reflected
+	rejectCount
+)
+
+func (r Reject) String() string {
+	return [...]string{
+		"not-sent", "wan-overflow", "foreign", "misdirected", "unknown-session", "replayed", "forged", "malformed",
+		"wrong-key", "wrong-version", "reflected",
+	}[r]
+}
+
+// Traffic counts Ethernet frames and their bytes.
+type Traffic struct{ Frames, Bytes uint64 }
+
+func (t *Traffic) add(n int) { t.merge(Traffic{1, uint64(n)}) }
+
+func (t *Traffic) merge(o Traffic) {
+	t.Frames += o.Frames
+	t.Bytes += o.Bytes
+}
+
+func framedSize(peer netip.AddrPort, message []byte) int {
+	return (&packet.Envelope{To: peer}).Size() + len(message)
+}
+
+// Counters are totals since the start.
+type Counters struct {
+	LANIn, LANOut, WANIn, WANOut Traffic
+	Drops                        [dropCount]uint64
+	Rejects                      [rejectCount]uint64
+}
+
+func (c *Counters) merge(o *Counters) {
+	c.LANIn.merge(o.LANIn)
+	c.LANOut.merge(o.LANOut)
+	c.WANIn.merge(o.WANIn)
+	c.WANOut.merge(o.WANOut)
+	for i, n := range o.Drops {
+		c.Drops[i] += n
+	}
+	for i, n := range o.Rejects {
+		c.Rejects[i] += n
+	}
+}
+
+// Stats describe an end at one moment.
+type Stats struct {
+	Counters
+	Encoder shim.Counters
+	Busy    []time.Duration // for each worker
+	Queued  int             // frames that wait for the pacer
+
+	State      State
+	UpFor      time.Duration
+	Peer       netip.AddrPort
+	RouteError error
+	Lanes      int
+	RoundTrip  time.Duration
+	PathMTU    int
+	// Acked and Lost count the datagrams sent whose fate is known.
+	Acked, Lost        uint64
+	Handshakes, Epochs uint64
+	Flushing           bool
+
+	StoreUsed, StoreSize int
+	Kernel               refrain.Kernel
+}
+
+// dropper is a queue whose kernel side can drop frames.
+type dropper interface{ Drops() (receive, send uint64) }
+
+func kernelDrops(port Port) (receive, send uint64) {
+	for _, queue := range port.Receivers {
+		if d, ok := queue.(dropper); ok {
+			r, s := d.Drops()
+			receive, send = receive+r, send+s
+		}
+	}
+	return receive, send
+}
+
+// Stats collects the workers' counters.
+func (e *End) Stats() Stats {
+	e.control.Lock()
+	defer e.control.Unlock()
+	s := Stats{
+		Counters: Counters{WANIn: e.handshakeIn, WANOut: e.handshakeOut, Rejects: e.rejects},
+		State:    e.state, Peer: e.peer, RouteError: e.routeError, Lanes: e.link.Lanes,
+		Handshakes: e.handshakes, Epochs: e.epochs, Flushing: e.handshake.Flushing(),
+		Kernel: refrain.NewSampler(refrain.Kernel(e.config.Settings.CPUKernel), 0).Kernel(),
+	}
+	if s.StoreUsed, s.StoreSize = e.store.Fill(); e.state == Up {
+		s.UpFor = e.now - e.upSince
+	}
+	var lanes tunnel.Counters
+	e.each(func(w *worker) {
+		s.merge(&w.counters)
+		s.Encoder.Add(&w.encoder.Counters)
+		s.Busy = append(s.Busy, w.loop.Busy())
+		s.Queued += w.queue.Len()
+		s.Drops[QueueDelay] += w.queue.Late
+		s.Drops[QueueFull] += w.queue.Overflowed
+		for _, l := range w.spareLanes {
+			lanes.Add(&l.Counters)
+		}
+		if w.id == 0 && len(w.lanes) > 0 {
+			l := w.lanes[0]
+			s.RoundTrip, s.PathMTU = l.RoundTrip(), l.Size()+l.envelope.Size()-packet.EthernetSize
+		}
+	})
+	s.Acked, s.Lost, s.Drops[WANLoss] = lanes.Acked, lanes.Lost, lanes.RecordsLost
+
+	overflow, unsent := kernelDrops(e.config.LAN)
+	s.LANIn.Frames += overflow
+	s.Drops[LANOverflow] += overflow
+	s.LANOut.Frames -= min(unsent, s.LANOut.Frames)
+	s.Drops[LANFull] += unsent
+	overflow, unsent = kernelDrops(e.config.WAN)
+	s.Rejects[WANOverflow] += overflow
+	s.Rejects[NotSent] += unsent
+	return s
+}
+
+// Flows returns the flows from this LAN that the workers remember.
+func (e *End) Flows() (flows []shim.Flow) {
+	e.control.Lock()
+	defer e.control.Unlock()
+	for _, w := range e.workers {
+		flows = slices.Grow(flows, shim.MaxFlows) // so that the worker need not allocate
+		w.loop.Do(func() { flows = w.encoder.AppendFlows(flows) })
+	}
+	return flows
+}

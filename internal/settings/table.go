@@ -1,0 +1,119 @@
+// Package settings is the one table of settings. Flags, the configuration file,
+// get, set, completion and the reference page are all made from it.
+//
+// The table never changes. Values are copied, not shared.
+package settings
+
+import (
+	"net/netip"
+	"time"
+)
+
+// Values holds a value for every setting.
+type Values struct {
+	LAN, WAN, Peer, Listen string
+	KeyFile                string
+	Control, Metrics       string
+	Workers                int
+	CPUs                   []int
+	WANMode                string
+	SinglePort, BusyPoll   bool
+	CPUKernel              string
+	StoreSize              int
+
+	Policy, Selector     string
+	Period, PeriodOpaque int
+	BypassBelow          int
+	BypassPorts          []Range
+	BypassNetworks       []netip.Prefix
+	Compress, References string
+	FlushDelay           time.Duration
+	WANRate              int // bits a second; zero is unlimited
+	MSSClamp             bool
+	MACLearning          bool
+	DSCP                 int
+	Autotune             bool
+
+	chosen uint64 // a bit for each row of the table that the operator has set
+}
+
+// A Setting is one row of the table.
+type Setting struct {
+	Name    string
+	Default string
+	Live    bool // it can change while the tunnel runs
+	Flag    bool // run also takes it as a flag of its own
+	Help    string
+	Kind
+}
+
+// Limits that other packages share.
+const (
+	DefaultPort = 7464
+	MaxWorkers  = 64
+	MaxPeriod   = 65536
+	BypassAll   = 65535
+)
+
+// Table lists every setting, in the order in which they are shown.
+var Table = []Setting{
+	{Name: "lan", Flag: true, Help: "Interface that faces this site's LAN",
+		Kind: text("an interface name", nil, func(v *Values) *string { return &v.LAN })},
+	{Name: "wan", Flag: true, Help: "Interface that leads to the peer",
+		Kind: text("an interface name", nil, func(v *Values) *string { return &v.WAN })},
+	{Name: "peer", Flag: true, Help: "The other end; one end may leave it out and wait to be called",
+		Kind: text("HOST or HOST:PORT", checkPeer, func(v *Values) *string { return &v.Peer })},
+	{Name: "listen", Default: ":7464", Flag: true, Help: "This end's UDP address",
+		Kind: text("[ADDR]:PORT", checkListen, func(v *Values) *string { return &v.Listen })},
+	{Name: "key-file", Flag: true, Help: "File with the key that both ends share",
+		Kind: text("a path", nil, func(v *Values) *string { return &v.KeyFile })},
+	{Name: "control", Flag: true, Help: "Socket for the client commands; by default one in /run/refrain",
+		Kind: text("a path", nil, func(v *Values) *string { return &v.Control })},
+	{Name: "metrics", Flag: true, Help: "Address that serves /metrics and /healthz",
+		Kind: text("[HOST]:PORT", checkMetrics, func(v *Values) *string { return &v.Metrics })},
+	{Name: "workers", Default: "0", Flag: true, Help: "Worker threads; 0 is one for each receive queue, up to the cores available",
+		Kind: number(0, MaxWorkers, func(v *Values) *int { return &v.Workers })},
+	{Name: "cpus", Flag: true, Help: "Cores to pin the workers to; by default they are pinned only if cores are to spare",
+		Kind: cpuList(func(v *Values) *[]int { return &v.CPUs })},
+	{Name: "wan-mode", Default: "auto", Flag: true, Help: "Whether the WAN side uses AF_XDP or a UDP socket; auto takes the socket where AF_XDP cannot work",
+		Kind: choice(func(v *Values) *string { return &v.WANMode }, "auto", "xdp", "socket")},
+	{Name: "single-port", Default: "off", Help: "Keep all lanes on one pair of UDP ports",
+		Kind: toggle(func(v *Values) *bool { return &v.SinglePort })},
+	{Name: "busy-poll", Default: "off", Help: "Let the workers drive the NIC's queues instead of interrupts, and never sleep",
+		Kind: toggle(func(v *Values) *bool { return &v.BusyPoll })},
+	{Name: "cpu-kernel", Default: "auto", Help: "Fingerprint code; one that the processor lacks stands for auto",
+		Kind: choice(func(v *Values) *string { return &v.CPUKernel }, "auto", "avx512", "avx2", "portable")},
+	{Name: "store-size", Default: "512MiB", Help: "Bytes remembered in each direction; the smaller of the two ends' sizes is used",
+		Kind: size(64<<10, 64<<30, func(v *Values) *int { return &v.StoreSize })},
+
+	{Name: "policy", Default: "lsa", Live: true, Help: "Eviction: lsa spares pages that have saved bytes, fifo takes the oldest",
+		Kind: choice(func(v *Values) *string { return &v.Policy }, "lsa", "fifo")},
+	{Name: "selector", Default: "winn", Live: true, Help: "Rule that chooses anchors",
+		Kind: choice(func(v *Values) *string { return &v.Selector }, "winn", "modp", "maxp", "samplebyte", "fixed")},
+	{Name: "period", Default: "32", Live: true, Help: "Bytes between anchors in text and other structured payloads",
+		Kind: number(1, MaxPeriod, func(v *Values) *int { return &v.Period })},
+	{Name: "period-opaque", Default: "256", Live: true, Help: "Bytes between anchors in payloads that look random; 0 skips them",
+		Kind: number(0, MaxPeriod, func(v *Values) *int { return &v.PeriodOpaque })},
+	{Name: "bypass-below", Default: "96", Live: true, Help: "Frames with fewer bytes of IP payload are not searched, stored or compressed",
+		Kind: number(0, BypassAll, func(v *Values) *int { return &v.BypassBelow })},
+	{Name: "bypass-ports", Live: true, Help: "TCP and UDP ports whose traffic is carried as it is",
+		Kind: portList(func(v *Values) *[]Range { return &v.BypassPorts })},
+	{Name: "bypass-networks", Live: true, Help: "Networks whose traffic is carried as it is",
+		Kind: networkList(func(v *Values) *[]netip.Prefix { return &v.BypassNetworks })},
+	{Name: "compress", Default: "fast", Live: true, Help: "Compression of the bytes that are no repeat: fast is S2, best is zstd",
+		Kind: choice(func(v *Values) *string { return &v.Compress }, "off", "fast", "best")},
+	{Name: "references", Default: "auto", Live: true, Help: "acked refers only to bytes the peer has confirmed; auto also to bytes in flight while the path is clean",
+		Kind: choice(func(v *Values) *string { return &v.References }, "auto", "acked")},
+	{Name: "flush-delay", Default: "100us", Live: true, Help: "Longest wait of a partly filled datagram",
+		Kind: duration(time.Second, func(v *Values) *time.Duration { return &v.FlushDelay })},
+	{Name: "wan-rate", Default: "unlimited", Live: true, Help: "Rate to pace datagrams to; the queue then stays on this side, fair and short",
+		Kind: rate(func(v *Values) *int { return &v.WANRate })},
+	{Name: "mss-clamp", Default: "off", Live: true, Help: "Lower the MSS in TCP SYNs so that a full segment fits one datagram",
+		Kind: toggle(func(v *Values) *bool { return &v.MSSClamp })},
+	{Name: "mac-learning", Default: "on", Live: true, Help: "Keep unicast between two stations of this LAN off the WAN",
+		Kind: toggle(func(v *Values) *bool { return &v.MACLearning })},
+	{Name: "dscp", Default: "0", Live: true, Help: "DSCP of the tunnel's datagrams",
+		Kind: number(0, 63, func(v *Values) *int { return &v.DSCP })},
+	{Name: "autotune", Default: "on", Live: true, Help: "Shed work under overload, and tune the bypass threshold and periods otherwise",
+		Kind: toggle(func(v *Values) *bool { return &v.Autotune })},
+}

@@ -1,0 +1,118 @@
+package settings
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// Defaults returns the values of an end for which nothing has been set.
+func Defaults() Values {
+	var v Values
+	for _, s := range Table {
+		if !s.parse(&v, s.Default) {
+			panic("the default of " + s.Name + " is out of its range")
+		}
+	}
+	return v
+}
+
+// Find returns the setting with the given name. Its error suggests the nearest one.
+func Find(name string) (*Setting, error) {
+	row, err := find(name)
+	if err != nil {
+		return nil, err
+	}
+	return &Table[row], nil
+}
+
+func find(name string) (row int, err error) {
+	plain := strings.ReplaceAll(strings.ToLower(strings.TrimSpace(name)), "_", "-")
+	if row = slices.IndexFunc(Table, func(s Setting) bool { return s.Name == plain }); row >= 0 {
+		return row, nil
+	}
+	plain = plain[:min(len(plain), 40)]
+	nearest := slices.MinFunc(Table, func(a, b Setting) int { return distance(plain, a.Name) - distance(plain, b.Name) })
+	return 0, fmt.Errorf("there is no setting %s; did you mean %s?", quote(name), nearest.Name)
+}
+
+// distance is the edit distance, except that a name is near to any of its longer parts.
+func distance(typed, name string) int {
+	if len(typed) > 3 && strings.Contains(name, typed) {
+		return 1
+	}
+	row := make([]int, len(name)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(typed) {
+		diagonal := row[0]
+		row[0]++
+		for j := range len(name) {
+			if typed[i] != name[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(name)]
+}
+
+// quote shows what a user typed, shortened and with control characters escaped.
+func quote(typed string) string { return fmt.Sprintf("%.60q", typed) }
+
+// Get returns the value of a setting in a form that Set accepts.
+func (v *Values) Get(s *Setting) string { return s.format(v) }
+
+// Chosen reports whether the operator has set the named setting.
+func (v *Values) Chosen(name string) bool {
+	row, err := find(name)
+	return err == nil && v.chosen>>row&1 != 0
+}
+
+// Set gives a setting the operator's value. The value "default" takes that choice back.
+func (v *Values) Set(name, value string) error {
+	row, err := find(name)
+	if err != nil {
+		return err
+	}
+	s, next := &Table[row], *v
+	next.chosen |= 1 << row
+	if value = strings.TrimSpace(value); value == "default" {
+		value, next.chosen = s.Default, next.chosen&^(1<<row)
+	}
+	if !s.parse(&next, value) {
+		return fmt.Errorf("%s cannot be %s: it takes %s", s.Name, quote(value), s.Range)
+	}
+	*v = next
+	return nil
+}
+
+// Assign applies NAME=VALUE pairs: all of them or, with an error for each bad one, none.
+func (v *Values) Assign(pairs ...string) error {
+	next := *v
+	var faults []error
+	for _, pair := range pairs {
+		if name, value, ok := strings.Cut(pair, "="); ok {
+			faults = append(faults, next.Set(name, value))
+		} else {
+			faults = append(faults, fmt.Errorf("%s has no value: write NAME=VALUE", quote(pair)))
+		}
+	}
+	if err := errors.Join(faults...); err != nil {
+		return err
+	}
+	*v = next
+	return nil
+}
+
+// NeedsRestart returns the names of the start-only settings in which next differs from v.
+func (v *Values) NeedsRestart(next *Values) (names []string) {
+	for _, s := range Table {
+		if !s.Live && s.format(v) != s.format(next) {
+			names = append(names, s.Name)
+		}
+	}
+	return names
+}

@@ -1,0 +1,95 @@
+package tunnel
+
+import (
+	"encoding/binary"
+	"math/bits"
+	"time"
+)
+
+// An acknowledgement is the highest number received, the microseconds since it
+// came, and runs of states from that number down: each a length times four plus a
+// state. Successive ones overlap, so losing some costs nothing.
+const (
+	ackEvery = 32 // datagrams with records
+	ackDelay = 20 * time.Millisecond
+	maxRuns  = 32
+)
+
+// A state is what became of a datagram.
+type state uint8
+
+const (
+	missing state = iota
+	applied
+	failed // it came, but one of its records did not have its full effect
+	unknown
+)
+
+func (l *Lane) putAck() {
+	var buffer [2*binary.MaxVarintLen64 + 2*maxRuns]byte
+	body := binary.AppendUvarint(buffer[:0], l.highest)
+	body = binary.AppendUvarint(body, uint64((l.now-l.highestAt)/time.Microsecond))
+	left := min(l.highest-l.first, window)
+	for number, runs := l.highest, 0; left > 0 && runs < maxRuns; runs++ {
+		s, n := l.run(number, left)
+		body = binary.AppendUvarint(body, n<<2|uint64(s))
+		number, left = number-n, left-n
+	}
+	l.putMessage(ack, body)
+	if l.noteSize > 0 {
+		l.putMessage(note, l.note[:l.noteSize])
+	}
+	l.ackBy, l.ackAtOnce, l.unacknowledged, l.noteSize = l.now+keepalive, false, 0, 0
+}
+
+// run returns the state of a datagram and how many share it, going down, up to most.
+func (r *receiver) run(number, most uint64) (s state, n uint64) {
+	var seen, bad uint64
+	if r.seen.has(number) {
+		s, seen = applied, ^uint64(0)
+	}
+	if r.failed.has(number) {
+		s, bad = failed, ^uint64(0)
+	}
+	for n < most {
+		at := (number - n) % window
+		others := (r.seen[at/64] ^ seen | (r.failed[at/64] ^ bad)) << (63 - at%64)
+		if others != 0 {
+			n += uint64(bits.LeadingZeros64(others))
+			break
+		}
+		n += at%64 + 1
+	}
+	return s, min(n, most)
+}
+
+func (l *Lane) readAck(body []byte) (ok bool) {
+	next := func() uint64 {
+		value, size := binary.Uvarint(body)
+		ok, body = ok && size > 0, body[max(size, 0):]
+		return value
+	}
+	ok = true
+	highest, delay := next(), next()
+	if !ok || highest >= l.number {
+		return false
+	}
+	if highest > l.acked {
+		l.acked, l.answered = highest, l.now
+		if l.number-highest <= logSize {
+			l.measure(l.now - l.entry(highest).at - time.Duration(min(delay, 1<<32))*time.Microsecond)
+		}
+	}
+	for top, left := highest, uint64(window); len(body) > 0 && top >= l.released; {
+		run := next()
+		s, n := state(run&3), run>>2
+		if !ok || s == unknown || n > left || n > top {
+			return false
+		}
+		for number := max(top-n+1, l.released); number <= top; number++ {
+			l.learn(l.entry(number), s)
+		}
+		top, left = top-n, left-n
+	}
+	return true
+}

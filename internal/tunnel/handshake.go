@@ -1,0 +1,316 @@
+package tunnel
+
+import (
+	"bytes"
+	"cmp"
+	"io"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/flynn/noise"
+)
+
+const (
+	retryEvery   = 250 * time.Millisecond
+	attemptLimit = 5 * time.Second // for one ephemeral key
+	suspectAt    = 2 * time.Second // of silence, a restart of the peer
+	rotateAfter  = 2 * time.Minute
+	rotateAt     = 1 << 28 // datagrams
+	keyGrace     = 10 * time.Second
+	maxOffers    = 8
+)
+
+// HandshakeConfig describes this end.
+type HandshakeConfig struct {
+	Key       [32]byte
+	Random    io.Reader
+	Lanes     int
+	StoreSize int
+	Waits     bool      // it has no peer to call
+	Origin    time.Time // the wall clock's reading at time zero
+
+	// Send transmits a handshake message.
+	Send func(to netip.AddrPort, message []byte)
+	// Install is called whenever the link changes.
+	Install func(Link, Change)
+}
+
+// A Link is what the two ends have agreed.
+type Link struct {
+	Keys      Keys
+	Peer      netip.AddrPort // where the handshake came from
+	Lanes     int            // the greater of the two ends' numbers
+	StoreSize int            // the smaller
+	Leader    bool           // this end chooses the lanes' ports, and the other follows
+
+	epoch, instance uint64
+}
+
+// A Change says what an end must do with a new Link, besides using its keys.
+type Change uint8
+
+// The changes.
+const (
+	NewKeys  Change = iota
+	Flush           // stop using what the store holds
+	NewEpoch        // reset the stores and the lanes
+)
+
+// A Trouble is a reason why a handshake message was refused.
+type Trouble uint8
+
+// The troubles.
+const (
+	NoTrouble    Trouble = iota
+	Garbled              // or not meant for this end at this time
+	WrongKey             // or forged
+	WrongVersion         // the peer speaks no protocol that this end does
+	Reflected            // it is this end's own
+)
+
+// A Handshake makes sessions and replaces them. Nothing that a stranger sends,
+// recorded or made up, changes the link.
+type Handshake struct {
+	HandshakeConfig
+	instance uint64
+	link     Link
+	since    time.Duration // of the current session
+	sentThen uint64
+	sent     uint64
+	flush    bool // wanted
+
+	attempt *attempt
+	offers  []*offer
+}
+
+// An attempt is a handshake that this end began.
+type attempt struct {
+	ephemeral [32]byte
+	own, peer hello
+	session   *Session // once the peer has responded
+	from      netip.AddrPort
+	message   []byte
+	began     time.Duration
+	sentAt    time.Duration
+}
+
+// initiate gives the same result each time, so each response can be tried on a
+// state that no forged one has spoiled.
+func (a *attempt) initiate(key *[32]byte) (*noise.HandshakeState, []byte) {
+	state := newNoise(key, bytes.NewReader(a.ephemeral[:]), true)
+	message, _, _, _ := state.WriteMessage(messageHeader(initiation, 0), a.own.bytes()) // nothing here can fail
+	return state, message
+}
+
+// An offer is a response that awaits its confirmation.
+type offer struct {
+	initiation, response []byte
+	own, peer            hello
+	session              *Session
+	made                 time.Duration
+}
+
+// NewHandshake returns a handshake with a new instance id.
+func NewHandshake(config HandshakeConfig) *Handshake {
+	h := &Handshake{HandshakeConfig: config}
+	h.instance = h.random()
+	return h
+}
+
+func (h *Handshake) fill(secret []byte) {
+	if _, err := io.ReadFull(h.Random, secret); err != nil {
+		panic("no random numbers: " + err.Error()) // as crypto/rand itself would
+	}
+}
+
+func (h *Handshake) random() uint64 {
+	var word [8]byte
+	h.fill(word[:])
+	return be.Uint64(word[:])
+}
+
+func (h *Handshake) hello(now time.Duration) hello {
+	own := hello{
+		MinVersion: Version, MaxVersion: Version, Lanes: uint8(h.Lanes), Instance: h.instance, Epoch: h.link.epoch,
+		StoreSize: uint64(h.StoreSize), Stamp: uint64(h.Origin.Add(now).UnixNano()),
+	}
+	for own.Session == 0 || h.link.Keys.find(own.Session) != nil {
+		own.Session = uint32(h.random()) & sessionMask
+	}
+	if h.Waits {
+		own.Flags |= waitsForCall
+	}
+	if h.flush {
+		own.Flags |= wantsFlush
+	}
+	return own
+}
+
+// RequestFlush has both ends flush their stores with the next handshake, which starts at once.
+func (h *Handshake) RequestFlush() { h.flush = true }
+
+// Flushing reports whether a requested flush has yet to happen.
+func (h *Handshake) Flushing() bool { return h.flush }
+
+// Tick starts and repeats handshakes with peer, which may be unknown. It is told
+// when data last came, and how many datagrams have been sealed in all.
+func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, heard time.Duration, sent uint64) {
+	h.sent = sent
+	h.offers = slices.DeleteFunc(h.offers, func(o *offer) bool { return now-o.made > 2*attemptLimit })
+	age := now - h.since
+	if h.link.Keys.Previous != nil && age > keyGrace {
+		h.link.Keys.Previous = nil
+		h.Install(h.link, NewKeys)
+	}
+	if !h.link.Leader {
+		age -= keyGrace // lets the leader go first
+	}
+	needed := h.link.epoch == 0 || h.flush || now-max(heard, h.since) > suspectAt || age > rotateAfter || sent-h.sentThen > rotateAt
+	if h.attempt != nil && now-h.attempt.began > attemptLimit {
+		h.attempt = nil
+	}
+	if !peer.IsValid() {
+		return
+	}
+	if h.attempt == nil && needed {
+		a := &attempt{own: h.hello(now), began: now, sentAt: -never}
+		h.fill(a.ephemeral[:])
+		_, a.message = a.initiate(&h.Key)
+		h.attempt = a
+	}
+	if a := h.attempt; a != nil && now-a.sentAt >= retryEvery {
+		a.sentAt = now
+		h.Send(cmp.Or(a.from, peer), a.message)
+	}
+}
+
+// Receive acts on a message from the handshake socket.
+func (h *Handshake) Receive(now time.Duration, from netip.AddrPort, message []byte) Trouble {
+	if len(message) < 4+tagSize || len(message) > maxMessage {
+		return Garbled
+	}
+	switch message[0] {
+	case initiation:
+		return h.respond(now, from, message)
+	case response:
+		return h.confirm(now, from, message)
+	case confirmation:
+		return h.complete(now, from, message)
+	case completion:
+		if a := h.attempt; a != nil && a.session.proves(message) {
+			h.install(now, a.session, &a.own, &a.peer, a.peer.Epoch, a.from)
+			return NoTrouble
+		}
+	}
+	return Garbled
+}
+
+func (h *Handshake) respond(now time.Duration, from netip.AddrPort, message []byte) Trouble {
+	if i := slices.IndexFunc(h.offers, func(o *offer) bool { return bytes.Equal(o.initiation, message) }); i >= 0 {
+		h.Send(from, h.offers[i].response)
+		return NoTrouble
+	}
+	if be.Uint32(message)&sessionMask != 0 || len(message) < 4+32+tagSize {
+		return Garbled
+	}
+	state := newNoise(&h.Key, h.Random, false)
+	payload, _, _, err := state.ReadMessage(nil, message[4:])
+	if err != nil {
+		return WrongKey
+	}
+	peer, ok := parseHello(payload)
+	switch {
+	case !ok || peer.compatible() && !peer.sane():
+		return Garbled
+	case peer.Instance == h.instance:
+		return Reflected
+	}
+	// Recorded initiations are older than the one that the peer is making now, so they cannot crowd it out.
+	if len(h.offers) == maxOffers {
+		oldest := slices.MinFunc(h.offers, func(a, b *offer) int { return cmp.Compare(a.peer.Stamp, b.peer.Stamp) })
+		if peer.Stamp <= oldest.peer.Stamp {
+			return Garbled
+		}
+		h.offers = slices.DeleteFunc(h.offers, func(o *offer) bool { return o == oldest })
+	}
+	o := &offer{initiation: bytes.Clone(message), own: h.hello(now), peer: peer, made: now}
+	if peer.Epoch != h.link.epoch || peer.Instance != h.link.instance || peer.Epoch == 0 {
+		o.own.Epoch = h.random() | 1
+	}
+	var open, seal *noise.CipherState
+	if o.response, open, seal, err = state.WriteMessage(messageHeader(response, peer.Session&sessionMask), o.own.bytes()); err != nil {
+		return Garbled
+	}
+	h.Send(from, o.response)
+	if !peer.compatible() {
+		return WrongVersion
+	}
+	o.session = newSession(o.own.Session, peer.Session, seal, open)
+	h.offers = append(h.offers, o)
+	return NoTrouble
+}
+
+func (h *Handshake) confirm(now time.Duration, from netip.AddrPort, message []byte) Trouble {
+	a := h.attempt
+	if a == nil || a.session != nil || be.Uint32(message)&sessionMask != a.own.Session {
+		return Garbled
+	}
+	state, _ := a.initiate(&h.Key)
+	payload, seal, open, err := state.ReadMessage(nil, message[4:])
+	peer, ok := parseHello(payload)
+	switch {
+	case err == nil && ok && !peer.compatible():
+		return WrongVersion
+	case err != nil || !ok || !peer.sane() || peer.Epoch == 0:
+		return Garbled
+	}
+	a.peer, a.from, a.session = peer, from, newSession(a.own.Session, peer.Session, seal, open)
+	a.message, a.began, a.sentAt = a.session.proof(confirmation), now, now
+	if peer.Epoch == h.link.epoch {
+		h.link.Keys.Next = a.session
+		h.Install(h.link, NewKeys)
+	}
+	h.Send(from, a.message)
+	return NoTrouble
+}
+
+func (h *Handshake) complete(now time.Duration, from netip.AddrPort, message []byte) Trouble {
+	if current := h.link.Keys.Current; current.proves(message) {
+		h.Send(from, current.proof(completion)) // the first one was lost
+		return NoTrouble
+	}
+	i := slices.IndexFunc(h.offers, func(o *offer) bool { return o.session.proves(message) })
+	if i < 0 {
+		return Garbled
+	}
+	o := h.offers[i]
+	// When both ends are confirming, the one with the higher id has its way.
+	if a := h.attempt; a != nil && a.session != nil && a.peer.Instance == o.peer.Instance && h.instance > o.peer.Instance {
+		return NoTrouble
+	}
+	h.Send(from, o.session.proof(completion))
+	h.install(now, o.session, &o.own, &o.peer, o.own.Epoch, from)
+	return NoTrouble
+}
+
+func (h *Handshake) install(now time.Duration, session *Session, own, peer *hello, epoch uint64, from netip.AddrPort) {
+	change := NewKeys
+	if (own.Flags|peer.Flags)&wantsFlush != 0 {
+		change, h.flush = Flush, false
+	}
+	h.link.Keys = Keys{Previous: h.link.Keys.Current, Current: session}
+	if epoch != h.link.epoch {
+		leader := h.instance > peer.Instance
+		if (own.Flags^peer.Flags)&waitsForCall != 0 {
+			leader = !h.Waits
+		}
+		change, h.flush, h.link = NewEpoch, false, Link{
+			Keys: Keys{Current: session}, Leader: leader, epoch: epoch, instance: peer.Instance,
+			Lanes: int(max(own.Lanes, peer.Lanes)), StoreSize: int(min(own.StoreSize, peer.StoreSize)),
+		}
+	}
+	// Every other handshake under way assumed the link as it was.
+	h.link.Peer, h.since, h.sentThen, h.attempt, h.offers = from, now, h.sent, nil, nil
+	h.Install(h.link, change)
+}

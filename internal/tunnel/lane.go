@@ -1,0 +1,152 @@
+package tunnel
+
+import (
+	"time"
+)
+
+// A Wire takes a lane's datagrams.
+type Wire interface {
+	// Buffer returns room for MaxDatagram bytes, or nil if the datagram must be dropped.
+	Buffer() []byte
+	// Send sends the first n bytes of the last Buffer.
+	Send(n int)
+}
+
+// A Codec takes the records that arrive on a lane, and learns the fate of those
+// sent on it, which are numbered from 1.
+type Codec interface {
+	// Deliver reports whether the record had its full effect. Order is the number of its first datagram.
+	Deliver(record []byte, order uint64) (applied bool)
+	// Note takes what the peer gave to Lane.Note.
+	Note(note []byte)
+	// Judge gives a verdict on the records up to last that have had none.
+	Judge(last uint64, applied bool)
+	// Release says that no record up to last can still be delivered in time.
+	Release(last uint64)
+}
+
+// Options may change at any time.
+type Options struct {
+	FlushDelay time.Duration
+	Largest    int  // the longest datagram that the local interface takes
+	KeepWhole  bool // do not split a record that fits a datagram of its own
+}
+
+// Counters are a lane's totals. Sent and Received count datagrams.
+type Counters struct {
+	Sent, Received       uint64
+	Acked, Lost          uint64 // of the datagrams sent, other than probes
+	RecordsLost, Records uint64 // of the records sent
+}
+
+// Add adds another lane's counters to c.
+func (c *Counters) Add(o *Counters) {
+	c.Sent += o.Sent
+	c.Received += o.Received
+	c.Acked += o.Acked
+	c.Lost += o.Lost
+	c.RecordsLost += o.RecordsLost
+	c.Records += o.Records
+}
+
+const (
+	keepalive = time.Second
+	calling   = 100 * time.Millisecond // between pings to a peer that does not answer
+	// DownAfter is the silence after which a lane takes no more records.
+	DownAfter = 4 * time.Second
+)
+
+// A Lane is one numbered stream of datagrams each way.
+type Lane struct {
+	Keys     Keys
+	Options  Options
+	Counters Counters
+
+	id    byte
+	wire  Wire
+	codec Codec
+	now   time.Duration
+	nonce [12]byte
+
+	packer
+	ledger
+	receiver
+	path pathSearch
+}
+
+// NewLane returns lane id of a tunnel. It needs Keys and a Reset before use.
+func NewLane(id int, wire Wire, codec Codec) *Lane {
+	l := &Lane{id: byte(id), wire: wire, codec: codec}
+	l.nonce[3] = l.id
+	l.log, l.parts = make([]sent, logSize), new(parts)
+	return l
+}
+
+// Reset starts a new epoch, in which both ends number their datagrams after first.
+func (l *Lane) Reset(now time.Duration, first uint64) {
+	l.now = now
+	l.Counters.RecordsLost += l.records - l.judgedRecords // for all we know
+	l.packer = packer{number: first + 1, lastSeal: -never}
+	l.ledger = ledger{log: l.log, judged: first + 1, released: first + 1, acked: first, first: first, lastPing: -never, answered: -never}
+	l.receiver = receiver{parts: l.parts, highest: first, heard: -never, ackBy: never}
+	l.parts.reset()
+	l.path = pathSearch{size: MinDatagram}
+}
+
+// SetTime must precede each batch of calls to Put or Open.
+func (l *Lane) SetTime(now time.Duration) { l.now = now }
+
+// Heard returns when the last genuine datagram came. It is far in the past if none has.
+func (l *Lane) Heard() time.Duration { return l.heard }
+
+// Answered returns when the peer last acknowledged something new.
+func (l *Lane) Answered() time.Duration { return l.answered }
+
+// Up reports whether datagrams have lately crossed both ways.
+func (l *Lane) Up() bool { return l.now-l.answered < DownAfter }
+
+// Size returns the longest datagram that the path is known to take.
+func (l *Lane) Size() int { return min(l.path.size, l.Options.Largest) }
+
+// TickDatagrams bounds the datagrams that one Tick sends.
+const TickDatagrams = probesPerRound + 4
+
+// Tick sends what is due, and returns when it must be called again. Call it after
+// every batch. With hold set, records wait for their datagram to fill.
+func (l *Lane) Tick(hold bool) (due time.Duration) {
+	due = min(l.settle(), l.searchPath())
+
+	pingAt := l.pingAt()
+	pinging := l.now >= pingAt || l.ackAtOnce && !l.Up()
+	if pinging {
+		l.putPing()
+		pingAt = l.pingAt()
+	}
+	urgent := pinging || l.ackAtOnce || l.now >= l.lastSeal+keepalive
+	if urgent || l.now >= l.ackBy {
+		l.putAck()
+	}
+	if l.length > 0 {
+		if urgent || l.open.records == 0 || !hold && l.now >= l.flushBy {
+			l.seal()
+		} else if !hold {
+			due = min(due, l.flushBy)
+		}
+	}
+	return min(due, pingAt, l.ackBy, l.lastSeal+keepalive)
+}
+
+// Flush sends a partly filled datagram now.
+func (l *Lane) Flush() {
+	if l.length > 0 {
+		l.seal()
+	}
+}
+
+// pingAt returns when to ask for an acknowledgement that has not come by itself.
+func (l *Lane) pingAt() time.Duration {
+	if !l.Up() || l.now-l.heard > keepalive+keepalive/2 {
+		return l.lastPing + calling
+	}
+	return max(l.overdueAt(), l.lastPing+max(l.patience(), calling))
+}

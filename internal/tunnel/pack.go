@@ -1,0 +1,109 @@
+package tunnel
+
+import (
+	"encoding/binary"
+	"time"
+)
+
+// packer holds the datagram that is being filled.
+type packer struct {
+	number   uint64 // that it will have
+	open     sent
+	length   int
+	records  uint64 // put so far, not counting one that is half packed
+	lastSeal time.Duration
+	flushBy  time.Duration
+	before   time.Duration // the last seal of an earlier batch
+	plain    [MaxDatagram]byte
+}
+
+func (l *Lane) room() int { return l.Size() - Overhead - l.length }
+
+// LargestWhole returns the longest record that fits one datagram.
+func (l *Lane) LargestWhole() int { return l.Size() - Overhead - 2 }
+
+// Put packs a record and sends the datagrams that it fills. It returns the numbers
+// of the first and last that carry it.
+func (l *Lane) Put(record []byte) (first, last uint64) {
+	const worthSplitting = 16
+	l.Counters.Records++
+	if len(record)+2 > l.room() && l.length > 0 &&
+		(l.room() < worthSplitting || l.Options.KeepWhole && len(record) <= l.LargestWhole()) {
+		l.seal()
+	}
+	if first = l.number; len(record)+2 <= l.room() {
+		l.putRecord(wholeRecord+len(record), record)
+	} else {
+		for kind := firstPart; len(record)+3 > l.room(); kind = middlePart {
+			n := min(len(record), l.room()-1)
+			l.putRecord(kind, record[:n])
+			record, l.open.continues = record[n:], true
+			l.seal()
+		}
+		l.plain[0], l.length = lastPart, 1
+		l.putRecord(len(record), record)
+	}
+	l.records++
+	if last = l.number; l.open.records == recordsPerDatagram {
+		l.seal()
+	}
+	return first, last
+}
+
+func (l *Lane) putRecord(head int, bytes []byte) {
+	if l.open.records == 0 {
+		// The delay runs from the previous datagram, so a lone frame leaves at once.
+		if l.flushBy = l.lastSeal; l.lastSeal == l.now {
+			l.flushBy = l.before
+		}
+		l.flushBy += l.Options.FlushDelay
+	}
+	l.open.records++
+	l.length += binary.PutUvarint(l.plain[l.length:], uint64(head))
+	l.length += copy(l.plain[l.length:], bytes)
+}
+
+// putMessage packs a short message with its length.
+func (l *Lane) putMessage(kind byte, body []byte) {
+	if len(body)+3 > l.room() {
+		l.seal()
+	}
+	l.plain[l.length] = kind
+	l.length += 1 + binary.PutUvarint(l.plain[l.length+1:], uint64(len(body)))
+	l.length += copy(l.plain[l.length:], body)
+}
+
+func (l *Lane) putPing() {
+	if l.room() < 1 {
+		l.seal()
+	}
+	l.plain[l.length] = ping
+	l.length++
+	l.open.pings, l.lastPing = true, l.now
+}
+
+// Note sends a few bytes to the peer's Codec with the next Tick. They may be lost,
+// and are if a note is waiting already.
+func (l *Lane) Note(bytes []byte) {
+	if l.noteSize == 0 {
+		l.noteSize, l.ackAtOnce = copy(l.note[:], bytes), true
+	}
+}
+
+func (l *Lane) seal() {
+	if out := l.wire.Buffer(); out != nil {
+		session := l.Keys.Current
+		be.PutUint64(out, uint64(dataFlag|l.id)<<56|uint64(session.remote)<<32|uint64(uint32(l.number)))
+		be.PutUint64(l.nonce[4:], l.number)
+		l.wire.Send(len(session.seal.Seal(out[:headerSize], l.nonce[:], l.plain[:l.length], nil)))
+		l.Counters.Sent++
+	}
+	l.open.at, l.open.complete, l.open.size = l.now, l.records, uint16(l.length+Overhead)
+	l.open.probe = l.open.probe || l.open.records == 0 && !l.Up() // calling in vain is no loss
+	l.enter(l.open)
+	if l.lastSeal != l.now {
+		l.before, l.lastSeal = l.lastSeal, l.now
+	}
+	l.number++
+	l.open, l.length = sent{}, 0
+}

@@ -1,0 +1,87 @@
+package tunnel
+
+import "time"
+
+const (
+	probesPerRound = 8
+	searchEvery    = 30 * time.Second // while the path takes less than the interface
+	suspectAfter   = 3                // long datagrams lost in a row
+)
+
+// pathSearch finds the longest datagram that the path takes, from acknowledgements
+// alone. Each round sends padded probes of sizes between low and high, then a ping.
+type pathSearch struct {
+	size      int // in use
+	low, high int // the longest known to pass, and the longest that may
+	step      int // between this round's probes
+	searching bool
+	closer    uint64        // this round's ping
+	next      time.Duration // when the round ends, or the next search starts
+	lostLong  int
+	largest   int // the interface's limit at the last search
+}
+
+func (p *pathSearch) arrived(e *sent) {
+	size := int(e.size)
+	if e.probe && p.searching {
+		p.low, p.size = max(p.low, size), max(p.size, size)
+	}
+	if size >= p.size {
+		p.lostLong = 0
+	}
+}
+
+func (p *pathSearch) lost(e *sent, now time.Duration) {
+	if e.size > MinDatagram && !p.searching {
+		if p.lostLong++; p.lostLong >= suspectAfter {
+			p.next = now
+		}
+	}
+}
+
+func (l *Lane) searchPath() (due time.Duration) {
+	p := &l.path
+	switch {
+	case !l.Up():
+		return never
+	case p.largest != l.Options.Largest || !p.searching && l.now >= p.next:
+		p.largest, p.lostLong = l.Options.Largest, 0
+		p.low, p.high, p.step, p.searching = MinDatagram, p.largest, 0, true
+	case !p.searching || l.now < p.next && p.low < p.high:
+		return p.next
+	case l.acked >= p.closer && p.low < p.high:
+		// The ping has been answered, so the probes that have not were too long.
+		if p.size = p.low; p.step > 0 {
+			p.high = min(p.high, p.low+p.step-1)
+		}
+		p.step = (p.high - p.low + probesPerRound - 1) / probesPerRound
+	}
+	if p.low >= p.high {
+		if p.searching, p.next = false, l.now+searchEvery; p.size >= p.largest {
+			p.next = never
+		}
+		return p.next
+	}
+	l.probe()
+	return p.next
+}
+
+func (l *Lane) probe() {
+	p := &l.path
+	l.Flush()
+	// Most paths take all that the interface does, so the first round asks only that, twice.
+	size, count := p.high, 2
+	if p.step > 0 {
+		count = (p.high - p.low + p.step - 1) / p.step
+	}
+	for i := range count {
+		if p.step > 0 {
+			size = min(p.low+(i+1)*p.step, p.high)
+		}
+		l.length, l.open.probe = size-Overhead, true
+		clear(l.plain[:l.length])
+		l.seal()
+	}
+	l.putPing()
+	p.closer, p.next = l.number, l.now+min(l.patience(), max(2*l.roundTrip+calling/2, calling))
+}

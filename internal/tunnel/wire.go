@@ -1,0 +1,101 @@
+// Package tunnel carries records between two ends in sealed datagrams, and tells
+// the sender what became of each. It does no I/O and is told the time.
+//
+// A Handshake agrees on sessions; a Lane packs, seals, opens and acknowledges.
+// Each belongs to one goroutine. A Session and a Pacer may be shared.
+package tunnel
+
+import (
+	"crypto/cipher"
+	"encoding/binary"
+	"time"
+)
+
+// Version is the protocol that this build speaks.
+const Version = 1
+
+// A datagram of data is a header, then sealed messages. The header is a byte for
+// the lane with its top bit set, three for the receiver's session and the low four
+// of the datagram's number. All of it goes into the choice of key or the nonce.
+const (
+	dataFlag   = 0x80
+	headerSize = 8
+	tagSize    = 16
+
+	// Overhead is what sealing adds.
+	Overhead = headerSize + tagSize
+	// MinDatagram fits a path of 1280 bytes over IPv6, MaxDatagram one of 1500 over IPv4.
+	MinDatagram, MaxDatagram = 1232, 1472
+	// MaxLanes bounds the lanes of a tunnel.
+	MaxLanes = 64
+	// MaxRecords is the most records that opening one datagram can deliver.
+	MaxRecords = recordsPerDatagram + 2
+
+	recordsPerDatagram = 128
+	maxRecord          = 10 << 10
+	maxNote            = 128
+
+	// A datagram is taken unless one that is window numbers newer came first. It
+	// may also be lateBy later than the round trip suggests.
+	window = 1024
+	lateBy = time.Second
+)
+
+// A message starts with a uvarint: one of these, or wholeRecord plus a record's length.
+const (
+	padding    = iota // to the end
+	ack               // with a length
+	firstPart         // of a record, to the end
+	middlePart        // to the end
+	lastPart          // with a length
+	note              // with a length; for the peer's encoder
+	ping              // asks for an acknowledgement at once
+	extension         // with a length; skipped
+	wholeRecord
+)
+
+const never = time.Duration(1 << 62)
+
+var be = binary.BigEndian
+
+// A Session is a pair of keys and the names that the two ends know them by.
+type Session struct {
+	local, remote uint32
+	seal, open    cipher.AEAD
+}
+
+// Keys are the sessions in use.
+type Keys struct {
+	Previous *Session // for datagrams still under way
+	Current  *Session
+	Next     *Session // for a peer that changes over first
+}
+
+func (k *Keys) find(name uint32) *Session {
+	for _, s := range [...]*Session{k.Current, k.Next, k.Previous} {
+		if s != nil && s.local == name {
+			return s
+		}
+	}
+	return nil
+}
+
+// LaneOf returns the lane that a datagram claims, or false if it is no datagram of data.
+func LaneOf(datagram []byte) (lane int, ok bool) {
+	if len(datagram) < Overhead || len(datagram) > MaxDatagram || datagram[0]&dataFlag == 0 {
+		return 0, false
+	}
+	return int(datagram[0] &^ dataFlag), true
+}
+
+// DatagramsFor bounds the datagrams that a lane sends for a record of n bytes.
+func DatagramsFor(n int) int { return 2 + n/(MinDatagram/2) }
+
+// cut splits off a part that starts with its length.
+func cut(messages []byte) (part, rest []byte, ok bool) {
+	n, size := binary.Uvarint(messages)
+	if size <= 0 || n > uint64(len(messages)-size) {
+		return nil, nil, false
+	}
+	return messages[size:][:n], messages[size:][n:], true
+}

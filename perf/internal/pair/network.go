@@ -1,0 +1,102 @@
+package pair
+
+import (
+	"container/heap"
+	"time"
+
+	"refrain/dataplane"
+	"refrain/internal/packet"
+)
+
+// network holds the frames that are under way.
+type network struct {
+	arrivals arrivals
+	count    uint64
+	pool     pool
+	layout   packet.Layout
+}
+
+type arrival struct {
+	at    time.Duration
+	order uint64
+	to    int
+	frame []byte
+}
+
+// arrivals is a heap. Push and Pop only resize it, so that no arrival is boxed.
+type arrivals []arrival
+
+func (h arrivals) Len() int      { return len(h) }
+func (h arrivals) Swap(i, j int) { h[i], h[j] = h[j], h[i] }
+func (h arrivals) Less(i, j int) bool {
+	return h[i].at < h[j].at || h[i].at == h[j].at && h[i].order < h[j].order
+}
+func (h *arrivals) Push(any) {}
+func (h *arrivals) Pop() any {
+	*h = (*h)[:len(*h)-1]
+	return nil
+}
+
+// Deliver has a copy of frame arrive at a site's WAN port after a delay.
+func (p *Pair) Deliver(to int, delay time.Duration, frame []byte) {
+	p.count++
+	p.arrivals = append(p.arrivals, arrival{p.Now + delay, p.count, to, p.pool.copyOf(frame)})
+	heap.Push(&p.arrivals, nil)
+}
+
+func (n *network) nextArrival() time.Duration {
+	if len(n.arrivals) == 0 {
+		return never
+	}
+	return n.arrivals[0].at
+}
+
+func (n *network) pop() arrival {
+	first := n.arrivals[0]
+	heap.Pop(&n.arrivals)
+	return first
+}
+
+// A pool keeps buffers for reuse.
+type pool [][]byte
+
+func (p *pool) free(buffer []byte) { *p = append(*p, buffer) }
+
+func (p *pool) copyOf(frame []byte) []byte {
+	last := len(*p) - 1
+	if last < 0 {
+		return append(make([]byte, 0, 1536), frame...)
+	}
+	buffer := (*p)[last]
+	*p = (*p)[:last]
+	return append(buffer[:0], frame...)
+}
+
+// A queue is one queue of a port. What is sent on it leaves at once.
+type queue struct {
+	pool    *pool
+	waiting [][]byte
+	lent    int
+	leave   func(frame []byte)
+	buffer  [packet.MaxFrame]byte
+}
+
+func addQueues(port *dataplane.Port, n int, buffers *pool, leave func([]byte)) (queues []*queue) {
+	for range n {
+		q := &queue{pool: buffers, leave: leave}
+		queues, port.Receivers, port.Senders = append(queues, q), append(port.Receivers, q), append(port.Senders, q)
+	}
+	return queues
+}
+
+func (q *queue) Receive(frames [][]byte) int {
+	*q.pool = append(*q.pool, q.waiting[:q.lent]...)
+	q.waiting = q.waiting[:copy(q.waiting, q.waiting[q.lent:])]
+	q.lent = copy(frames, q.waiting)
+	return q.lent
+}
+
+func (q *queue) Fits(int) bool  { return true }
+func (q *queue) Buffer() []byte { return q.buffer[:] }
+func (q *queue) Send(n int)     { q.leave(q.buffer[:n]) }
+func (q *queue) Flush() bool    { return false }

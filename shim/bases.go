@@ -1,0 +1,144 @@
+package shim
+
+// A base is a header that both ends remember, for later ones to differ from.
+type base struct {
+	bytes   header
+	usual   mask
+	size    uint8
+	version uint16 // one bit, which flips with each definition
+}
+
+// set makes b the first size bytes of h.
+func (b *base) set(h *header, size int, usual mask) {
+	b.bytes, b.size, b.usual = *h, uint8(size), usual
+	clear(b.bytes[size:])
+}
+
+// Each flow has two bases, so that one can be replaced while the other is in use.
+const baseCount = 2 * MaxFlows
+
+// A sentBase is a base with what the encoder knows of the decoder's copy.
+type sentBase struct {
+	base
+	fate    fate
+	defined uint64 // by this record
+	used    uint64 // last by this record
+}
+
+type fate uint8
+
+const (
+	undefined fate = iota
+	confirmed
+	expected // under way, and the decoder can tell it from what it replaces
+	doubtful // under way, but it replaces a lost one, so its version may be ambiguous
+	lost
+)
+
+// bases codes headers against the table of bases, and keeps that table.
+type bases struct {
+	table      [baseCount]sentBase
+	underWay   [baseCount]uint16 // definitions that await a verdict, in order
+	head, tail uint
+	released   uint64
+	latest     int // a base that a new flow may start from
+	folded     header
+}
+
+// redefineAfter is how many bytes a flow may waste on a base that has grown unlike it.
+const redefineAfter = 24
+
+func (t *bases) usable(slot int, trusted bool) bool {
+	fate := t.table[slot].fate
+	return fate == confirmed || fate == expected && trusted
+}
+
+func (t *bases) name(slot int) uint16 { return uint16(slot<<1) | t.table[slot].version }
+
+// appendHeader writes the first size bytes of frame into f's current record, and sets the flags for them.
+func (t *bases) appendHeader(record, frame []byte, size int, f *flow, number uint64, trusted bool) []byte {
+	if f.replacing {
+		t.adopt(f, trusted)
+	}
+	slot := f.base
+	if !f.based || !t.usable(slot, trusted) {
+		slot, f.waste = t.latest, redefineAfter
+	}
+	b, h := &t.table[slot], &t.folded
+	copy(h[:], frame[:size])
+	fold(h[:], frame[:size], len(frame), false)
+
+	changed := h.differences(&b.bytes, size)
+	spare := f.base ^ 1
+	defines := f.waste >= redefineAfter && !f.replacing && t.table[spare].used <= t.released
+	var usual mask
+	switch cost := changed.cost(size); {
+	case !t.usable(slot, trusted) || 2+cost+changed.count() > size:
+		record[0] |= headerPlain
+		record = append(append(record, byte(size)), h[:size]...)
+		f.waste = redefineAfter
+	case !defines && size == int(b.size) && changed.within(b.usual) && b.usual.count() <= cost+changed.count():
+		record[0] |= headerUsual
+		record = h.appendMarked(le.AppendUint16(record, t.name(slot)), b.usual)
+		b.used = number
+		// Bytes that have stopped changing are waste too, but most of them will change again.
+		if number%8 == 0 {
+			f.waste += b.usual.count() - changed.count()
+		}
+	default:
+		if f.waste += cost; defines && slot == f.base {
+			changed = changed.or(f.varying).and(firstBytes(size))
+		}
+		record[0] |= headerDelta
+		record = append(le.AppendUint16(record, t.name(slot)), byte(size))
+		record = h.appendMarked(appendMask(record, changed, size), changed)
+		b.used, usual = number, changed
+	}
+	if slot == f.base {
+		f.varying = changed
+	}
+	if defines {
+		t.define(spare, size, usual, number)
+		f.replacing = true
+		record[0] |= flagDefines
+		record = le.AppendUint16(record, t.name(spare))
+	}
+	return record
+}
+
+// adopt moves f to its new base as soon as that can be used.
+func (t *bases) adopt(f *flow, trusted bool) {
+	switch spare := f.base ^ 1; {
+	case t.usable(spare, trusted):
+		f.base, f.based, f.replacing, f.waste, f.varying = spare, true, false, 0, mask{}
+		t.latest = spare
+	case t.table[spare].fate == lost:
+		f.replacing = false
+	}
+}
+
+func (t *bases) define(slot, size int, usual mask, number uint64) {
+	b := &t.table[slot]
+	b.set(&t.folded, size, usual)
+	b.version ^= 1
+	b.defined, b.used = number, number
+	if b.fate == lost {
+		b.fate = doubtful
+	} else {
+		b.fate = expected
+	}
+	t.underWay[t.tail%baseCount] = uint16(slot)
+	t.tail++
+}
+
+func (t *bases) judge(last uint64, applied bool) {
+	for ; t.head != t.tail; t.head++ {
+		b := &t.table[t.underWay[t.head%baseCount]]
+		if b.defined > last {
+			return
+		}
+		if b.fate = lost; applied {
+			b.fate = confirmed
+		}
+	}
+}

@@ -1,0 +1,175 @@
+package shim
+
+import (
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+
+	"refrain/cache"
+)
+
+// The reasons why a record yields no frame.
+var (
+	ErrMalformed = errors.New("the record is malformed")
+	ErrMissing   = errors.New("the record refers to bytes that have not arrived or are gone")
+	ErrChecksum  = errors.New("the rebuilt frame fails its checksum")
+)
+
+// A Decoder rebuilds the frames of one lane. It accepts any bytes.
+type Decoder struct {
+	mirror       *cache.Mirror
+	matches      []match
+	placements   []placement
+	folded       header
+	spare        [MaxFrame]byte
+	decompressor decompressor
+	bases        [baseCount]receivedBase
+}
+
+type receivedBase struct {
+	base
+	since uint64 // the order of its definition
+}
+
+// NewDecoder returns a decoder that reads and writes mirror.
+func NewDecoder(mirror *cache.Mirror) *Decoder {
+	return &Decoder{mirror: mirror, matches: make([]match, 0, maxMatches), placements: make([]placement, 0, maxPlacements)}
+}
+
+// Reset starts afresh for a new encoder.
+func (d *Decoder) Reset() { clear(d.bases[:]) }
+
+// Decode rebuilds a record's frame, in dst if it fits, and reports whether all that
+// the record asked to be remembered was. A record may be decoded at most once.
+//
+// Records may come in any order. Their order is a number above zero that never
+// falls from one to the next as they were made; equal ones must come in sequence.
+func (d *Decoder) Decode(dst, record []byte, order uint64) (frame []byte, applied bool, err error) {
+	r := reader{rest: record}
+	flags := r.take(1)[0]
+	var split int
+	var usual mask
+	if flags&headerForm != 0 {
+		if split, usual, err = d.readHeader(&r, flags&headerForm, order); err != nil {
+			return nil, false, err
+		}
+	}
+	var defined uint16
+	if flags&flagDefines != 0 {
+		defined = le.Uint16(r.take(2))
+	}
+	var last cache.Position
+	d.placements, d.matches = d.placements[:0], d.matches[:0]
+	if flags&flagStored != 0 {
+		d.placements, last = r.placements(d.placements)
+		d.mirror.Prefetch(d.placements[0].at, 1)
+	}
+	var checksum uint32
+	var matched int
+	if flags&flagMatched != 0 {
+		checksum = le.Uint32(r.take(4))
+		d.matches, matched = r.matches(d.matches, last)
+		for _, m := range d.matches {
+			d.mirror.Prefetch(m.at, m.n)
+		}
+	}
+	literals, ok := r.rest, !r.broken
+	if how := Compression(flags >> compressionShift); how != Off && ok {
+		literals, ok = d.decompressor.decompress(how, literals)
+	}
+	size := split + matched + len(literals)
+	if !ok || size > MaxFrame || defined>>1 >= baseCount {
+		return nil, false, ErrMalformed
+	}
+
+	if size > len(dst) {
+		dst = d.spare[:]
+	}
+	frame = dst[:size]
+	copy(frame, d.folded[:split])
+	fold(frame, d.folded[:split], size, true)
+	if err := d.rebuild(frame[split:], literals); err != nil {
+		return nil, false, err
+	}
+	if flags&flagMatched != 0 && crc32.Checksum(frame, castagnoli) != checksum {
+		return nil, false, ErrChecksum
+	}
+
+	applied = d.store(frame[split:])
+	if flags&flagDefines != 0 {
+		if b := &d.bases[defined>>1]; order >= b.since {
+			b.set(&d.folded, split, usual)
+			b.version, b.since = defined&1, order
+		} else {
+			applied = false
+		}
+	}
+	return frame, applied, nil
+}
+
+// readHeader sets d.folded, and returns its size and the bytes in which it differs from its base.
+func (d *Decoder) readHeader(r *reader, form byte, order uint64) (size int, changed mask, err error) {
+	if form == headerPlain {
+		if size = int(r.take(1)[0]); size > maxHeader {
+			return 0, mask{}, ErrMalformed
+		}
+		return copy(d.folded[:], r.take(size)), mask{}, nil
+	}
+	name := le.Uint16(r.take(2))
+	if name>>1 >= baseCount || r.broken {
+		return 0, mask{}, ErrMalformed
+	}
+	b := &d.bases[name>>1]
+	if b.since == 0 || b.since > order || b.version != name&1 {
+		return 0, mask{}, ErrMissing
+	}
+	if size, changed = int(b.size), b.usual; form == headerDelta {
+		if size = int(r.take(1)[0]); size > maxHeader {
+			return 0, mask{}, ErrMalformed
+		}
+		changed = r.mask(size)
+	}
+	d.folded = b.bytes
+	d.folded.setMarked(r, changed)
+	return size, changed, nil
+}
+
+// rebuild fills body from the matches and the literals between them.
+func (d *Decoder) rebuild(body, literals []byte) error {
+	end := 0
+	for _, m := range d.matches {
+		gap := m.start - end
+		if gap > len(literals) {
+			return ErrMalformed
+		}
+		copy(body[end:], literals[:gap])
+		literals, end = literals[gap:], m.start+m.n
+		if !d.mirror.Read(body[m.start:end], m.at) {
+			return ErrMissing
+		}
+	}
+	copy(body[end:], literals)
+	return nil
+}
+
+func (d *Decoder) store(body []byte) (applied bool) {
+	for _, p := range d.placements {
+		n := min(len(body), cache.PageSize-p.at.Offset())
+		if !d.mirror.Write(p.at, body[:n]) {
+			return false
+		}
+		body = body[n:]
+	}
+	return true
+}
+
+// Complaint names the pages behind the last ErrChecksum, as many as fit in the
+// capacity of dst, for Encoder.Forget.
+func (d *Decoder) Complaint(dst []byte) []byte {
+	for _, m := range d.matches {
+		if len(dst)+binary.MaxVarintLen64 <= cap(dst) {
+			dst = binary.AppendUvarint(dst, uint64(m.at))
+		}
+	}
+	return dst
+}

@@ -1,0 +1,238 @@
+package shim
+
+import (
+	"encoding/binary"
+	"hash/crc32"
+
+	"refrain"
+	"refrain/cache"
+	"refrain/internal/packet"
+)
+
+// An Encoder makes the records of one lane, and numbers them from 1.
+type Encoder struct {
+	Counters Counters
+	// Trusting lets records refer to what the decoder has not confirmed yet. That
+	// saves more, but a lost record then takes later ones with it.
+	Trusting bool
+	// Observe, if set, sees every reference: n bytes from start in frame.
+	Observe func(frame []byte, start, n int)
+
+	options    Options
+	shard      *cache.Shard
+	jobs       [2]job
+	matches    []match
+	placements []placement
+	record     []byte
+	literals   []byte
+	compressor compressor
+	flows      flows
+	bases      bases
+}
+
+// A job is a frame on its way through the encoder. The next frame's job is
+// prepared first, so that its memory arrives while this one is worked on.
+type job struct {
+	frame     []byte
+	layout    packet.Layout
+	flow      *flow
+	treatment Treatment
+	split     int // between header and body
+
+	sampler *refrain.Sampler
+	sampled bool
+	anchors []refrain.Anchor
+}
+
+// NewEncoder returns an encoder that stores in shard and fingerprints on kernel.
+func NewEncoder(shard *cache.Shard, kernel refrain.Kernel, options Options) *Encoder {
+	e := &Encoder{
+		shard:      shard,
+		matches:    make([]match, 0, maxMatches),
+		placements: make([]placement, 0, maxPlacements),
+		record:     make([]byte, 0, 2*MaxRecord),
+		literals:   make([]byte, 0, MaxFrame),
+	}
+	for i := range e.jobs {
+		e.jobs[i].sampler = refrain.NewSampler(kernel, MaxFrame)
+	}
+	e.SetOptions(options)
+	return e
+}
+
+// SetOptions takes effect with the next frame.
+func (e *Encoder) SetOptions(options Options) {
+	e.options = options
+	e.compressor.prepare(options.Compression)
+	for i := range e.flows.state {
+		if f := &e.flows.state[i]; f.frames > 0 {
+			f.ruled = options.excludes(&e.flows.names[i])
+		}
+	}
+}
+
+// Reset starts afresh for a new decoder, after the store has been reset. Counters stay.
+func (e *Encoder) Reset() {
+	e.flows, e.bases = flows{}, bases{}
+}
+
+// Judge says whether the decoder applied the records up to last that have had no verdict yet.
+func (e *Encoder) Judge(last uint64, applied bool) {
+	e.shard.Judge(last, applied)
+	e.bases.judge(last, applied)
+}
+
+// Release says that the decoder has finished with the records up to last, or never will.
+func (e *Encoder) Release(last uint64) {
+	e.shard.Release(last)
+	e.bases.judge(last, false)
+	e.bases.released = last
+}
+
+// Forget acts on a complaint from Decoder.Complaint: it stops using the pages named.
+func (e *Encoder) Forget(complaint []byte) {
+	for r := (reader{rest: complaint}); len(r.rest) > 0 && !r.broken; {
+		e.shard.Forget(cache.Position(r.uvarint()))
+	}
+}
+
+// Encode calls emit with the record of each frame, in order. A record is valid
+// during that call. No frame may be longer than MaxFrame.
+func (e *Encoder) Encode(frames [][]byte, emit func(record []byte)) {
+	if len(frames) > 0 {
+		e.prepare(&e.jobs[0], frames[0])
+	}
+	for i := range frames {
+		j := &e.jobs[i&1]
+		if i+1 < len(frames) {
+			e.prepare(&e.jobs[^i&1], frames[i+1])
+		}
+		emit(e.encode(j))
+	}
+}
+
+func (e *Encoder) prepare(j *job, frame []byte) {
+	j.frame, j.sampled, j.anchors = frame, false, nil
+	j.layout.Parse(frame)
+	j.flow = e.flows.find(frame, &j.layout, &e.options)
+	j.flow.lastRecord = ^uint64(0) // the next frame's flow must not replace it
+	j.split = min(j.layout.Payload, maxHeader)
+	switch {
+	case j.flow.ruled:
+		j.treatment = Ruled
+	case j.layout.End-j.layout.Transport < e.options.BypassBelow || len(frame)-j.split < refrain.Window:
+		j.treatment = Small
+	case j.flow.next != 0:
+		j.treatment = Continued
+		e.shard.Prefetch(j.flow.next)
+	default:
+		e.sample(j)
+	}
+}
+
+func (e *Encoder) encode(j *job) []byte {
+	frame, f := j.frame, j.flow
+	trusted := e.Trusting
+	payload := j.layout.End - j.layout.Payload
+	if j.layout.Protocol == packet.TCP && payload > 0 && j.layout.HasPorts() &&
+		f.resent(binary.BigEndian.Uint32(frame[j.layout.Transport+4:]), payload) {
+		trusted = false // or it might refer to the very frame that it replaces
+	}
+	number := e.shard.Begin(trusted)
+	f.lastRecord = number
+
+	record, matched := append(e.record, 0), 0
+	switch j.treatment {
+	case Ruled:
+		record = append(record, frame...)
+	case Small, Skipped:
+		if j.split = min(len(frame), maxHeader); len(frame) > maxHeader && j.layout.Payload > 0 {
+			j.split = min(j.layout.Payload, maxHeader)
+		}
+		record = e.bases.appendHeader(record, frame, j.split, f, number, trusted)
+		record = append(record, frame[j.split:]...)
+	default:
+		if j.split > 0 {
+			record = e.bases.appendHeader(record, frame, j.split, f, number, trusted)
+		}
+		record, matched = e.appendBody(record, j)
+	}
+
+	tally := Tally{1, uint64(len(frame)), uint64(matched)}
+	e.Counters.ByTreatment[j.treatment].add(tally)
+	if j.treatment >= Searched {
+		e.Counters.BySize[sizeClass(j.layout.End-j.layout.Transport)].add(tally)
+	}
+	e.Counters.RecordBytes += uint64(len(record))
+	e.Counters.PayloadBytes += uint64(payload)
+	if payload > 0 || f.frames == 0 {
+		f.treatment = j.treatment
+	}
+	f.frames++
+	f.frameBytes += uint64(len(frame))
+	f.recordBytes += uint64(len(record))
+	return record
+}
+
+// appendBody searches the body, stores it, and writes it as references and literals.
+func (e *Encoder) appendBody(record []byte, j *job) (_ []byte, matched int) {
+	literals := j.frame[j.split:]
+	matched, repeats := e.search(j)
+	var last cache.Position
+	// A frame that is nearly all in a few pieces is stored well enough already.
+	if known := 10*matched >= 9*len(literals) && repeats <= 4; !known && j.treatment >= Searched && e.store(j) {
+		record[0] |= flagStored
+		record, last = appendPlacements(record, e.placements)
+	}
+	if start := len(record); matched > 0 {
+		record = le.AppendUint32(record, crc32.Checksum(j.frame, castagnoli))
+		if record = appendMatches(record, e.matches, last); len(record)-start < matched {
+			record[0] |= flagMatched
+			literals = e.cutMatches(j)
+		} else {
+			record, matched = record[:start], 0
+		}
+	}
+	if j.treatment == Searched {
+		if packed := e.compressor.compress(e.options.Compression, literals); packed != nil {
+			record[0] |= byte(e.options.Compression) << compressionShift
+			e.Counters.CompressionSaved += uint64(len(literals) - len(packed))
+			literals = packed
+		}
+	}
+	return append(record, literals...), matched
+}
+
+// cutMatches credits the matches and returns the body without them.
+func (e *Encoder) cutMatches(j *job) []byte {
+	body, literals, end := j.frame[j.split:], e.literals, 0
+	for _, m := range e.matches {
+		literals, end = append(literals, body[end:m.start]...), m.start+m.n
+		e.shard.Credit(m.at, m.n)
+		if e.Observe != nil {
+			e.Observe(j.frame, j.split+m.start, m.n)
+		}
+	}
+	e.Counters.References += uint64(len(e.matches))
+	return append(literals, body[end:]...)
+}
+
+// store appends the body to its flow's stream and indexes its anchors. It reports
+// whether there was room for any of it.
+func (e *Encoder) store(j *job) bool {
+	body, anchors, stream := j.frame[j.split:], j.anchors, e.flows.stream(j.flow)
+	e.placements = e.placements[:0]
+	for done := 0; done < len(body); {
+		at, n := e.shard.Append(stream, body[done:])
+		if n == 0 {
+			e.Counters.Unstored++
+			break
+		}
+		for ; len(anchors) > 0 && anchors[0].Offset < done+n; anchors = anchors[1:] {
+			e.shard.Index(anchors[0].Key, at+cache.Position(anchors[0].Offset-done))
+		}
+		e.placements = append(e.placements, placement{at, n})
+		done += n
+	}
+	return len(e.placements) > 0
+}

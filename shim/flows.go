@@ -1,0 +1,137 @@
+package shim
+
+import (
+	"net/netip"
+	"slices"
+
+	"refrain/cache"
+	"refrain/internal/packet"
+)
+
+// A Flow is the traffic between two ports or, without ports, two hosts or stations.
+type Flow struct {
+	From, To       netip.AddrPort // invalid unless the flow is IP
+	FromMAC, ToMAC [6]byte
+	Protocol       uint8
+
+	Frames, FrameBytes, RecordBytes uint64
+	Treatment                       Treatment // of its latest frame that had a payload
+}
+
+// MaxFlows is the size of an encoder's table of flows.
+const MaxFlows = 4096
+
+const (
+	flowWays    = 4
+	streamCount = 64
+)
+
+// flow is what the encoder needs of a flow for every frame.
+type flow struct {
+	lastRecord                      uint64
+	frames, frameBytes, recordBytes uint64
+
+	next     cache.Position // where its last repeat would go on
+	sequence uint32         // TCP's, after the newest segment
+	stream   uint8
+
+	treatment Treatment
+	ruled     bool
+	sequenced bool
+
+	base      int // in the table of bases; base^1 is its spare
+	based     bool
+	replacing bool // the spare has been defined and is not in use yet
+	waste     int
+	varying   mask
+}
+
+// flows is a bounded table: a new flow replaces the idlest of a few.
+type flows struct {
+	hashes [MaxFlows]uint64
+	state  [MaxFlows]flow
+	names  [MaxFlows]Flow
+
+	streams [streamCount]struct {
+		cache.Stream
+		owner  *flow
+		recent bool
+	}
+	hand uint8
+}
+
+func (t *flows) find(frame []byte, layout *packet.Layout, rules *Options) *flow {
+	hash := layout.FlowHash(frame) | 1<<63
+	first := int(hash%MaxFlows) &^ (flowWays - 1)
+	for i := first; i < first+flowWays; i++ {
+		if t.hashes[i] == hash {
+			return &t.state[i]
+		}
+	}
+	idlest := first
+	for i := first + 1; i < first+flowWays; i++ {
+		if t.state[i].lastRecord < t.state[idlest].lastRecord {
+			idlest = i
+		}
+	}
+	name, f := &t.names[idlest], &t.state[idlest]
+	*name = Flow{Protocol: layout.Protocol}
+	name.From, name.To = layout.Endpoints(frame)
+	if len(frame) >= packet.EthernetSize {
+		name.ToMAC, name.FromMAC = [6]byte(frame), [6]byte(frame[6:])
+	}
+	// The flow before may still have records under way that use its base.
+	t.hashes[idlest], *f = hash, flow{base: 2*idlest | f.base&1, ruled: rules.excludes(name)}
+	return f
+}
+
+// stream returns the stream that f appends to, taking over an idle one if it has none.
+func (t *flows) stream(f *flow) *cache.Stream {
+	for t.streams[f.stream].owner != f {
+		t.hand = (t.hand + 1) % streamCount
+		if s := &t.streams[t.hand]; s.recent {
+			s.recent = false
+		} else {
+			s.owner, f.stream = f, t.hand
+		}
+	}
+	t.streams[f.stream].recent = true
+	return &t.streams[f.stream].Stream
+}
+
+// resent reports whether a TCP segment starts before the end of an earlier one.
+func (f *flow) resent(sequence uint32, n int) bool {
+	if f.sequenced && int32(sequence-f.sequence) < 0 {
+		return true
+	}
+	f.sequence, f.sequenced = sequence+uint32(n), true
+	return false
+}
+
+// excludes reports whether a bypass rule covers the flow. Later fragments have no
+// ports to tell by, so any rule about ports covers them all.
+func (o *Options) excludes(f *Flow) bool {
+	for _, end := range [...]netip.AddrPort{f.From, f.To} {
+		if slices.ContainsFunc(o.BypassNetworks, func(n netip.Prefix) bool { return n.Contains(end.Addr()) }) {
+			return true
+		}
+		if (f.Protocol == packet.TCP || f.Protocol == packet.UDP) && slices.ContainsFunc(o.BypassPorts, func(r [2]uint16) bool {
+			return end.Port() == 0 || r[0] <= end.Port() && end.Port() <= r[1]
+		}) {
+			return true
+		}
+	}
+	return false
+}
+
+// AppendFlows appends the flows in the encoder's table.
+func (e *Encoder) AppendFlows(flows []Flow) []Flow {
+	for i := range e.flows.state {
+		if f := &e.flows.state[i]; f.frames > 0 {
+			flow := e.flows.names[i]
+			flow.Frames, flow.FrameBytes, flow.RecordBytes, flow.Treatment = f.frames, f.frameBytes, f.recordBytes, f.treatment
+			flows = append(flows, flow)
+		}
+	}
+	return flows
+}

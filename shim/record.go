@@ -1,0 +1,154 @@
+// Package shim turns a frame into a record and back. A record is the frame with
+// its header as a difference from an earlier one, its repeats as references to the
+// store, and the rest compressed. The package does no I/O and has no clock.
+//
+// An Encoder or Decoder serves one lane and belongs to one goroutine. The lanes of
+// a direction share a cache.Store at one end and a cache.Mirror at the other.
+package shim
+
+import (
+	"encoding/binary"
+	"hash/crc32"
+
+	"refrain/cache"
+	"refrain/internal/packet"
+)
+
+// MaxFrame is the longest frame, and MaxRecord the longest record.
+const MaxFrame, MaxRecord = packet.MaxFrame, packet.MaxFrame + 64
+
+// A record is a byte of flags and then these parts, each only if the flags say so:
+//
+//	header       the frame's first bytes, plain or against a base
+//	definition   the base that this header becomes
+//	placements   where to store the body, which is the rest of the frame
+//	references   a checksum of the frame, and the repeats in the body
+//	literals     the rest of the body, to the end of the record
+const (
+	headerForm  = 3
+	headerPlain = 1
+	headerUsual = 2 // differs from its base in the bytes that usually do
+	headerDelta = 3 // differs in the bytes that a mask names
+
+	flagDefines = 1 << 2
+	flagStored  = 1 << 3
+	flagMatched = 1 << 4
+
+	compressionShift = 5
+)
+
+// A match is a repeat within one page.
+type match struct {
+	start, n int // in the body
+	at       cache.Position
+}
+
+// A placement is the part of a body that is stored in one page.
+type placement struct {
+	at cache.Position
+	n  int
+}
+
+const (
+	maxPlacements = MaxFrame/cache.PageSize + 2
+	maxMatches    = 512
+)
+
+var (
+	le         = binary.LittleEndian
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+)
+
+// appendPlacements writes each position as its distance from the one before,
+// doubled, plus one if another follows. It returns the last position.
+func appendPlacements(record []byte, placements []placement) ([]byte, cache.Position) {
+	var last cache.Position
+	for i, p := range placements {
+		step := uint64(p.at-last) << 1
+		if i+1 < len(placements) {
+			step |= 1
+		}
+		record, last = binary.AppendUvarint(record, step), p.at
+	}
+	return record, last
+}
+
+// appendMatches writes, for each match, the literal bytes before it, its length,
+// and its distance from where the one before ended.
+func appendMatches(record []byte, matches []match, last cache.Position) []byte {
+	record = binary.AppendUvarint(record, uint64(len(matches)))
+	end := 0
+	for _, m := range matches {
+		record = binary.AppendUvarint(record, uint64(m.start-end))
+		record = binary.AppendUvarint(record, uint64(m.n))
+		record = binary.AppendVarint(record, int64(m.at-last))
+		end, last = m.start+m.n, m.at+cache.Position(m.n)
+	}
+	return record
+}
+
+// A reader takes a record apart. After it runs out, it is broken and yields zeros.
+type reader struct {
+	rest   []byte
+	broken bool
+}
+
+var zeros [maxHeader]byte
+
+// take returns the next n bytes, at most maxHeader.
+func (r *reader) take(n int) (part []byte) {
+	if n > len(r.rest) {
+		r.broken = true
+		return zeros[:n]
+	}
+	part, r.rest = r.rest[:n], r.rest[n:]
+	return part
+}
+
+func (r *reader) uvarint() uint64 {
+	value, n := binary.Uvarint(r.rest)
+	if n <= 0 {
+		r.broken = true
+		return 0
+	}
+	r.rest = r.rest[n:]
+	return value
+}
+
+// count reads a number that may not exceed most.
+func (r *reader) count(most int) int {
+	value := r.uvarint()
+	if value > uint64(most) {
+		r.broken = true
+		return 0
+	}
+	return int(value)
+}
+
+// placements reads what appendPlacements wrote, leaving the lengths open.
+func (r *reader) placements(into []placement) (_ []placement, last cache.Position) {
+	for more := true; more; {
+		if len(into) == maxPlacements {
+			r.broken = true
+			break
+		}
+		step := r.uvarint()
+		last += cache.Position(int64(step) >> 1)
+		into, more = append(into, placement{at: last}), step&1 != 0
+	}
+	return into, last
+}
+
+// matches reads what appendMatches wrote, and returns how many bytes they cover.
+func (r *reader) matches(into []match, last cache.Position) (_ []match, covered int) {
+	end := 0
+	for range r.count(maxMatches) {
+		start := end + r.count(MaxFrame)
+		n := r.count(cache.PageSize)
+		zigzag := r.uvarint()
+		at := last + cache.Position(zigzag>>1^-(zigzag&1))
+		into = append(into, match{start, n, at})
+		end, last, covered = start+n, at+cache.Position(n), covered+n
+	}
+	return into, covered
+}
