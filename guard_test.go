@@ -17,7 +17,7 @@ func TestNothingIsReadOutsideThePayload(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer unix.Munmap(region)
+	defer func() { _ = unix.Munmap(region) }()
 	inside := region[page : 4*page]
 	if err := unix.Mprotect(inside, unix.PROT_READ|unix.PROT_WRITE); err != nil {
 		t.Fatal(err)

@@ -17,8 +17,10 @@ import (
 const (
 	// PageSize is the unit of placement and eviction.
 	PageSize = 1 << pageShift
-	// MinSize and MaxSize bound the size of a Store or Mirror.
-	MinSize, MaxSize = 16 * PageSize, 64 << 30
+	// MinSize is the smallest Store or Mirror.
+	MinSize = 16 * PageSize
+	// MaxSize is the largest.
+	MaxSize = 64 << 30
 
 	pageShift     = 12
 	chunkSize     = 64 // the unit of confirmation

@@ -10,7 +10,7 @@ import (
 type Policy uint32
 
 const (
-	// LSA, least savings with aging, spares a page that has saved enough and halves its credit.
+	// LSA (least savings with aging) spares a page that has saved enough and halves its credit.
 	LSA Policy = iota
 	// FIFO evicts the oldest page.
 	FIFO

@@ -98,7 +98,7 @@ func (t *Tuner) Observe(now time.Duration, stats *dataplane.Stats) (changed bool
 func (t *Tuner) shedLoad(now time.Duration, overloaded bool, through rate) {
 	next := t.trying
 	if t.trying = 0; next > 0 {
-		t.shed[next-1] = through.frames > 1.03*t.capacity[next-1].frames
+		t.shed[next-1] = !overloaded || through.frames > 1.03*t.capacity[next-1].frames
 		if !t.shed[next-1] {
 			through = t.capacity[next-1]
 		}

@@ -141,7 +141,8 @@ func (e *Encoder) encode(j *job) []byte {
 	number := e.shard.Begin(trusted)
 	f.lastRecord = number
 
-	record, matched := append(e.record, 0), 0
+	record, matched := e.record[:1], 0
+	record[0] = 0
 	switch j.treatment {
 	case Ruled:
 		record = append(record, frame...)

@@ -14,8 +14,11 @@ import (
 	"refrain/internal/packet"
 )
 
-// MaxFrame is the longest frame, and MaxRecord the longest record.
-const MaxFrame, MaxRecord = packet.MaxFrame, packet.MaxFrame + 64
+// The longest frame and the longest record.
+const (
+	MaxFrame  = packet.MaxFrame
+	MaxRecord = MaxFrame + 64
+)
 
 // A record is a byte of flags and then these parts, each only if the flags say so:
 //

@@ -149,7 +149,8 @@ func (v *topView) render(width, height int) []string {
 	for _, f := range v.flows[:min(len(v.flows), height)] {
 		lines = append(lines, row(f.Protocol, f.Source, f.Destination, human.Rate(f.rate), cmp.Or(flowNote(f.Flow), fmt.Sprintf("%.1f%%", f.SavedPercent))))
 	}
-	lines = append(append(lines, make([]string, height)...)[:height-1], "q quits")
+	lines = append(lines, make([]string, height)...)[:height]
+	lines[height-1] = "q quits"
 	for i, line := range lines {
 		lines[i] = fmt.Sprintf("%.*s", width, human.Printable(strings.ReplaceAll(line, "\n", " ")))
 	}

@@ -34,7 +34,7 @@ func Rate(bits float64) string { return scaled(bits, 1000, "bit/s", "kbit/s", "M
 
 // Seconds writes a time: to three figures below a second, and to the second above a minute.
 func Seconds(s float64) string {
-	if s >= 60 {
+	if s >= 60 || s == 0 {
 		return (time.Duration(s) * time.Second).String()
 	}
 	return scaled(s*1e6, 1000, "µs", "ms", "s")

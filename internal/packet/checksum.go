@@ -9,8 +9,9 @@ import (
 func Sum(start uint16, data []byte) uint16 {
 	// The sum is the same in either byte order, but for a final swap.
 	le := binary.LittleEndian
-	sum, carry := uint64(bits.ReverseBytes16(start)), uint64(0)
+	sum := uint64(bits.ReverseBytes16(start))
 	for ; len(data) >= 32; data = data[32:] {
+		var carry uint64
 		sum, carry = bits.Add64(sum, le.Uint64(data), 0)
 		sum, carry = bits.Add64(sum, le.Uint64(data[8:]), carry)
 		sum, carry = bits.Add64(sum, le.Uint64(data[16:]), carry)

@@ -289,8 +289,8 @@ func (h *Handshake) complete(now time.Duration, from netip.AddrPort, message []b
 	if a := h.attempt; a != nil && a.session != nil && a.peer.Instance == o.peer.Instance && h.instance > o.peer.Instance {
 		return NoTrouble
 	}
-	h.Send(from, o.session.proof(completion))
 	h.install(now, o.session, &o.own, &o.peer, o.own.Epoch, from)
+	h.Send(from, o.session.proof(completion)) // only now may the peer use the new keys
 	return NoTrouble
 }
 

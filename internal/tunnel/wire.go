@@ -24,8 +24,10 @@ const (
 
 	// Overhead is what sealing adds.
 	Overhead = headerSize + tagSize
-	// MinDatagram fits a path of 1280 bytes over IPv6, MaxDatagram one of 1500 over IPv4.
-	MinDatagram, MaxDatagram = 1232, 1472
+	// MinDatagram fits a path of 1280 bytes over IPv6.
+	MinDatagram = 1232
+	// MaxDatagram fits a path of 1500 bytes over IPv4.
+	MaxDatagram = 1472
 	// MaxLanes bounds the lanes of a tunnel.
 	MaxLanes = 64
 	// MaxRecords is the most records that opening one datagram can deliver.

@@ -34,9 +34,9 @@ func onVeth(ctx context.Context) (stage, string, error) {
 
 // carry takes its figures from the kernel, not from the ends.
 func (v veth) carry(ctx context.Context, files [][]byte, into io.Writer) (pass, error) {
-	lan, wan := v.Sites[0].Counters("eth0").TxBytes, v.Ends[0].Counters("wan").TxBytes
+	lan, wan := v.Sites[0].SentToXDP("eth0"), v.Ends[0].SentToXDP("wan")
 	took, err := v.Transfer(ctx, 0, testbed.SiteAddress[1], into, files...)
-	return pass{v.Sites[0].Counters("eth0").TxBytes - lan, v.Ends[0].Counters("wan").TxBytes - wan, took}, err
+	return pass{v.Sites[0].SentToXDP("eth0") - lan, v.Ends[0].SentToXDP("wan") - wan, took}, err
 }
 
 func (v veth) close() { v.Close() }

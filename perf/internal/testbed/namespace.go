@@ -13,6 +13,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
+
+	"refrain/internal/packet"
 )
 
 // A Namespace is a network namespace without a name, so it cannot outlive this process.
@@ -110,6 +112,13 @@ func (n *Namespace) Counters(name string) netlink.LinkStatistics {
 		return netlink.LinkStatistics{}
 	}
 	return *link.Attrs().Statistics
+}
+
+// SentToXDP returns the bytes that a veth has sent to a peer with an XDP program.
+// There the kernel counts frames without their Ethernet headers.
+func (n *Namespace) SentToXDP(name string) uint64 {
+	c := n.Counters(name)
+	return c.TxBytes + packet.EthernetSize*c.TxPackets
 }
 
 // Bridge joins interfaces with a kernel bridge called br0.

@@ -30,8 +30,10 @@ import (
 
 // Addresses of the sites, and of the ends on the WAN.
 var (
-	SiteAddress, SiteAddress6 = [2]string{"10.0.0.1", "10.0.0.2"}, [2]string{"fd00::1", "fd00::2"}
-	EndAddress, EndAddress6   = [2]string{"10.1.0.2", "10.2.0.2"}, [2]string{"fd01::2", "fd02::2"}
+	SiteAddress  = [2]string{"10.0.0.1", "10.0.0.2"}
+	SiteAddress6 = [2]string{"fd00::1", "fd00::2"}
+	EndAddress   = [2]string{"10.1.0.2", "10.2.0.2"}
+	EndAddress6  = [2]string{"fd01::2", "fd02::2"}
 )
 
 // Options shape a Bed.

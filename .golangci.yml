@@ -1,0 +1,45 @@
+version: "2"
+linters:
+  default: standard
+  enable: [copyloopvar, depguard, errorlint, gocritic, intrange, misspell, nilerr, revive, unconvert, unparam, usestdlibvars, wastedassign]
+  settings:
+    errcheck:
+      # What is only read, or printed for a person, has no error worth acting on.
+      exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln]
+    staticcheck:
+      dot-import-whitelist: [github.com/mmcloughlin/avo/build, github.com/mmcloughlin/avo/operand, github.com/mmcloughlin/avo/reg]
+    # A package imports only from the rows below its own: see docs/architecture.md.
+    depguard:
+      rules:
+        perf:
+          files: ["**/perf/**"]
+          deny: [{pkg: refrain/cmd}]
+        ctrl:
+          files: ["**/ctrl/**"]
+          deny: [{pkg: refrain/cmd}, {pkg: refrain/perf}]
+        dataplane:
+          files: ["**/dataplane/**"]
+          deny: [{pkg: refrain/cmd}, {pkg: refrain/perf}, {pkg: refrain/ctrl}]
+        shim:
+          files: ["**/shim/**", "!$test"]
+          list-mode: lax
+          allow: [refrain$, refrain/cache, refrain/internal/packet]
+          deny: [{pkg: refrain}, {pkg: os$}, {pkg: time$}]
+        ground-floor:
+          files: ["!**/cmd/**", "!**/perf/**", "!**/ctrl/**", "!**/dataplane/**", "!**/shim/**", "!**/internal/probe/**", "!$test"]
+          list-mode: lax
+          allow: [refrain/internal/mem, refrain/internal/gf2]
+          deny: [{pkg: refrain}]
+  exclusions:
+    generated: strict
+    rules:
+      - {linters: [errcheck], source: '^\s*defer .*(Close|RemoveAll)\(.*\)$'}
+      - {linters: [revive], path: internal/rabingen, text: dot-imports}
+formatters:
+  enable: [gofmt, goimports]
+  settings:
+    goimports:
+      local-prefixes: [refrain]
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0

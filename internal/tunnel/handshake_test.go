@@ -1,0 +1,169 @@
+package tunnel
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"net/netip"
+	"testing"
+	"time"
+)
+
+var addresses = [2]netip.AddrPort{netip.MustParseAddrPort("192.0.2.1:1"), netip.MustParseAddrPort("192.0.2.2:1")}
+
+type message struct {
+	to    int
+	bytes []byte
+}
+
+type handshakes struct {
+	ends     [2]*Handshake
+	links    [2]Link
+	changes  [2][3]int
+	troubles [Reflected + 1]int
+	now      time.Duration
+	random   *rand.ChaCha8
+	flying   []message
+	all      []message
+	loss     float64
+}
+
+func newHandshakes(seed byte) *handshakes {
+	h := &handshakes{random: rand.NewChaCha8([32]byte{seed})}
+	h.start(0, 1)
+	h.start(1, 1)
+	return h
+}
+
+func (h *handshakes) start(i int, key byte) {
+	h.links[i] = Link{}
+	h.ends[i] = NewHandshake(HandshakeConfig{
+		Key: [32]byte{key}, Random: h.random, Lanes: 1 + 2*i, StoreSize: 1 << (20 + i), Origin: time.Unix(1e9, 0),
+		Send: func(_ netip.AddrPort, m []byte) {
+			h.flying, h.all = append(h.flying, message{1 - i, m}), append(h.all, message{1 - i, m})
+		},
+		Install: func(link Link, change Change) {
+			h.links[i] = link
+			h.changes[i][change]++
+		},
+	})
+}
+
+func (h *handshakes) agreed() bool {
+	a, b := h.links[0].Keys.Current, h.links[1].Keys.Current
+	return a != nil && b.proves(a.proof(completion)) && h.links[0].epoch == h.links[1].epoch && h.links[0].Leader != h.links[1].Leader
+}
+
+func (h *handshakes) run(span time.Duration) {
+	random := rand.New(h.random)
+	for end := h.now + span; h.now < end; h.now += 100 * time.Millisecond {
+		for i, e := range h.ends {
+			heard := -never
+			if h.agreed() {
+				heard = h.now
+			}
+			e.Tick(h.now, addresses[1-i], heard, 0)
+		}
+		for len(h.flying) > 0 && random.Float64() >= h.loss {
+			i := random.IntN(len(h.flying))
+			m := h.flying[i]
+			if h.flying = append(h.flying[:i], h.flying[i+1:]...); random.Float64() >= h.loss {
+				h.troubles[h.ends[m.to].Receive(h.now, addresses[1-m.to], m.bytes)]++
+			}
+		}
+	}
+}
+
+func TestSimultaneousStartsAgreeWhateverIsLostOrLate(t *testing.T) {
+	for seed := range byte(100) {
+		h := newHandshakes(seed)
+		h.loss = float64(seed%4) / 8
+		h.run(5 * time.Second)
+		h.loss = 0
+		if h.run(8 * time.Second); !h.agreed() || h.links[0].Lanes != 3 || h.links[1].StoreSize != 1<<20 || seed%4 == 0 && h.changes[0][NewEpoch] != 1 {
+			t.Fatalf("seed %d: %+v after %v", seed, h.links, h.changes)
+		}
+	}
+}
+
+func TestRotationKeepsTheEpochAndARestartDoesNot(t *testing.T) {
+	h := newHandshakes(1)
+	h.run(time.Second)
+	before := h.links[0]
+	if h.run(rotateAfter + time.Second); !h.agreed() || h.links[0].Keys.Current == before.Keys.Current || h.links[0].epoch != before.epoch {
+		t.Error("no rotation in time")
+	}
+	before = h.links[0]
+	h.ends[0].Tick(h.now, addresses[1], h.now, rotateAt+1)
+	if h.run(time.Second); h.links[0].Keys.Current == before.Keys.Current {
+		t.Error("no rotation by count")
+	}
+	h.ends[1].RequestFlush()
+	if h.run(time.Second); h.changes[0][Flush] != 1 || h.changes[1][Flush] != 1 || h.ends[1].Flushing() {
+		t.Error("flushes:", h.changes)
+	}
+	h.start(1, 1)
+	if h.run(time.Second); !h.agreed() || h.links[0].epoch == before.epoch {
+		t.Error("no new epoch after a restart")
+	}
+}
+
+func TestRecordedMessagesChangeNothing(t *testing.T) {
+	h := newHandshakes(2)
+	for range 20 {
+		h.start(1, 1)
+		h.run(time.Second)
+	}
+	recorded, links := h.all, h.links
+	flood := func() {
+		for _, m := range recorded {
+			for i, e := range h.ends {
+				e.Receive(h.now, addresses[1-i], m.bytes)
+				if e.Receive(h.now, addresses[1-i], m.bytes[:len(m.bytes)-1]); len(e.offers) > maxOffers {
+					t.Fatal("offers pile up")
+				}
+			}
+		}
+	}
+	flood()
+	if h.run(time.Second); h.links != links {
+		t.Error("the link changed")
+	}
+	h.start(1, 1)
+	flood()
+	if h.run(time.Second); !h.agreed() {
+		t.Error("the flood kept the peer out")
+	}
+}
+
+func TestRefusalsAreToldApart(t *testing.T) {
+	h := newHandshakes(3)
+	h.start(1, 2)
+	if h.run(time.Second); h.links != [2]Link{} || h.troubles[WrongKey] == 0 {
+		t.Error("different keys:", h.troubles)
+	}
+	own := h.ends[0].attempt
+	if got := h.ends[0].Receive(h.now, addresses[0], own.message); got != Reflected {
+		t.Error("its own initiation:", got)
+	}
+	future := *own
+	future.own.Instance++
+	future.own.MinVersion, future.own.MaxVersion = Version+1, Version+1
+	if _, m := future.initiate(&h.ends[0].Key); h.ends[0].Receive(h.now, addresses[1], m) != WrongVersion {
+		t.Error("a later version was not told apart")
+	}
+}
+
+func FuzzHandshake(f *testing.F) {
+	h := newHandshakes(4)
+	h.run(time.Second)
+	for _, m := range h.all {
+		f.Add(m.bytes)
+	}
+	links := h.links
+	f.Fuzz(func(t *testing.T, m []byte) {
+		h.flying, h.all = nil, nil
+		if h.ends[0].Receive(h.now, addresses[1], bytes.Clone(m)); h.links != links {
+			t.Error("the link changed")
+		}
+	})
+}
