@@ -52,10 +52,20 @@ func rootCommand() *cobra.Command {
 	root.SetFlagErrorFunc(func(c *cobra.Command, err error) error {
 		return fmt.Errorf("%w: see '%s --help'", err, c.CommandPath())
 	})
-	root.AddCommand(demoCommand(), genkeyCommand())
+	root.AddCommand(demoCommand(), analyzeCommand(), genkeyCommand())
 	root.AddCommand(linuxCommands()...)
 	root.AddCommand(statusCommand(), topCommand(), flowsCommand(), getCommand(), setCommand(), showconfCommand(), flushCommand(), versionCommand())
 	return root
+}
+
+// needs accepts one or more arguments, and otherwise says what is wanted.
+func needs(what string) cobra.PositionalArgs {
+	return func(c *cobra.Command, arguments []string) error {
+		if len(arguments) == 0 {
+			return fmt.Errorf("name %s: see '%s --help'", what, c.CommandPath())
+		}
+		return nil
+	}
 }
 
 // withClient gives a command the flag that picks a running end.

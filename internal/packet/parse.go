@@ -56,7 +56,7 @@ type Layout struct {
 // Parse sets l to the layout of frame.
 func (l *Layout) Parse(frame []byte) {
 	*l = Layout{}
-	at, etherType := skipLinkHeaders(frame)
+	at, etherType := SkipLinkHeaders(frame)
 	var ok, first bool
 	switch etherType {
 	case TypeIPv4:
@@ -80,7 +80,8 @@ func (l *Layout) Parse(frame []byte) {
 	}
 }
 
-func skipLinkHeaders(frame []byte) (at int, etherType uint16) {
+// SkipLinkHeaders returns where the network layer begins and its EtherType, or zeros.
+func SkipLinkHeaders(frame []byte) (at int, etherType uint16) {
 	for at = EthernetSize; at+8 <= len(frame); at += 4 {
 		switch etherType = be.Uint16(frame[at-2:]); etherType {
 		case TypeVLAN, typeQinQ, typeOldQinQ:

@@ -1,0 +1,40 @@
+package analyze
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"refrain/internal/human"
+)
+
+// advise says what would change the result, most important first.
+func advise(r *Report) []string {
+	advice := []string{}
+	if r.Frames == 0 {
+		return advice
+	}
+	add := func(applies bool, format string, arguments ...any) {
+		if applies {
+			advice = append(advice, fmt.Sprintf(format, arguments...))
+		}
+	}
+	opaque, framing := human.Percent(r.OpaqueBytes, r.FrameBytes), human.Saved(r.FrameBytes, r.RecordBytes)-r.WireSavedPercent
+	ours := r.Model == "refrain"
+	add(opaque > 50, "%.0f%% of this is encrypted or compressed, and new: place Refrain before the VPN or the TLS proxy.", opaque)
+	add(ours && framing > 15 && r.settings.FlushDelay < 10*time.Millisecond && r.Frames > 100,
+		"The tunnel's own framing takes %.0f points, because few frames share a datagram: if they can wait, try --set flush-delay=20ms.", framing)
+	add(r.FrameBytes < 10<<20, "This is only %s, and a store saves more the longer it has listened: try an hour of traffic.", human.Bytes(r.FrameBytes))
+	add(ours && r.settings.Compress == "fast" && human.Percent(r.CompressionSavedBytes, r.FrameBytes) > 5,
+		"Much of what is new here compresses: --set compress=best saves more, for more CPU.")
+	add(ours && r.LostFrames > 0 && r.FrameBytes/r.Frames > 700, "On a path that loses datagrams, mss-clamp=on halves the loss of full TCP segments.")
+
+	if len(r.StoreSizes) == 0 {
+		add(ours && r.StoreUsed == r.StoreSize && opaque < 95, "The store filled up: --compare shows whether a larger one would save more.")
+		return advice
+	}
+	best := r.StoreSizes[len(r.StoreSizes)-1].WireSavedPercent
+	enough := r.StoreSizes[slices.IndexFunc(r.StoreSizes, func(t Trial) bool { return t.WireSavedPercent >= best-0.5 })]
+	add(best > 0, "A store of %s comes within half a point of the largest one tried.", enough.Name)
+	return advice
+}

@@ -1,0 +1,135 @@
+// Package analyze answers "what would Refrain save on my traffic?" from captures,
+// files or folders, by running two real ends on the input's own clock.
+//
+// Calls of Run share nothing, and a Report does not change once it is returned.
+package analyze
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"slices"
+	"time"
+
+	"refrain/internal/human"
+	"refrain/internal/packet"
+	"refrain/perf/internal/capture"
+)
+
+// Options say what to analyze and how.
+type Options struct {
+	Inputs   []string // captures, files and folders; "-" is Stdin
+	Stdin    io.Reader
+	Settings []string // NAME=VALUE
+	Paper    bool     // run the paper's simulator in place of Refrain
+	Compare  bool     // also try other store sizes or, with Paper, each technique
+
+	RoundTrip time.Duration
+	Loss      float64        // the share of datagrams lost each way
+	MTU       int            // of the LAN; 1500 if zero
+	Inside    []netip.Prefix // one site's addresses; without them one store serves both directions
+
+	// Progress, if set, is told now and then how many bytes a pass has read, and of how many if that is known.
+	Progress func(pass int, read, size int64)
+}
+
+// A model is what frames are played into.
+type model interface {
+	// send takes a frame from a site, and returns the size of its record.
+	send(site int, frame capture.Frame) (recordSize int)
+	// wireBytes returns all that has gone to the WAN so far.
+	wireBytes() uint64
+	// finish adds what only the model knows, and frees it.
+	finish(*Report)
+}
+
+type analysis struct {
+	Options
+	source capture.Source
+	passes int
+}
+
+// Run plays the inputs. If ctx ends, it returns the result so far.
+func Run(ctx context.Context, o Options) (*Report, error) {
+	a := &analysis{Options: o, source: capture.Source{Paths: o.Inputs, Stdin: o.Stdin, MTU: o.MTU}}
+	if o.Progress != nil {
+		a.source.Progress = func(read, size int64) { o.Progress(a.passes, read, size) }
+	}
+	defer a.source.Close()
+	if err := errors.Join(o.check(), a.source.Check()); err != nil {
+		return nil, err
+	}
+	if o.Compare {
+		if err := a.source.Keep(); err != nil {
+			return nil, err
+		}
+	}
+	report, err := a.pass(ctx, o.Paper, o.Settings)
+	if err != nil {
+		return nil, err
+	}
+	if o.Compare && o.Paper {
+		report.Ladder, err = a.climb(ctx, report)
+	} else if o.Compare {
+		report.StoreSizes, err = a.compareSizes(ctx, report)
+	}
+	report.Advice = advise(report)
+	return report, err
+}
+
+func (o *Options) check() error {
+	switch {
+	case o.RoundTrip < 0 || o.RoundTrip > 2*time.Second:
+		return fmt.Errorf("--rtt cannot be %v: it takes a time from 0 to 2s", o.RoundTrip)
+	case !(o.Loss >= 0 && o.Loss <= 0.5):
+		return fmt.Errorf("--loss cannot be %.4g%%: it takes a share from 0%% to 50%%", 100*o.Loss)
+	case o.MTU != 0 && (o.MTU < 576 || o.MTU > packet.MaxFrame-packet.EthernetSize):
+		return fmt.Errorf("--mtu cannot be %d: it takes a size from 576 to %d", o.MTU, packet.MaxFrame-packet.EthernetSize)
+	}
+	return nil
+}
+
+// pass plays all of the input into a new model.
+func (a *analysis) pass(ctx context.Context, paper bool, settings []string) (_ *Report, err error) {
+	var m model
+	tally := newTally()
+	if paper {
+		m, err = a.newPaperModel(ctx, settings, tally.match)
+	} else {
+		m, err = newTunnelModel(&a.Options, settings, tally.match)
+	}
+	if err != nil {
+		return nil, err
+	}
+	start := time.Now()
+	a.passes++
+	var layout packet.Layout
+	totals, err := a.source.Play(ctx, func(frame capture.Frame) {
+		layout.Parse(frame.Data)
+		site := a.siteOf(frame.Data, &layout)
+		tally.add(site, frame.Data, &layout, m.send(site, frame))
+		tally.history.note(tally.all.FrameBytes, m.wireBytes)
+	})
+	r := &Report{
+		Inputs: a.Inputs, InputPackets: totals.Packets, InputBytes: totals.Bytes, Files: totals.Files, JoinedPackets: totals.Joined,
+		Stores: 1 + min(len(a.Inside), 1), Warnings: append([]string{}, totals.Warnings...),
+	}
+	m.finish(r)
+	tally.finish(r)
+	r.WireSavedPercent, r.Seconds = human.Saved(r.FrameBytes, r.WireBytes), time.Since(start).Seconds()
+	return r, err
+}
+
+// siteOf returns 1 for a frame from outside, and otherwise 0.
+func (a *analysis) siteOf(frame []byte, layout *packet.Layout) int {
+	if len(a.Inside) == 0 || layout.Version == 0 {
+		return 0
+	}
+	source, _ := layout.Addresses(frame)
+	if slices.ContainsFunc(a.Inside, func(p netip.Prefix) bool { return p.Contains(source) }) {
+		return 0
+	}
+	return 1
+}

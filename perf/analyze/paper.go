@@ -1,0 +1,66 @@
+package analyze
+
+import (
+	"context"
+
+	"refrain/perf/internal/capture"
+	"refrain/perf/internal/paper"
+)
+
+// PaperSettings describes what Options.Settings takes with Options.Paper.
+const PaperSettings = paper.Settings
+
+// A paperModel is one of the paper's simulators for each direction.
+type paperModel struct {
+	simulators [2]*paper.Simulator
+	onMatch    func([]byte)
+	markers    []int
+
+	frames, payload, matched, references uint64
+}
+
+func (a *analysis) newPaperModel(ctx context.Context, settings []string, match func([]byte)) (_ *paperModel, err error) {
+	m := &paperModel{}
+	for i := range m.simulators {
+		if m.simulators[i], err = paper.New(settings...); err != nil {
+			return nil, err
+		}
+	}
+	m.onMatch = func(covered []byte) {
+		m.matched += uint64(len(covered))
+		m.references++
+		match(covered)
+	}
+	if trainee := m.simulators[0]; trainee.Training() {
+		if err := a.source.Keep(); err != nil {
+			return nil, err
+		}
+		a.passes++
+		_, err = a.source.Play(ctx, func(frame capture.Frame) { trainee.Add(frame.Data, frame.File, func([]byte) {}) })
+		m.markers = trainee.BestMarkers()
+		for _, s := range m.simulators {
+			s.UseMarkers(m.markers)
+		}
+	}
+	return m, err
+}
+
+func (m *paperModel) send(site int, frame capture.Frame) int {
+	before := m.wireBytes()
+	m.frames += uint64(len(frame.Data))
+	m.payload += uint64(m.simulators[site].Add(frame.Data, frame.File, m.onMatch))
+	return int(m.wireBytes() - before)
+}
+
+func (m *paperModel) wireBytes() uint64 {
+	return m.frames - m.matched + paper.ReferenceSize*m.references
+}
+
+func (m *paperModel) finish(r *Report) {
+	r.Model, r.WireBytes, r.Markers = "paper", m.wireBytes(), m.markers
+	r.PayloadBytes, r.MatchedBytes, r.References = m.payload, m.matched, m.references
+	for _, s := range m.simulators {
+		used, size := s.Fill()
+		r.StoreUsed, r.StoreSize = max(r.StoreUsed, used), size
+	}
+}

@@ -1,0 +1,80 @@
+package analyze
+
+import "refrain/dataplane"
+
+// A Report is the result of an analysis. Sizes of frames count from the Ethernet header on.
+type Report struct {
+	Model  string   `json:"model"` // "refrain" or "paper"
+	Inputs []string `json:"inputs"`
+
+	InputPackets  uint64 `json:"input_packets"`
+	InputBytes    uint64 `json:"input_bytes"`
+	Files         int    `json:"files"`          // sent as TCP transfers
+	JoinedPackets uint64 `json:"joined_packets"` // cut to the MTU
+
+	Frames                uint64 `json:"frames"`
+	FrameBytes            uint64 `json:"frame_bytes"`   // on the wire without Refrain
+	PayloadBytes          uint64 `json:"payload_bytes"` // behind the headers
+	MatchedBytes          uint64 `json:"matched_bytes"` // that crossed as references
+	References            uint64 `json:"references"`
+	CompressionSavedBytes uint64 `json:"compression_saved_bytes"`
+	OpaqueBytes           uint64 `json:"opaque_bytes"` // of frames that look encrypted or compressed, and were no repeat
+	RecordBytes           uint64 `json:"record_bytes"` // before tunnel framing
+	WireBytes             uint64 `json:"wire_bytes"`   // both ways, with acknowledgements and keepalives
+
+	WireSavedPercent float64 `json:"wire_saved_percent"`
+	Mismatches       uint64  `json:"mismatches"`  // frames that arrived altered or, without loss, not at all
+	LostFrames       uint64  `json:"lost_frames"` // to the loss that was asked for
+
+	Stores           int     `json:"stores"`
+	StoreSize        int     `json:"store_size"`
+	StoreUsed        int     `json:"store_used"`
+	RoundTripSeconds float64 `json:"rtt_seconds"`
+	LossPercent      float64 `json:"loss_percent"`
+	Seconds          float64 `json:"seconds"`           // that the pass took
+	Markers          []int   `json:"markers,omitempty"` // that SAMPLEBYTE learned
+
+	ByDirection []Share     `json:"by_direction,omitempty"`
+	ByPort      []Share     `json:"by_port"`
+	BySize      []Share     `json:"by_size"`
+	ByTextiness []Share     `json:"by_textiness"`
+	ByKind      []ChunkKind `json:"by_kind"`
+	StoreSizes  []Trial     `json:"store_sizes,omitempty"`
+	Ladder      []Trial     `json:"ladder,omitempty"`
+	Advice      []string    `json:"advice"`
+	Warnings    []string    `json:"warnings"`
+
+	history  []point
+	settings dataplane.Settings
+}
+
+// A Share is a part of the traffic.
+type Share struct {
+	Name        string `json:"name"`
+	Frames      uint64 `json:"frames"`
+	FrameBytes  uint64 `json:"frame_bytes"`
+	RecordBytes uint64 `json:"record_bytes"`
+}
+
+// A ChunkKind is the repeats of one kind of content.
+type ChunkKind struct {
+	Name         string  `json:"name"`
+	MatchedBytes uint64  `json:"matched_bytes"`
+	Chunks       []Chunk `json:"chunks"` // the most valuable
+}
+
+// A Chunk stands for the repeats that begin alike.
+type Chunk struct {
+	Start        string `json:"start"`         // with all but printable ASCII escaped
+	MatchedBytes uint64 `json:"matched_bytes"` // at least
+}
+
+// A Trial is one pass of a comparison.
+type Trial struct {
+	Name             string  `json:"name"`
+	StoreSize        int     `json:"store_size"`
+	MatchedPercent   float64 `json:"matched_percent"` // of the payload
+	SavedPercent     float64 `json:"saved_percent"`   // before tunnel framing
+	WireSavedPercent float64 `json:"wire_saved_percent"`
+	Seconds          float64 `json:"seconds"`
+}

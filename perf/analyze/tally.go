@@ -1,0 +1,150 @@
+package analyze
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"refrain"
+	"refrain/internal/packet"
+)
+
+const shownPorts = 8
+
+var (
+	sizeLimits = [...]int{128, 256, 512, 1024, 1280}
+	// These are the paper's bands.
+	textinessLimits = [...]float64{0.2, 0.3, 0.5, 0.8}
+)
+
+// A tally sorts frames by what might explain their savings. Its size is fixed.
+type tally struct {
+	all         sum
+	bySite      [2]sum
+	byPort      [2][1 << 16]sum // TCP, UDP
+	portless    [2]sum          // not IP, IP
+	bySize      [len(sizeLimits) + 1]sum
+	byTextiness [len(textinessLimits) + 2]sum // the last is for frames without payload
+	opaque      uint64
+
+	sampler *refrain.Sampler
+	matched int // in the present frame
+	chunks  chunks
+	history history
+}
+
+type sum struct{ Frames, FrameBytes, RecordBytes uint64 }
+
+func (s *sum) add(o sum) {
+	s.Frames += o.Frames
+	s.FrameBytes += o.FrameBytes
+	s.RecordBytes += o.RecordBytes
+}
+
+func newTally() *tally { return &tally{sampler: refrain.NewSampler("", 0)} }
+
+func (t *tally) match(repeat []byte) {
+	t.matched += len(repeat)
+	t.chunks.add(repeat)
+}
+
+// band returns how many of the limits the value has reached.
+func band[T cmp.Ordered](limits []T, value T) int {
+	n, exactly := slices.BinarySearch(limits, value)
+	if exactly {
+		n++
+	}
+	return n
+}
+
+func (t *tally) add(site int, frame []byte, layout *packet.Layout, recordSize int) {
+	one := sum{1, uint64(len(frame)), uint64(recordSize)}
+	t.all.add(one)
+	t.bySite[site].add(one)
+	t.bySize[band(sizeLimits[:], len(frame))].add(one)
+
+	// The lower port is nearly always the service's.
+	switch source, destination := layout.Ports(frame); {
+	case !layout.HasPorts():
+		t.portless[min(layout.Version, 1)].add(one)
+	case layout.Protocol == packet.TCP:
+		t.byPort[0][min(source, destination)].add(one)
+	default:
+		t.byPort[1][min(source, destination)].add(one)
+	}
+
+	if census := t.sampler.Census(frame[layout.Payload:layout.End]); census.Bytes == 0 {
+		t.byTextiness[len(t.byTextiness)-1].add(one)
+	} else if t.byTextiness[band(textinessLimits[:], census.Textiness())].add(one); census.Opaque() {
+		t.opaque += uint64(len(frame) - t.matched)
+	}
+	t.matched = 0
+}
+
+func shares(sums []sum, names ...string) []Share {
+	list := []Share{}
+	for i, s := range sums {
+		if s.Frames > 0 {
+			list = append(list, Share{names[i], s.Frames, s.FrameBytes, s.RecordBytes})
+		}
+	}
+	return list
+}
+
+func (t *tally) finish(r *Report) {
+	r.Frames, r.FrameBytes, r.RecordBytes, r.OpaqueBytes = t.all.Frames, t.all.FrameBytes, t.all.RecordBytes, t.opaque
+	if r.Stores == 2 {
+		r.ByDirection = shares(t.bySite[:], "from inside", "from outside")
+	}
+	r.ByPort = t.busiestPorts()
+	r.BySize = shares(t.bySize[:], "under 128", "128 to 255", "256 to 511", "512 to 1023", "1024 to 1279", "1280 and up")
+	r.ByTextiness = shares(t.byTextiness[:], "under 20%", "20% to 30%", "30% to 50% (random)", "50% to 80%", "80% and up (text)", "no payload")
+	r.ByKind = t.chunks.byKind()
+	r.history = append(t.history.points, point{r.FrameBytes, r.WireBytes})
+}
+
+func (t *tally) busiestPorts() []Share {
+	list := shares(t.portless[:], "not IP", "other IP")
+	for i, protocol := range []string{"tcp", "udp"} {
+		for port := range t.byPort[i] {
+			if t.byPort[i][port].Frames > 0 {
+				list = append(list, shares(t.byPort[i][port:port+1], fmt.Sprintf("%s/%d", protocol, port))...)
+			}
+		}
+	}
+	slices.SortStableFunc(list, func(a, b Share) int { return cmp.Compare(b.FrameBytes, a.FrameBytes) })
+	if len(list) <= shownPorts+1 {
+		return list
+	}
+	var rest sum
+	for _, s := range list[shownPorts:] {
+		rest.add(sum{s.Frames, s.FrameBytes, s.RecordBytes})
+	}
+	return append(list[:shownPorts], shares([]sum{rest}, "all others")...)
+}
+
+// A history is the totals at even steps through the input. The step doubles as that grows.
+type history struct {
+	points []point
+	step   uint64
+	next   uint64
+}
+
+type point struct{ frameBytes, wireBytes uint64 }
+
+func (h *history) note(frameBytes uint64, wireBytes func() uint64) {
+	const firstStep, most = 16 << 10, 128
+	if h.step == 0 {
+		h.step, h.next = firstStep, firstStep
+	}
+	if frameBytes < h.next {
+		return
+	}
+	if h.points = append(h.points, point{frameBytes, wireBytes()}); len(h.points) == most {
+		for i := range most / 2 {
+			h.points[i] = h.points[2*i+1]
+		}
+		h.points, h.step = h.points[:most/2], 2*h.step
+	}
+	h.next = frameBytes + h.step
+}

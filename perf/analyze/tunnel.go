@@ -1,0 +1,120 @@
+package analyze
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"refrain/ctrl"
+	"refrain/dataplane"
+	"refrain/internal/settings"
+	"refrain/perf/internal/capture"
+	"refrain/perf/internal/pair"
+)
+
+// longestGap bounds the work that a jump of the capture's clock can cause.
+const longestGap = 2 * time.Second
+
+// A tunnelModel is two real ends and a path between them.
+type tunnelModel struct {
+	*pair.Pair
+	options  *Options
+	settings dataplane.Settings
+	warnings []string
+
+	tuners  [2]ctrl.Tuner
+	tuneAt  time.Duration
+	checks  [2]pair.Checker
+	wire    uint64
+	record  int
+	due     time.Duration // when the next frame was captured
+	skipped time.Duration
+}
+
+func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelModel, error) {
+	s := dataplane.DefaultSettings()
+	if err := s.Assign(pairs...); err != nil {
+		return nil, err
+	}
+	m := &tunnelModel{options: o}
+	if s.WANRate > 0 || s.MSSClamp || s.Workers > 1 {
+		m.warnings = append(m.warnings, "wan-rate, mss-clamp and workers were ignored: they change what senders do or how fast, and a capture is already made.")
+	}
+	// A capture shows the stations of both sites on one port, so learning would keep everything local.
+	s.WANRate, s.MSSClamp, s.Workers, s.MACLearning = 0, false, 1, false
+	m.Pair, m.settings = pair.New(s, 1), s
+	for i := range m.Sites {
+		m.Sites[i].Probe.Record = func(_ int, record []byte, _, _ uint64) { m.record = len(record) }
+		m.Sites[i].Probe.Match = func(frame []byte, start, n int) { match(frame[start:][:n]) }
+		m.Sites[1-i].Receive = m.checks[i].Arrived
+	}
+	loss, random := 0.0, rand.New(rand.NewPCG(1, 1))
+	m.Carry = func(from int, frame []byte) {
+		if m.wire += uint64(len(frame)); loss == 0 || random.Float64() >= loss {
+			m.Deliver(1-from, o.RoundTrip/2, frame)
+		}
+	}
+	if err := m.Connect(); err != nil {
+		m.Close()
+		return nil, fmt.Errorf("cannot start the two ends: %w; try a smaller store-size", err)
+	}
+	m.wire, m.due, loss = 0, m.Now, o.Loss
+	return m, nil
+}
+
+func (m *tunnelModel) send(site int, frame capture.Frame) int {
+	gap := min(frame.Gap, longestGap)
+	m.due, m.skipped = m.due+gap, m.skipped+min(frame.Gap-gap, time.Hour)
+	// Frames with one timestamp still follow each other, at 10 Gbit/s.
+	m.RunUntil(max(m.due, m.Now+time.Duration(len(frame.Data))*8/10))
+	if m.Now >= m.tuneAt {
+		m.tune()
+	}
+	m.record = 0
+	m.checks[site].Sent(frame.Data)
+	m.Send(site, frame.Data)
+	if m.RunUntil(m.Now); m.record == 0 { // the tunnel is down, so the frame was dropped
+		m.checks[site].Unsend()
+		return len(frame.Data)
+	}
+	return m.record
+}
+
+func (m *tunnelModel) tune() {
+	m.tuneAt = m.Now + ctrl.TuneEvery
+	for i := range m.Sites {
+		if stats := m.Sites[i].Stats(); m.tuners[i].Observe(m.Now, &stats) {
+			tuned, _ := m.tuners[i].Settings(m.settings)
+			m.Sites[i].Apply(tuned)
+		}
+	}
+}
+
+func (m *tunnelModel) wireBytes() uint64 { return m.wire }
+
+func (m *tunnelModel) finish(r *Report) {
+	defer m.Close()
+	m.RunUntil(m.Now + m.settings.FlushDelay + m.options.RoundTrip)
+	r.Model, r.StoreSize, r.WireBytes = "refrain", m.settings.StoreSize, m.wire
+	r.RoundTripSeconds, r.LossPercent = m.options.RoundTrip.Seconds(), 100*m.options.Loss
+	for i := range m.Sites {
+		stats := m.Sites[i].Stats()
+		r.PayloadBytes += stats.Encoder.PayloadBytes
+		r.MatchedBytes += stats.Encoder.Total().Matched
+		r.CompressionSavedBytes += stats.Encoder.CompressionSaved
+		r.References += stats.Encoder.References
+		r.StoreUsed = max(r.StoreUsed, stats.StoreUsed)
+		if r.Mismatches += m.checks[i].Wrong; m.options.Loss > 0 {
+			r.LostFrames += m.checks[i].Missing()
+		} else {
+			r.Mismatches += m.checks[i].Missing() - min(m.checks[i].Wrong, m.checks[i].Missing())
+		}
+	}
+	if r.Warnings = append(r.Warnings, m.warnings...); m.skipped > m.Now/10 {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("Pauses were shortened to %v, which leaves out keepalives of about 150 bytes a second.", longestGap))
+	}
+	r.settings = m.settings
+}
+
+// sizeSetting returns the pair that sets a store's size.
+func sizeSetting(size int) string { return "store-size=" + settings.FormatSize(size) }
