@@ -90,7 +90,7 @@ func writeMetrics(out io.Writer, s *dataplane.Stats, shedding bool) {
 		rejects.with("reason", dataplane.Reject(reason).String()).count(n)
 	}
 	bypasses := metric("bypassed_frames_total", "Frames sent without being searched, by reason.")
-	for treatment := shim.Small; treatment < shim.Searched; treatment++ {
+	for treatment := shim.Small; treatment <= shim.Skipped; treatment++ {
 		bypasses.with("reason", bypassNames[treatment]).count(s.Encoder.ByTreatment[treatment].Frames)
 	}
 

@@ -8,10 +8,11 @@ type base struct {
 	version uint16 // one bit, which flips with each definition
 }
 
-// set makes b the first size bytes of h.
-func (b *base) set(h *header, size int, usual mask) {
+// set makes b a frame's header, which is size bytes of h. What follows it in the
+// frame is kept too, so that a later header may reach into the payload.
+func (b *base) set(h *header, size int, usual mask, frame []byte) {
 	b.bytes, b.size, b.usual = *h, uint8(size), usual
-	clear(b.bytes[size:])
+	clear(b.bytes[size+copy(b.bytes[size:], frame[size:]):])
 }
 
 // Each flow has two bases, so that one can be replaced while the other is in use.
@@ -48,6 +49,9 @@ type bases struct {
 // redefineAfter is how many bytes a flow may waste on a base that has grown unlike it.
 const redefineAfter = 24
 
+// maxResembling is the longest frame whose first maxHeader bytes can be most of its payload.
+const maxResembling = 2 * maxHeader
+
 func (t *bases) usable(slot int, trusted bool) bool {
 	fate := t.table[slot].fate
 	return fate == confirmed || fate == expected && trusted
@@ -60,8 +64,12 @@ func (t *bases) appendHeader(record, frame []byte, size int, f *flow, number uin
 	if f.replacing {
 		t.adopt(f, trusted)
 	}
-	slot := f.base
-	if !f.based || !t.usable(slot, trusted) {
+	slot, spare := f.base, f.base^1
+	waiting := f.based && !trusted && t.table[slot].fate == expected // it is only not confirmed yet
+	switch {
+	case waiting && t.table[spare].fate == confirmed:
+		slot = spare
+	case !f.based || !t.usable(slot, trusted):
 		slot, f.waste = t.latest, redefineAfter
 	}
 	b, h := &t.table[slot], &t.folded
@@ -69,8 +77,7 @@ func (t *bases) appendHeader(record, frame []byte, size int, f *flow, number uin
 	fold(h[:], frame[:size], len(frame), false)
 
 	changed := h.differences(&b.bytes, size)
-	spare := f.base ^ 1
-	defines := f.waste >= redefineAfter && !f.replacing && t.table[spare].used <= t.released
+	defines := f.waste >= redefineAfter && !waiting && !f.replacing && t.table[spare].used <= t.released
 	var usual mask
 	switch cost := changed.cost(size); {
 	case !t.usable(slot, trusted) || 2+cost+changed.count() > size:
@@ -98,12 +105,24 @@ func (t *bases) appendHeader(record, frame []byte, size int, f *flow, number uin
 		f.varying = changed
 	}
 	if defines {
-		t.define(spare, size, usual, number)
+		t.table[spare].set(h, size, usual, frame)
+		t.define(spare, number)
 		f.replacing = true
 		record[0] |= flagDefines
 		record = le.AppendUint16(record, t.name(spare))
 	}
 	return record
+}
+
+// resembles reports whether most of a short frame's payload is as in its flow's base.
+// Telemetry and polling are like that, and differ too often for a search to find repeats.
+func (t *bases) resembles(frame []byte, payload int, f *flow) bool {
+	if len(frame) > maxResembling || !f.based {
+		return false
+	}
+	size := copy(t.folded[:], frame)
+	changed := t.folded.differences(&t.table[f.base].bytes, size)
+	return 2*(size-payload-changed.count()+changed.and(firstBytes(payload)).count()) > len(frame)-payload
 }
 
 // adopt moves f to its new base as soon as that can be used.
@@ -117,9 +136,8 @@ func (t *bases) adopt(f *flow, trusted bool) {
 	}
 }
 
-func (t *bases) define(slot, size int, usual mask, number uint64) {
+func (t *bases) define(slot int, number uint64) {
 	b := &t.table[slot]
-	b.set(&t.folded, size, usual)
 	b.version ^= 1
 	b.defined, b.used = number, number
 	if b.fate == lost {

@@ -98,7 +98,7 @@ func (d *Decoder) Decode(dst, record []byte, order uint64) (frame []byte, applie
 	applied = d.store(frame[split:])
 	if flags&flagDefines != 0 {
 		if b := &d.bases[defined>>1]; order >= b.since {
-			b.set(&d.folded, split, usual)
+			b.set(&d.folded, split, usual, frame)
 			b.version, b.since = defined&1, order
 		} else {
 			applied = false

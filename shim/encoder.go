@@ -125,6 +125,8 @@ func (e *Encoder) prepare(j *job, frame []byte) {
 	case j.flow.next != 0:
 		j.treatment = Continued
 		e.shard.Prefetch(j.flow.next)
+	case e.bases.resembles(frame, j.split, j.flow):
+		j.treatment = Resembling
 	default:
 		e.sample(j)
 	}
@@ -146,8 +148,8 @@ func (e *Encoder) encode(j *job) []byte {
 	switch j.treatment {
 	case Ruled:
 		record = append(record, frame...)
-	case Small, Skipped:
-		if j.split = min(len(frame), maxHeader); len(frame) > maxHeader && j.layout.Payload > 0 {
+	case Small, Skipped, Resembling:
+		if j.split = min(len(frame), maxHeader); len(frame) > maxHeader && j.layout.Payload > 0 && j.treatment != Resembling {
 			j.split = min(j.layout.Payload, maxHeader)
 		}
 		record = e.bases.appendHeader(record, frame, j.split, f, number, trusted)

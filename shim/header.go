@@ -9,7 +9,7 @@ import (
 
 const maxHeader = 128
 
-// A header is a frame's first bytes, folded. In a base the rest is zeros.
+// A header is a frame's first bytes, folded.
 type header [maxHeader]byte
 
 // A mask has a bit for each byte of a header.

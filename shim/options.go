@@ -29,6 +29,7 @@ const (
 	Small          Treatment = iota // bypassed for its size
 	Ruled                           // bypassed by a rule
 	Skipped                         // bypassed for looking random
+	Resembling                      // short, and coded as a difference from an earlier frame of its flow
 	Searched                        // at Period
 	SearchedOpaque                  // at PeriodOpaque
 	Continued                       // all of it went on from the flow's last repeat

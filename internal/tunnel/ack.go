@@ -12,7 +12,11 @@ import (
 const (
 	ackEvery = 32 // datagrams with records
 	ackDelay = 20 * time.Millisecond
-	maxRuns  = 32
+	// In a trickle, prompt acknowledgements would cost as much as the data. Those for
+	// fewer bytes than this keep lazyDelay apart, unless they can ride with records.
+	trickle   = 2048
+	lazyDelay = 250 * time.Millisecond
+	maxRuns   = 32
 )
 
 // A state is what became of a datagram.
@@ -24,6 +28,14 @@ const (
 	failed // it came, but one of its records did not have its full effect
 	unknown
 )
+
+// ackAt returns when the next acknowledgement is due.
+func (l *Lane) ackAt() time.Duration {
+	if l.length > 0 || l.unacknowledgedBytes >= trickle {
+		return l.ackBy
+	}
+	return max(l.ackBy, l.lastLazy+lazyDelay)
+}
 
 func (l *Lane) putAck() {
 	var buffer [2*binary.MaxVarintLen64 + 2*maxRuns]byte
@@ -39,7 +51,10 @@ func (l *Lane) putAck() {
 	if l.noteSize > 0 {
 		l.putMessage(note, l.note[:l.noteSize])
 	}
-	l.ackBy, l.ackAtOnce, l.unacknowledged, l.noteSize = l.now+keepalive, false, 0, 0
+	if l.unacknowledgedBytes > 0 {
+		l.lastLazy = l.now
+	}
+	l.ackBy, l.ackAtOnce, l.unacknowledged, l.unacknowledgedBytes, l.noteSize = l.now+keepalive, false, 0, 0, 0
 }
 
 // run returns the state of a datagram and how many share it, going down, up to most.

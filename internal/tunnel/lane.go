@@ -88,7 +88,7 @@ func (l *Lane) Reset(now time.Duration, first uint64) {
 	l.Counters.RecordsLost += l.records - l.judgedRecords // for all we know
 	l.packer = packer{number: first + 1, lastSeal: -never}
 	l.ledger = ledger{log: l.log, judged: first + 1, released: first + 1, acked: first, first: first, lastPing: -never, answered: -never}
-	l.receiver = receiver{parts: l.parts, highest: first, heard: -never, ackBy: never}
+	l.receiver = receiver{parts: l.parts, highest: first, heard: -never, lastLazy: -never, ackBy: never}
 	l.parts.reset()
 	l.path = pathSearch{size: MinDatagram}
 }
@@ -123,7 +123,7 @@ func (l *Lane) Tick(hold bool) (due time.Duration) {
 		pingAt = l.pingAt()
 	}
 	urgent := pinging || l.ackAtOnce || l.now >= l.lastSeal+keepalive
-	if urgent || l.now >= l.ackBy {
+	if urgent || l.now >= l.ackAt() {
 		l.putAck()
 	}
 	if l.length > 0 {
@@ -133,7 +133,7 @@ func (l *Lane) Tick(hold bool) (due time.Duration) {
 			due = min(due, l.flushBy)
 		}
 	}
-	return min(due, pingAt, l.ackBy, l.lastSeal+keepalive)
+	return min(due, pingAt, l.ackAt(), l.lastSeal+keepalive)
 }
 
 // Flush sends a partly filled datagram now.
@@ -148,5 +148,5 @@ func (l *Lane) pingAt() time.Duration {
 	if !l.Up() || l.now-l.heard > keepalive+keepalive/2 {
 		return l.lastPing + calling
 	}
-	return max(l.overdueAt(), l.lastPing+max(l.patience(), calling))
+	return max(l.overdueAt()+lazyDelay, l.lastPing+max(l.patience(), calling))
 }

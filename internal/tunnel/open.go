@@ -24,11 +24,13 @@ type receiver struct {
 	highestAt, heard time.Duration
 	seen, failed     bitmap
 
-	ackBy          time.Duration
-	ackAtOnce      bool
-	unacknowledged int // in sixteenths of a datagram with records
-	noteSize       int
-	note           [maxNote]byte
+	ackBy               time.Duration
+	ackAtOnce           bool
+	unacknowledged      int // in sixteenths of a datagram with records
+	unacknowledgedBytes int
+	lastLazy            time.Duration // the last acknowledgement of any records
+	noteSize            int
+	note                [maxNote]byte
 
 	parts  *parts
 	opened [MaxDatagram]byte
@@ -125,7 +127,7 @@ func (l *Lane) read(messages []byte, number uint64) (ok bool) {
 			if records++; records > recordsPerDatagram || (head == middlePart || head == lastPart) && !first {
 				return false
 			}
-			if !l.take(head, body, number) {
+			if l.unacknowledgedBytes += len(body); !l.take(head, body, number) {
 				l.fail(number)
 			}
 		}
