@@ -48,5 +48,7 @@ func (s *Store) expand(entry, tag uint64) Position {
 // Index notes that the window with the given key is stored at p.
 func (s *Shard) Index(key uint64, p Position) {
 	b, tag := s.store.bucket(key)
-	b[0], b[1] = tag|uint64(p)&positionMask, b[0]
+	if entry := tag | uint64(p)&positionMask; b[0] != entry {
+		b[0], b[1] = entry, b[0]
+	}
 }

@@ -17,7 +17,7 @@ const (
 )
 
 const (
-	spareAbove = PageSize / 8 // credit that spares a page
+	spareAbove = 3 * PageSize / 16 // credit that spares a page
 	creditCap  = 16 * PageSize
 	maxSweep   = 256 // pages that one search for room may look at
 )

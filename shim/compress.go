@@ -12,13 +12,17 @@ type Compression uint8
 const (
 	Off  Compression = iota
 	Fast             // an S2 block
-	Best             // a zstd frame without its magic number
+	Best             // the content of one compressed zstd block
 )
 
 const (
 	minCompressed = 48 // fewer bytes hardly ever shrink
-	zstdMagic     = "\x28\xb5\x2f\xfd"
 	zstdWindow    = 16 << 10
+	zstdHeader    = "\x28\xb5\x2f\xfd\x00\x20" // of a frame with that window and no options
+
+	// A zstd block starts with three bytes: its size, then three bits for its kind.
+	blockHeaderSize = 3
+	lastCompressed  = 0b101
 )
 
 type compressor struct {
@@ -41,7 +45,7 @@ func (c *compressor) compress(how Compression, literals []byte) (packed []byte) 
 	case how == Fast:
 		packed = s2.Encode(c.packed[:], literals)
 	case how == Best:
-		packed = c.zstd.EncodeAll(literals, c.packed[:0])[len(zstdMagic):]
+		packed = soleBlock(c.zstd.EncodeAll(literals, c.packed[:0]))
 	}
 	if len(packed) >= len(literals) {
 		return nil
@@ -49,9 +53,19 @@ func (c *compressor) compress(how Compression, literals []byte) (packed []byte) 
 	return packed
 }
 
+// soleBlock strips a zstd frame of its headers, which would cost half a point of
+// savings. It returns nil unless the frame is one compressed block.
+func soleBlock(frame []byte) []byte {
+	var header zstd.Header
+	if header.Decode(frame) != nil || frame[header.HeaderSize]&7 != lastCompressed {
+		return nil
+	}
+	return frame[header.HeaderSize+blockHeaderSize:]
+}
+
 type decompressor struct {
 	zstd     *zstd.Decoder
-	framed   [len(zstdMagic) + MaxRecord]byte
+	framed   [len(zstdHeader) + blockHeaderSize + MaxRecord]byte
 	literals [MaxFrame]byte
 }
 
@@ -67,7 +81,8 @@ func (d *decompressor) decompress(how Compression, packed []byte) (literals []by
 		if d.zstd == nil {
 			d.zstd, _ = zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(zstdWindow), zstd.WithDecodeAllCapLimit(true))
 		}
-		literals, err = d.zstd.DecodeAll(append(append(d.framed[:0], zstdMagic...), packed...), d.literals[:0])
+		framed := le.AppendUint32(append(d.framed[:0], zstdHeader...), uint32(len(packed))<<3|lastCompressed)
+		literals, err = d.zstd.DecodeAll(append(framed[:len(zstdHeader)+blockHeaderSize], packed...), d.literals[:0])
 	default:
 		return nil, false
 	}

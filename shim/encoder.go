@@ -183,7 +183,7 @@ func (e *Encoder) appendBody(record []byte, j *job) (_ []byte, matched int) {
 	matched, repeats := e.search(j)
 	var last cache.Position
 	// A frame that is nearly all in a few pieces is stored well enough already.
-	if known := 10*matched >= 9*len(literals) && repeats <= 4; !known && j.treatment >= Searched && e.store(j) {
+	if known := 10*matched >= 9*len(literals) && repeats <= 8; !known && j.treatment >= Searched && e.store(j) {
 		record[0] |= flagStored
 		record, last = appendPlacements(record, e.placements)
 	}

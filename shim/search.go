@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	minMatch   = 20  // shorter repeats are left to compression
+	minMatch   = 16  // shorter repeats are left to compression
 	goodEnough = 256 // a repeat so long that the older candidate is not tried
 )
 
@@ -61,11 +61,24 @@ func (e *Encoder) search(j *job) (matched, repeats int) {
 				take(start, n, at)
 			}
 		}
+		e.reindex(j.anchors)
 	}
 	if j.flow.next = 0; end == len(body) {
 		j.flow.next = next
 	}
 	return matched, repeats
+}
+
+// reindex renews the entries of long repeats. The index forgets in order of age, and
+// would otherwise lose the very pages that LSA spares.
+func (e *Encoder) reindex(anchors []refrain.Anchor) {
+	for _, m := range e.matches {
+		for ; m.n > goodEnough && len(anchors) > 0 && anchors[0].Offset < m.start+m.n; anchors = anchors[1:] {
+			if a := anchors[0]; a.Offset >= m.start {
+				e.shard.Index(a.Key, m.at+cache.Position(a.Offset-m.start))
+			}
+		}
+	}
 }
 
 func (e *Encoder) prefetchCandidates(anchors []refrain.Anchor, from int) {
