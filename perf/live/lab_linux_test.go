@@ -35,14 +35,14 @@ func TestMain(m *testing.M) {
 }
 
 type lab struct {
-	*testing.T
+	testing.TB
 	*testbed.Bed
 }
 
 var smallStores = []string{"--set", "store-size=128MiB"}
 
 // newLab builds two sites and a router. As root it never skips.
-func newLab(t *testing.T, options testbed.Options) lab {
+func newLab(t testing.TB, options testbed.Options) lab {
 	t.Helper()
 	if os.Geteuid() != 0 {
 		t.Skip("AF_XDP needs root")
@@ -64,7 +64,7 @@ func newLab(t *testing.T, options testbed.Options) lab {
 	return lab{t, bed}
 }
 
-func connected(t *testing.T, arguments ...string) lab {
+func connected(t testing.TB, arguments ...string) lab {
 	t.Helper()
 	l := newLab(t, testbed.Options{})
 	l.connect(arguments...)
@@ -128,8 +128,8 @@ func (l lab) set(end int, pairs ...string) {
 	l.must(l.Daemons[end].Set(l.Context(), pairs...))
 }
 
-// eventually waits generously: tests check what happens, and benchmarks how soon.
-func (l lab) eventually(what string, holds func() bool) {
+// await waits generously: tests check what happens, and benchmarks how soon.
+func (l lab) await(what string, holds func() bool) time.Duration {
 	l.Helper()
 	start := time.Now()
 	for !holds() {
@@ -137,7 +137,12 @@ func (l lab) eventually(what string, holds func() bool) {
 			l.Fatal("never happened: ", what)
 		}
 	}
-	l.Logf("%s after %v", what, time.Since(start).Round(time.Millisecond))
+	return time.Since(start)
+}
+
+func (l lab) eventually(what string, holds func() bool) {
+	l.Helper()
+	l.Logf("%s after %v", what, l.await(what, holds).Round(time.Millisecond))
 }
 
 func (l lab) awaitState(end int, state string) {
@@ -189,13 +194,12 @@ func noise(seed uint64, n int) []byte {
 // send moves data over TCP, and returns the WAN bytes for each of its bytes, both ways and by the router's counters.
 func (l lab) send(from int, data []byte) (cost float64, took time.Duration) {
 	l.Helper()
-	crossed := func() uint64 { return l.Router.Counters("to0").RxBytes + l.Router.Counters("to1").RxBytes }
-	before, got := crossed(), bytes.NewBuffer(make([]byte, 0, len(data)))
+	before, got := l.wanBytes(), bytes.NewBuffer(make([]byte, 0, len(data)))
 	took, err := l.Transfer(l.Context(), from, testbed.SiteAddress[1-from], got, data)
 	if l.must(err); !bytes.Equal(got.Bytes(), data) {
 		l.Fatalf("sent %d bytes, and %d other ones arrived", len(data), got.Len())
 	}
-	return float64(crossed()-before) / float64(len(data)), took
+	return float64(l.wanBytes()-before) / float64(len(data)), took
 }
 
 // repeatIsCheap sends new bytes twice.
