@@ -25,8 +25,13 @@ linters:
           list-mode: lax
           allow: [refrain$, refrain/cache, refrain/internal/packet]
           deny: [{pkg: refrain}, {pkg: os$}, {pkg: time$}]
+        nic:
+          files: ["**/internal/nic/**"]
+          list-mode: lax
+          allow: [refrain/bpf, refrain/xsk, refrain/internal/packet]
+          deny: [{pkg: refrain}]
         ground-floor:
-          files: ["!**/cmd/**", "!**/perf/**", "!**/ctrl/**", "!**/dataplane/**", "!**/shim/**", "!**/internal/probe/**", "!$test"]
+          files: ["!**/cmd/**", "!**/perf/**", "!**/ctrl/**", "!**/dataplane/**", "!**/shim/**", "!**/internal/probe/**", "!**/internal/nic/**", "!$test"]
           list-mode: lax
           allow: [refrain/internal/mem, refrain/internal/gf2]
           deny: [{pkg: refrain}]

@@ -97,7 +97,9 @@ func New(config Config) (_ *End, err error) {
 		if err != nil {
 			return nil, err
 		}
-		e.workers = append(e.workers, w)
+		if e.workers = append(e.workers, w); config.Probe.Step != nil {
+			config.Probe.Step(w.step)
+		}
 	}
 	e.connect()
 	e.startSupervisor()

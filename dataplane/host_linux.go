@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"refrain/dataplane/internal/nic"
+	"refrain/internal/nic"
 	"refrain/internal/settings"
 )
 

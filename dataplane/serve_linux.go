@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"refrain/dataplane/internal/nic"
+	"refrain/internal/nic"
 )
 
 const (

@@ -5,3 +5,5 @@ package main
 import "github.com/spf13/cobra"
 
 func linuxCommands() []*cobra.Command { return nil }
+
+func linuxBenchCommands() []*cobra.Command { return nil }

@@ -54,7 +54,7 @@ func rootCommand() *cobra.Command {
 	})
 	root.AddCommand(demoCommand(), analyzeCommand(), genkeyCommand())
 	root.AddCommand(linuxCommands()...)
-	root.AddCommand(statusCommand(), topCommand(), flowsCommand(), getCommand(), setCommand(), showconfCommand(), flushCommand(), versionCommand())
+	root.AddCommand(statusCommand(), topCommand(), flowsCommand(), getCommand(), setCommand(), showconfCommand(), flushCommand(), benchCommand(), versionCommand())
 	return root
 }
 

@@ -1,8 +1,11 @@
-// Package probe lets the analyzer and the simulator look inside a running end.
+// Package probe lets the analyzer, the benchmarks and the simulator look inside a running end.
 // Hooks are called on the workers' threads.
 package probe
 
-import "refrain/cache"
+import (
+	"refrain/cache"
+	"refrain/workers"
+)
 
 // Hooks are all optional.
 type Hooks struct {
@@ -12,6 +15,8 @@ type Hooks struct {
 	Match func(frame []byte, start, n int)
 	// Mirror is given the receiving side's store.
 	Mirror func(*cache.Mirror)
+	// Step is given each worker's step, for running the workers apart from each other.
+	Step func(workers.Step)
 	// FirstNumber starts the count of datagrams. It must be the same at both ends.
 	FirstNumber uint64
 }

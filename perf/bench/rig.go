@@ -1,0 +1,203 @@
+package bench
+
+import (
+	"errors"
+	"net/netip"
+	"runtime"
+	"sync/atomic"
+	"time"
+
+	"refrain/dataplane"
+	"refrain/internal/packet"
+	"refrain/internal/probe"
+	"refrain/perf/internal/pair"
+	"refrain/workers"
+)
+
+const (
+	longestFrame = 1600
+	roundFrames  = 256 // for each worker: what a NIC's ring might hold
+)
+
+// A ring is a queue of a port in memory.
+type ring struct{ *workers.Ring }
+
+func newRing(frames int) ring { return ring{workers.NewRing(frames*longestFrame, longestFrame)} }
+
+func (r ring) Flush() bool {
+	r.Ring.Flush()
+	return false
+}
+
+// A rig is two real ends joined by rings, on a clock that runs as 10GbE would. In
+// each round all workers of the sending end run at once, then all of the receiving end.
+type rig struct {
+	ends        [2]*dataplane.End
+	queues      []*rigQueue
+	handshakes  []func()
+	now         time.Duration
+	superviseAt time.Duration
+
+	job      func(*rigQueue)
+	started  atomic.Int64 // jobs, or -1 when the rig is closed
+	finished atomic.Int64
+}
+
+// A rigQueue is one worker of each end, and what only those two touch.
+type rigQueue struct {
+	steps   [2]workers.Step
+	in, out ring
+	checker pair.Checker
+	offered [][]byte // in this round
+	copies  []byte
+	sealed  [longestFrame + 16]byte
+}
+
+func newRig(s dataplane.Settings) (_ *rig, err error) {
+	r := &rig{}
+	s.Workers, s.WANRate, s.MSSClamp = max(s.Workers, 1), 0, false
+	var configs [2]dataplane.Config
+	attach := func(port *dataplane.Port, in, out ring) {
+		port.Receivers, port.Senders, port.MaxFrame = append(port.Receivers, in), append(port.Senders, out), longestFrame
+	}
+	for range s.Workers {
+		q := &rigQueue{in: newRing(roundFrames + 2), out: newRing(2 * roundFrames), copies: make([]byte, 0, roundFrames*longestFrame)}
+		forth, back, idle := newRing(5*roundFrames/2), newRing(5*roundFrames/2), newRing(roundFrames)
+		attach(&configs[0].LAN, q.in, idle)
+		attach(&configs[0].WAN, back, forth)
+		attach(&configs[1].WAN, forth, back)
+		attach(&configs[1].LAN, idle, q.out)
+		r.queues = append(r.queues, q)
+	}
+	address := func(end int) netip.AddrPort {
+		return netip.AddrPortFrom(netip.AddrFrom4([4]byte{203, 0, 113, byte(1 + end)}), s.ListenAddress().Port())
+	}
+	for end, config := range configs {
+		worker := 0
+		config.Settings, config.Peer, config.Origin = s, address(1-end), time.Now()
+		config.Probe = &probe.Hooks{Step: func(step workers.Step) { r.queues[worker].steps[end], worker = step, worker+1 }}
+		config.Route = func(netip.Addr, int) (dataplane.Path, error) {
+			return dataplane.Path{Local: address(end).Addr(), MTU: 1500}, nil
+		}
+		config.SendHandshake = func(_ netip.AddrPort, message []byte) {
+			kept := string(message)
+			r.handshakes = append(r.handshakes, func() { r.ends[1-end].Handshake(r.now, address(end), []byte(kept)) })
+		}
+		if r.ends[end], err = dataplane.New(config); err != nil {
+			r.close()
+			return nil, err
+		}
+		r.ends[end].Populate()
+	}
+	for _, q := range r.queues[1:] {
+		go r.help(q)
+	}
+	return r, r.connect()
+}
+
+func (r *rig) connect() error {
+	for range 1000 {
+		r.now += time.Millisecond
+		r.step(0)
+		r.step(1)
+		r.supervise()
+	}
+	if r.ends[0].Stats().State != dataplane.Up {
+		r.close()
+		return errors.New("the two ends did not connect")
+	}
+	return nil
+}
+
+func (r *rig) close() {
+	r.started.Store(-1)
+	for _, end := range r.ends {
+		if end != nil {
+			end.Close()
+		}
+	}
+}
+
+// help spins, as a pinned worker would: waking a thread takes as long as a round.
+func (r *rig) help(q *rigQueue) {
+	for done := int64(0); ; done++ {
+		spinUntil(func() bool { return r.started.Load() != done })
+		if r.started.Load() < 0 {
+			return
+		}
+		r.job(q)
+		r.finished.Add(1)
+	}
+}
+
+func spinUntil(holds func() bool) {
+	for spins := 1; !holds(); spins++ {
+		if spins%(1<<16) == 0 {
+			runtime.Gosched() // there may be more workers than cores
+		}
+	}
+}
+
+// together runs job for all queues at once, and returns how long the slowest took.
+func (r *rig) together(job func(*rigQueue)) time.Duration {
+	start := time.Now()
+	r.job = job
+	wanted := r.started.Add(1) * int64(len(r.queues)-1)
+	job(r.queues[0])
+	spinUntil(func() bool { return r.finished.Load() == wanted })
+	return time.Since(start)
+}
+
+// step runs an end until it has nothing to do.
+func (r *rig) step(end int) time.Duration {
+	return r.together(func(q *rigQueue) {
+		for busy := true; busy; {
+			busy, _ = q.steps[end](r.now)
+		}
+	})
+}
+
+func (r *rig) supervise() {
+	if r.now >= r.superviseAt {
+		r.superviseAt = r.now + dataplane.SuperviseEvery
+		r.ends[0].Supervise(r.now)
+		r.ends[1].Supervise(r.now)
+	}
+	for ; len(r.handshakes) > 0; r.handshakes = r.handshakes[1:] {
+		r.handshakes[0]()
+	}
+}
+
+// offer puts a frame on the queue of its flow, and reports whether that is full.
+func (r *rig) offer(frame []byte) (full bool) {
+	const framing = 24
+	var layout packet.Layout
+	layout.Parse(frame)
+	source, destination := layout.Ports(frame)
+	q := r.queues[int(source+destination)%len(r.queues)]
+	q.copies = append(q.copies, frame...)
+	q.offered = append(q.offered, q.copies[len(q.copies)-len(frame):])
+	r.now += time.Duration(len(frame)+framing) * 8 / 10 / time.Duration(len(r.queues))
+	return len(q.offered) == roundFrames
+}
+
+// fill does what the NIC would, on the worker's own core.
+func (q *rigQueue) fill() {
+	for _, frame := range q.offered {
+		q.checker.Sent(frame)
+	}
+	for _, frame := range q.offered {
+		q.in.Send(copy(q.in.Buffer(), frame))
+	}
+	q.in.Flush()
+}
+
+func (q *rigQueue) check() {
+	var frames [64][]byte
+	for n := q.out.Receive(frames[:]); n > 0; n = q.out.Receive(frames[:]) {
+		for _, frame := range frames[:n] {
+			q.checker.Arrived(frame)
+		}
+	}
+	q.offered, q.copies = q.offered[:0], q.copies[:0]
+}
