@@ -23,7 +23,7 @@ linters:
         shim:
           files: ["**/shim/**", "!$test"]
           list-mode: lax
-          allow: [refrain$, refrain/cache, refrain/internal/packet]
+          allow: [refrain$, refrain/cache, refrain/internal/mem, refrain/internal/packet, refrain/internal/vector]
           deny: [{pkg: refrain}, {pkg: os$}, {pkg: time$}]
         nic:
           files: ["**/internal/nic/**"]

@@ -19,9 +19,11 @@ type kernel struct {
 	count  func(data []byte) (text, zeros, high int) // of whole blocks
 	winnow func(anchors []Anchor, values []uint16, n, span int) int
 	keys   func(anchors []Anchor, data []byte)
+
+	leastOf64 func(offsets, values *uint16, n int) int // optional
 }
 
-var kernels = append(vectorKernels(), &kernel{Portable, 1, nil, countPortable, winnowPortable, keysPortable})
+var kernels = append(vectorKernels(), &kernel{Portable, 1, nil, countPortable, winnowPortable, keysPortable, nil})
 
 // Kernels lists the kernels that this build can run on this processor, fastest first.
 func Kernels() []Kernel {

@@ -25,6 +25,7 @@ type Anchor struct {
 type Sampler struct {
 	kernel  *kernel
 	prints  []uint16
+	offsets []uint16
 	anchors []Anchor
 	padded  [2*widestBlock + lookBehind]byte
 }
@@ -51,6 +52,7 @@ func (s *Sampler) grow(size int) {
 		return
 	}
 	s.anchors = make([]Anchor, size+1)
+	s.offsets = make([]uint16, size+widestBlock)
 	// Winnowing looks up to one span, which is at most size, past the last fingerprint.
 	s.prints = make([]uint16, 2*size+4*widestBlock)
 }
@@ -114,8 +116,28 @@ func (s *Sampler) winnow(values []uint16, span int) []Anchor {
 	span = min(span, n)
 	values = values[:cap(values)]
 	values[n] = 0 // nothing is smaller, so every search ends here
+	if span == 64 && s.kernel.leastOf64 != nil && n < 1<<15 {
+		if anchors := s.winnowAtOnce(values, n); anchors != nil {
+			return anchors
+		}
+	}
 	if span < s.kernel.block/2 {
 		return s.anchors[:winnowPortable(s.anchors, values, n, span)]
 	}
 	return s.anchors[:s.kernel.winnow(s.anchors, values, n, span)]
+}
+
+// winnowAtOnce is winnow for the default span, three times as fast. It returns nil where
+// the least values tie or are zero, which is rare, and leaves those to the rules of stepping.
+func (s *Sampler) winnowAtOnce(values []uint16, n int) []Anchor {
+	clear(values[n:][:2*64])
+	offsets := s.offsets[:s.kernel.leastOf64(&s.offsets[0], &values[0], n)]
+	anchors, previous := s.anchors[:len(offsets)], uint16(0)
+	for i, offset := range offsets {
+		if values[offset] == previous || values[offset] == 0 {
+			return nil
+		}
+		anchors[i].Offset, previous = int(offset), values[offset]
+	}
+	return anchors
 }

@@ -34,6 +34,11 @@ func countAVX2(data []byte) (text int, zeros int, high int)
 //go:noescape
 func winnowAVX2(anchors []Anchor, values []uint16, n int, span int) int
 
+// leastOf64AVX512 lists which of n values are the least of some run of 64. Zeros must follow them.
+//
+//go:noescape
+func leastOf64AVX512(offsets *uint16, values *uint16, n int) int
+
 // keysCLMUL is keysPortable for one or more anchors.
 //
 //go:noescape

@@ -715,15 +715,130 @@ done:
 	VZEROUPPER
 	RET
 
+// func leastOf64AVX512(offsets *uint16, values *uint16, n int) int
+// Requires: AVX, AVX512BW, AVX512F, AVX512VBMI2, POPCNT
+TEXT ·leastOf64AVX512(SB), NOSPLIT, $0-32
+	MOVQ         offsets+0(FP), AX
+	MOVQ         values+8(FP), CX
+	MOVQ         n+16(FP), DX
+	XORL         BX, BX
+	VPBROADCASTW DX, Z0
+	ADDQ         $0x40, DX
+	VMOVDQU64    constant58<>+0(SB), Z1
+	VMOVDQU64    constant59<>+0(SB), Z2
+	VMOVDQU64    constant60<>+0(SB), Z3
+	VPXORD       Z4, Z4, Z4
+	VPXORD       Z5, Z5, Z5
+	VPXORD       Z6, Z6, Z6
+	VPXORD       Z7, Z7, Z7
+	VPXORD       Z8, Z8, Z8
+	VPXORD       Z9, Z9, Z9
+	VPXORD       Z10, Z10, Z10
+	VPXORD       Z11, Z11, Z11
+	VPXORD       Z12, Z12, Z12
+	VPXORD       Z13, Z13, Z13
+	VPXORD       Z14, Z14, Z14
+	VPXORD       Z15, Z15, Z15
+
+	// The input runs one value late, so that the result is two whole blocks late
+	MOVQ        $-2, SI
+	KMOVQ       SI, K1
+	VMOVDQU16.Z -2(CX), K1, Z16
+
+block:
+	VMOVDQA64   Z4, Z17
+	VPERMT2W    Z16, Z3, Z17
+	VMOVDQA64   Z16, Z4
+	VPMINUW     Z17, Z16, Z16
+	VALIGND     $0x0f, Z5, Z16, Z17
+	VMOVDQA64   Z16, Z5
+	VPMINUW     Z17, Z16, Z16
+	VALIGND     $0x0e, Z6, Z16, Z17
+	VMOVDQA64   Z16, Z6
+	VPMINUW     Z17, Z16, Z16
+	VALIGND     $0x0c, Z7, Z16, Z17
+	VMOVDQA64   Z16, Z7
+	VPMINUW     Z17, Z16, Z16
+	VALIGND     $0x08, Z8, Z16, Z17
+	VMOVDQA64   Z16, Z8
+	VPMINUW     Z17, Z16, Z16
+	VMOVDQA64   Z9, Z17
+	VMOVDQA64   Z16, Z9
+	VPMINUW     Z17, Z16, Z16
+	VMOVDQA64   Z10, Z17
+	VPERMT2W    Z16, Z3, Z17
+	VMOVDQA64   Z16, Z10
+	VPMAXUW     Z17, Z16, Z16
+	VALIGND     $0x0f, Z11, Z16, Z17
+	VMOVDQA64   Z16, Z11
+	VPMAXUW     Z17, Z16, Z16
+	VALIGND     $0x0e, Z12, Z16, Z17
+	VMOVDQA64   Z16, Z12
+	VPMAXUW     Z17, Z16, Z16
+	VALIGND     $0x0c, Z13, Z16, Z17
+	VMOVDQA64   Z16, Z13
+	VPMAXUW     Z17, Z16, Z16
+	VALIGND     $0x08, Z14, Z16, Z17
+	VMOVDQA64   Z16, Z14
+	VPMAXUW     Z17, Z16, Z16
+	VMOVDQA64   Z15, Z17
+	VMOVDQA64   Z16, Z15
+	VPMAXUW     Z17, Z16, Z16
+	VPCMPUW     $0x01, Z0, Z1, K1
+	VPCMPEQW    -128(CX), Z16, K1, K1
+	VPCOMPRESSW Z1, K1, Z16
+	VMOVDQU64   Z16, (AX)(BX*2)
+	KMOVD       K1, SI
+	POPCNTQ     SI, SI
+	ADDQ        SI, BX
+	VPADDW      Z2, Z1, Z1
+	ADDQ        $0x40, CX
+	VMOVDQU64   -2(CX), Z16
+	SUBQ        $0x20, DX
+	JGT         block
+	MOVQ        BX, ret+24(FP)
+	VZEROUPPER
+	RET
+
+DATA constant58<>+0(SB)/8, $0xffc3ffc2ffc1ffc0
+DATA constant58<>+8(SB)/8, $0xffc7ffc6ffc5ffc4
+DATA constant58<>+16(SB)/8, $0xffcbffcaffc9ffc8
+DATA constant58<>+24(SB)/8, $0xffcfffceffcdffcc
+DATA constant58<>+32(SB)/8, $0xffd3ffd2ffd1ffd0
+DATA constant58<>+40(SB)/8, $0xffd7ffd6ffd5ffd4
+DATA constant58<>+48(SB)/8, $0xffdbffdaffd9ffd8
+DATA constant58<>+56(SB)/8, $0xffdfffdeffddffdc
+GLOBL constant58<>(SB), RODATA|NOPTR, $64
+
+DATA constant59<>+0(SB)/8, $0x0020002000200020
+DATA constant59<>+8(SB)/8, $0x0020002000200020
+DATA constant59<>+16(SB)/8, $0x0020002000200020
+DATA constant59<>+24(SB)/8, $0x0020002000200020
+DATA constant59<>+32(SB)/8, $0x0020002000200020
+DATA constant59<>+40(SB)/8, $0x0020002000200020
+DATA constant59<>+48(SB)/8, $0x0020002000200020
+DATA constant59<>+56(SB)/8, $0x0020002000200020
+GLOBL constant59<>(SB), RODATA|NOPTR, $64
+
+DATA constant60<>+0(SB)/8, $0x002200210020001f
+DATA constant60<>+8(SB)/8, $0x0026002500240023
+DATA constant60<>+16(SB)/8, $0x002a002900280027
+DATA constant60<>+24(SB)/8, $0x002e002d002c002b
+DATA constant60<>+32(SB)/8, $0x003200310030002f
+DATA constant60<>+40(SB)/8, $0x0036003500340033
+DATA constant60<>+48(SB)/8, $0x003a003900380037
+DATA constant60<>+56(SB)/8, $0x003e003d003c003b
+GLOBL constant60<>(SB), RODATA|NOPTR, $64
+
 // func keysCLMUL(anchors []Anchor, data []byte)
 // Requires: AVX, PCLMULQDQ
 TEXT ·keysCLMUL(SB), NOSPLIT, $0-48
 	MOVQ    anchors_base+0(FP), AX
 	MOVQ    anchors_len+8(FP), CX
 	MOVQ    data_base+24(FP), DX
-	VMOVDQU constant58<>+0(SB), X0
-	VMOVDQU constant59<>+0(SB), X1
-	VMOVDQU constant60<>+0(SB), X2
+	VMOVDQU constant61<>+0(SB), X0
+	VMOVDQU constant62<>+0(SB), X1
+	VMOVDQU constant63<>+0(SB), X2
 
 anchor:
 	MOVQ       (AX), BX
@@ -745,14 +860,14 @@ anchor:
 	JNZ        anchor
 	RET
 
-DATA constant58<>+0(SB)/8, $0x08090a0b0c0d0e0f
-DATA constant58<>+8(SB)/8, $0x0001020304050607
-GLOBL constant58<>(SB), RODATA|NOPTR, $16
+DATA constant61<>+0(SB)/8, $0x08090a0b0c0d0e0f
+DATA constant61<>+8(SB)/8, $0x0001020304050607
+GLOBL constant61<>(SB), RODATA|NOPTR, $16
 
-DATA constant59<>+0(SB)/8, $0x369fb4b88b23b921
-DATA constant59<>+8(SB)/8, $0x9b6af3986f4cdf10
-GLOBL constant59<>(SB), RODATA|NOPTR, $16
+DATA constant62<>+0(SB)/8, $0x369fb4b88b23b921
+DATA constant62<>+8(SB)/8, $0x9b6af3986f4cdf10
+GLOBL constant62<>(SB), RODATA|NOPTR, $16
 
-DATA constant60<>+0(SB)/8, $0x91b143986e7cd6c9
-DATA constant60<>+8(SB)/8, $0xeae293ebd82944a9
-GLOBL constant60<>(SB), RODATA|NOPTR, $16
+DATA constant63<>+0(SB)/8, $0x91b143986e7cd6c9
+DATA constant63<>+8(SB)/8, $0xeae293ebd82944a9
+GLOBL constant63<>(SB), RODATA|NOPTR, $16

@@ -90,6 +90,23 @@ func TestKernelsAgree(t *testing.T) {
 	}
 }
 
+func TestKernelsAgreeOnRareTies(t *testing.T) {
+	random := rand.New(rand.NewPCG(5, 5))
+	for _, kernel := range Kernels() {
+		s := NewSampler(kernel, 400)
+		for range 5000 {
+			values, spread := s.prints[:64+random.IntN(300)], 1+random.IntN(2000)
+			for i := range values {
+				values[i] = uint16(random.IntN(spread))
+			}
+			got, want := offsets(s.winnow(values, 64)), make([]Anchor, len(values))
+			if want = want[:winnowPortable(want, s.prints, len(values), 64)]; !slices.Equal(got, offsets(want)) {
+				t.Fatalf("%s chose %v of %v, want %v", kernel, got, values, offsets(want))
+			}
+		}
+	}
+}
+
 func TestWinnowingTakesTheLeastOfEveryRun(t *testing.T) {
 	data, s := randomBytes(3, 4000), NewSampler("", 0)
 	prints := slices.Clone(s.Fingerprints(data))

@@ -83,10 +83,11 @@ func TestAHeldPageIsNotReused(t *testing.T) {
 	writer, reader := store.Shard(0), store.Shard(1)
 	first := putPage(writer, 1)
 	visible(reader, first, false)
+	secure(reader, first)
 	for range 64 {
 		putPage(writer, 2)
 	}
-	if _, from := reader.View(first); !bytes.Equal(from, filled(1, PageSize)) {
+	if _, from := reader.View(first); !bytes.Equal(from, filled(1, PageSize)) || !secure(reader, first) {
 		t.Fatal("the page was reused while a record that refers to it was under way")
 	}
 	reader.Release(1)
@@ -114,7 +115,7 @@ func TestOnlyLSASparesAPageThatEarned(t *testing.T) {
 		store.SetPolicy(policy)
 		shard := store.Shard(0)
 		earner := putPage(shard, 1)
-		shard.Credit(earner, 4*spareAbove)
+		shard.Refer(earner, 4*spareAbove)
 		writes := 0
 		for ; visible(shard, earner, false) > 0; writes++ {
 			if shard.Release(shard.record); writes > 1000 {
@@ -192,6 +193,11 @@ func TestMirrorChecksGenerationAndPresence(t *testing.T) {
 	}
 }
 
+func secure(s *Shard, p Position) bool {
+	s.Refer(p, 0)
+	return s.Secure()
+}
+
 // Every page is filled with its own position, so any mix-up between threads shows.
 func TestThreadsNeverSeeAnotherPagesBytes(t *testing.T) {
 	const threads, rounds, pages = 4, 30000, 24
@@ -212,7 +218,7 @@ func TestThreadsNeverSeeAnotherPagesBytes(t *testing.T) {
 					shard.Index(random.Uint64N(8), at)
 				}
 				p, _ := shard.Lookup(random.Uint64N(8))
-				if _, from := shard.View(p); len(from) > 0 {
+				if _, from := shard.View(p); len(from) > 0 && secure(shard, p) {
 					if views.Add(1); !bytes.Equal(from, content(p)) || !mirror.Read(dst, p) {
 						t.Errorf("held page %x changed", p)
 						return

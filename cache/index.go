@@ -1,10 +1,6 @@
 package cache
 
-import (
-	"math/bits"
-
-	"refrain/internal/mem"
-)
+import "math/bits"
 
 // A bucket holds two entries, newest first. An entry is a tag from the key and the
 // low bits of a position. Shards share the index without any ordering: an entry is
@@ -24,25 +20,19 @@ func (s *Store) bucket(key uint64) (b *bucket, tag uint64) {
 	return &s.index[slot], rest &^ positionMask
 }
 
-// PrefetchKey starts to load what Lookup and Index will need for key.
-func (s *Shard) PrefetchKey(key uint64) {
-	b, _ := s.store.bucket(key)
-	mem.Prefetch(b)
-}
-
 // Lookup returns the last two positions indexed under key, or zero for each that is missing.
 func (s *Shard) Lookup(key uint64) (newer, older Position) {
 	b, tag := s.store.bucket(key)
-	return s.store.expand(b[0], tag), s.store.expand(b[1], tag)
+	return s.expand(b[0], tag), s.expand(b[1], tag)
 }
 
 // expand returns the latest position that ends in the entry's bits.
-func (s *Store) expand(entry, tag uint64) Position {
+func (s *Shard) expand(entry, tag uint64) Position {
+	p := Position(s.horizon - (s.horizon-entry)&positionMask)
 	if entry&^positionMask != tag {
-		return 0
+		p = 0
 	}
-	horizon := uint64(s.position(s.lap.Load()+2, 0))
-	return Position(horizon - (horizon-entry)&positionMask)
+	return p
 }
 
 // Index notes that the window with the given key is stored at p.

@@ -61,14 +61,6 @@ func (m *Mirror) locate(p Position, n int) (*mirrorPage, []byte) {
 	return &m.pages[number], m.data[m.address(p):][:n]
 }
 
-// Prefetch starts to load what Read or Write will need for the n bytes from p.
-func (m *Mirror) Prefetch(p Position, n int) {
-	if info, bytes := m.locate(p, n); info != nil {
-		mem.Prefetch(info)
-		mem.PrefetchBytes(bytes)
-	}
-}
-
 // Write puts data at p, within one page; each position must be written at most
 // once. It refuses if the page has moved on to a later generation.
 func (m *Mirror) Write(p Position, data []byte) bool {
@@ -83,16 +75,16 @@ func (m *Mirror) Write(p Position, data []byte) bool {
 		return false
 	}
 	if state < wanted {
-		info.present.Store(0)
+		mem.Publish(&info.present, 0)
 		info.arrived = tally{}
-		info.state.Store(wanted | 1)
+		mem.Publish(&info.state, wanted|1)
 		if !m.dirty.Load() {
 			m.dirty.Store(true)
 		}
 	}
 	copy(bytes, data)
-	info.present.Or(info.arrived.add(p.Offset(), len(data)))
-	info.state.Store(wanted)
+	mem.Publish(&info.present, info.present.Load()|info.arrived.add(p.Offset(), len(data)))
+	mem.Publish(&info.state, wanted)
 	return true
 }
 

@@ -20,8 +20,12 @@ type Shard struct {
 	// not reused before that record is released.
 	holds []atomic.Uint64
 
-	record  uint64
-	trusted bool
+	record    uint64
+	trusted   bool
+	referred  []Position
+	unsettled bool   // a page is newly held
+	horizon   uint64 // above every position in the index
+	wanted    mem.Prefetcher
 
 	journal    []write
 	head, tail uint64
@@ -38,7 +42,10 @@ type write struct {
 }
 
 func newShard(store *Store, id int, holds []atomic.Uint64) *Shard {
-	return &Shard{store: store, id: uint64(id), holds: holds, journal: make([]write, min(journalSize, len(holds)*chunksPerPage))}
+	return &Shard{
+		store: store, id: uint64(id), holds: holds, referred: make([]Position, 0, 512),
+		journal: make([]write, min(journalSize, 1<<bits.Len(uint(len(holds)*chunksPerPage)))),
+	}
 }
 
 func (s *Shard) reset() {
@@ -50,49 +57,49 @@ func (s *Shard) reset() {
 // also read what this shard has written and the mirror has not confirmed yet.
 func (s *Shard) Begin(trusted bool) uint64 {
 	s.record++
-	s.trusted = trusted
+	s.trusted, s.horizon = trusted, uint64(s.store.position(s.store.lap.Load()+2, 0))
 	return s.record
 }
 
-// hold keeps p's page for the current record. It returns nil if p is no longer stored.
-func (s *Shard) hold(p Position) (info *page, own bool) {
+// find returns p's page and its state, or nil if p is no longer stored.
+func (s *Shard) find(p Position) (info *page, state uint64) {
 	store := s.store
 	number := store.page(p)
-	if p < store.floor || number >= store.pageCount {
-		return nil, false
+	if p < store.floor || number >= uint64(len(store.pages)) {
+		return nil, 0
 	}
 	info = &store.pages[number]
-	state := info.state.Load()
-	if state>>generationShift != store.generation(p) || state&(evicting|forgotten) != 0 {
-		return nil, false
+	if state = info.state.Load(); state>>generationShift != store.generation(p) || state&(evicting|forgotten) != 0 {
+		return nil, 0
 	}
-	if s.holds[number].Load() != s.record {
-		s.holds[number].Store(s.record)
-		if info.state.Load() != state {
-			return nil, false
-		}
-	}
-	return info, uint8(state>>ownerShift) == uint8(s.id)
+	return info, state
 }
 
-// Prefetch starts to load what View will need for p.
-func (s *Shard) Prefetch(p Position) {
-	if number := s.store.page(p); number < s.store.pageCount {
-		mem.Prefetch(&s.store.data[s.store.address(p)])
-		mem.Prefetch(&s.store.pages[number])
-		mem.Prefetch(&s.holds[number])
+// hold keeps p's page for the current record, if find still gives it after settle.
+func (s *Shard) hold(p Position) {
+	hold := &s.holds[s.store.page(p)]
+	s.unsettled = s.unsettled || hold.Load() <= s.released.Load()
+	mem.Publish(hold, s.record)
+}
+
+// settle makes new holds visible to the other shards.
+func (s *Shard) settle() {
+	if s.unsettled && len(s.store.shards) > 1 {
+		mem.Fence()
 	}
+	s.unsettled = false
 }
 
 // View returns the bytes of p's page that the current record may refer to: those
 // just before p, and those from p on. Both are empty if it may not refer to p.
+// Another shard may overwrite them at any time, until Refer and Secure.
 func (s *Shard) View(p Position) (before, from []byte) {
-	info, own := s.hold(p)
+	info, state := s.find(p)
 	if info == nil {
 		return nil, nil
 	}
 	usable := info.confirmed.Load()
-	if own && s.trusted {
+	if s.trusted && uint8(state>>ownerShift) == uint8(s.id) {
 		usable |= info.written &^ info.lost
 	}
 	offset := p.Offset()
@@ -123,12 +130,39 @@ func (s *Shard) Previous(p Position) Position {
 	return Position(s.store.pages[s.store.page(p)].prev.Load())
 }
 
-// Credit notes that a reference to p saved n bytes.
-func (s *Shard) Credit(p Position, n int) {
+// Refer says that the current record refers to n bytes from p, which View has shown.
+func (s *Shard) Refer(p Position, n int) {
+	s.hold(p)
+	s.referred = append(s.referred, p)
 	// Two shards may lose each other's credit here, which costs less than adding atomically.
 	if credit := &s.store.pages[s.store.page(p)].credit; credit.Load() < creditCap {
-		credit.Store(credit.Load() + uint64(n))
+		mem.Publish(credit, credit.Load()+uint64(n))
 	}
+}
+
+// Secure reports whether all that was given to Refer is still as View showed it. If
+// so, it stays until the current record is released.
+func (s *Shard) Secure() bool {
+	s.settle()
+	referred := s.referred
+	s.referred = referred[:0]
+	for _, p := range referred {
+		if info, _ := s.find(p); info == nil {
+			return false
+		}
+	}
+	return true
+}
+
+// keep holds p's page and returns it, or nil if p is no longer stored.
+func (s *Shard) keep(p Position) *page {
+	if p == 0 || s.store.page(p) >= s.store.pageCount {
+		return nil
+	}
+	s.hold(p)
+	s.settle()
+	info, _ := s.find(p)
+	return info
 }
 
 // A Stream is a place to append to. Bytes that follow each other in a flow should
@@ -144,24 +178,24 @@ func (s *Shard) Append(stream *Stream, data []byte) (at Position, n int) {
 		return 0, 0
 	}
 	at = stream.last + 1
-	info, _ := s.hold(stream.last)
+	info := s.keep(stream.last)
 	if info == nil || at.Offset() == 0 {
 		full := info
 		at = s.store.allocate(s.id)
-		if info, _ = s.hold(at); info == nil {
+		if info = s.keep(at); info == nil {
 			return 0, 0
 		}
 		if full == nil {
 			stream.last = 0
 		} else {
-			full.next.Store(uint64(at))
+			mem.Publish(&full.next, uint64(at))
 		}
-		info.prev.Store(uint64(stream.last))
+		mem.Publish(&info.prev, uint64(stream.last))
 	}
 	n = copy(s.store.data[s.store.address(at):][:PageSize-at.Offset()], data)
 	info.written = 1<<((at.Offset()+n)/chunkSize) - 1
 	stream.last = at + Position(n-1)
-	s.journal[s.tail%uint64(len(s.journal))] = write{s.record, at, n}
+	s.journal[s.tail&uint64(len(s.journal)-1)] = write{s.record, at, n}
 	s.tail++
 	return at, n
 }
@@ -170,14 +204,14 @@ func (s *Shard) Append(stream *Stream, data []byte) (at Position, n int) {
 // that have had no verdict yet.
 func (s *Shard) Judge(last uint64, applied bool) {
 	for ; s.head < s.tail; s.head++ {
-		w := &s.journal[s.head%uint64(len(s.journal))]
+		w := &s.journal[s.head&uint64(len(s.journal)-1)]
 		if w.record > last {
 			return
 		}
 		// The page is still held, so it is in the generation that was written.
 		info := &s.store.pages[s.store.page(w.at)]
 		if applied {
-			info.confirmed.Or(info.applied.add(w.at.Offset(), w.n))
+			mem.Publish(&info.confirmed, info.confirmed.Load()|info.applied.add(w.at.Offset(), w.n))
 		} else {
 			info.lost |= chunksTouched(w.at.Offset(), w.n)
 		}
@@ -188,7 +222,7 @@ func (s *Shard) Judge(last uint64, applied bool) {
 // last, or never will. Those that had no verdict count as lost.
 func (s *Shard) Release(last uint64) {
 	s.Judge(last, false)
-	s.released.Store(last)
+	mem.Publish(&s.released, last)
 }
 
 // Forget stops all use of p's page, whose copy in the mirror is damaged.

@@ -156,17 +156,17 @@ func (s *Store) allocate(owner uint64) Position {
 		live := s.position(old, number) >= s.floor
 		// In the second half of the sweep credit is no excuse: new data must get in.
 		if credit := p.credit.Load(); lsa && live && credit > spareAbove && state&forgotten == 0 && looked < maxSweep/2 {
-			p.credit.Store(credit / 2)
+			mem.Publish(&p.credit, credit/2)
 			continue
 		}
 		if !s.seize(number, state) {
 			continue
 		}
-		p.confirmed.Store(0)
-		p.next.Store(0)
-		p.credit.Store(0)
+		mem.Publish(&p.confirmed, 0)
+		mem.Publish(&p.next, 0)
+		mem.Publish(&p.credit, 0)
 		p.written, p.lost, p.applied = 0, 0, tally{}
-		p.state.Store(generation<<generationShift | owner<<ownerShift)
+		mem.Publish(&p.state, generation<<generationShift|owner<<ownerShift)
 		if !live {
 			s.used.Add(1)
 		}
@@ -176,7 +176,7 @@ func (s *Store) allocate(owner uint64) Position {
 }
 
 // seize marks a page as evicting unless a shard holds it. It writes the state and
-// then reads the holds; Shard.hold does the reverse, so one of the two sees the other.
+// then reads the holds; a Shard does the reverse, so one of the two sees the other.
 func (s *Store) seize(number, state uint64) bool {
 	p := &s.pages[number]
 	if s.held(number) || !p.state.CompareAndSwap(state, state|evicting) {

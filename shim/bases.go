@@ -1,5 +1,7 @@
 package shim
 
+import "refrain/internal/mem"
+
 // A base is a header that both ends remember, for later ones to differ from.
 type base struct {
 	bytes   header
@@ -22,8 +24,9 @@ const baseCount = 2 * MaxFlows
 type sentBase struct {
 	base
 	fate    fate
-	defined uint64 // by this record
-	used    uint64 // last by this record
+	defined uint64   // by this record
+	used    uint64   // last by this record
+	_       [16]byte // to whole cache lines
 }
 
 type fate uint8
@@ -39,11 +42,12 @@ const (
 // bases codes headers against the table of bases, and keeps that table.
 type bases struct {
 	table      [baseCount]sentBase
+	folded     header
 	underWay   [baseCount]uint16 // definitions that await a verdict, in order
 	head, tail uint
 	released   uint64
 	latest     int // a base that a new flow may start from
-	folded     header
+	wanted     mem.Prefetcher
 }
 
 // redefineAfter is how many bytes a flow may waste on a base that has grown unlike it.
@@ -55,6 +59,11 @@ const maxResembling = 2 * maxHeader
 func (t *bases) usable(slot int, trusted bool) bool {
 	fate := t.table[slot].fate
 	return fate == confirmed || fate == expected && trusted
+}
+
+func (t *bases) want(f *flow) {
+	mem.Want(&t.wanted, &t.table[f.base].bytes)
+	mem.Want(&t.wanted, &t.table[f.base].fate)
 }
 
 func (t *bases) name(slot int) uint16 { return uint16(slot<<1) | t.table[slot].version }

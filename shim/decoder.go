@@ -17,18 +17,20 @@ var (
 
 // A Decoder rebuilds the frames of one lane. It accepts any bytes.
 type Decoder struct {
+	bases        [baseCount]receivedBase
+	folded       header
 	mirror       *cache.Mirror
+	ahead        cache.Lookahead
 	matches      []match
 	placements   []placement
-	folded       header
 	spare        [MaxFrame]byte
 	decompressor decompressor
-	bases        [baseCount]receivedBase
 }
 
 type receivedBase struct {
 	base
-	since uint64 // the order of its definition
+	since uint64   // the order of its definition
+	_     [32]byte // to whole cache lines
 }
 
 // NewDecoder returns a decoder that reads and writes mirror.
@@ -62,17 +64,14 @@ func (d *Decoder) Decode(dst, record []byte, order uint64) (frame []byte, applie
 	d.placements, d.matches = d.placements[:0], d.matches[:0]
 	if flags&flagStored != 0 {
 		d.placements, last = r.placements(d.placements)
-		d.mirror.Prefetch(d.placements[0].at, 1)
 	}
 	var checksum uint32
 	var matched int
 	if flags&flagMatched != 0 {
 		checksum = le.Uint32(r.take(4))
 		d.matches, matched = r.matches(d.matches, last)
-		for _, m := range d.matches {
-			d.mirror.Prefetch(m.at, m.n)
-		}
 	}
+	d.prefetch(matched + len(r.rest))
 	literals, ok := r.rest, !r.broken
 	if how := Compression(flags >> compressionShift); how != Off && ok {
 		literals, ok = d.decompressor.decompress(how, literals)
@@ -107,6 +106,18 @@ func (d *Decoder) Decode(dst, record []byte, order uint64) (frame []byte, applie
 	return frame, applied, nil
 }
 
+func (d *Decoder) prefetch(bodySize int) {
+	for _, m := range d.matches {
+		d.ahead.Want(d.mirror, m.at, m.n)
+	}
+	for _, p := range d.placements {
+		n := min(bodySize, cache.PageSize-p.at.Offset())
+		d.ahead.Want(d.mirror, p.at, n)
+		bodySize -= n
+	}
+	d.ahead.Fetch()
+}
+
 // readHeader sets d.folded, and returns its size and the bytes in which it differs from its base.
 func (d *Decoder) readHeader(r *reader, form byte, order uint64) (size int, changed mask, err error) {
 	if form == headerPlain {
@@ -129,8 +140,7 @@ func (d *Decoder) readHeader(r *reader, form byte, order uint64) (size int, chan
 		}
 		changed = r.mask(size)
 	}
-	d.folded = b.bytes
-	d.folded.setMarked(r, changed)
+	d.folded.setMarked(&b.bytes, size, r, changed)
 	return size, changed, nil
 }
 

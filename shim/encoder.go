@@ -11,6 +11,8 @@ import (
 
 // An Encoder makes the records of one lane, and numbers them from 1.
 type Encoder struct {
+	bases bases // first, to start on a cache line
+
 	Counters Counters
 	// Trusting lets records refer to what the decoder has not confirmed yet. That
 	// saves more, but a lost record then takes later ones with it.
@@ -20,41 +22,27 @@ type Encoder struct {
 
 	options    Options
 	shard      *cache.Shard
-	jobs       [2]job
+	sampler    *refrain.Sampler
+	jobs       [groupFrames]job
+	anchors    []refrain.Anchor // of the whole group
 	matches    []match
 	placements []placement
 	record     []byte
 	literals   []byte
 	compressor compressor
 	flows      flows
-	bases      bases
-}
-
-// A job is a frame on its way through the encoder. The next frame's job is
-// prepared first, so that its memory arrives while this one is worked on.
-type job struct {
-	frame     []byte
-	layout    packet.Layout
-	flow      *flow
-	treatment Treatment
-	split     int // between header and body
-
-	sampler *refrain.Sampler
-	sampled bool
-	anchors []refrain.Anchor
 }
 
 // NewEncoder returns an encoder that stores in shard and fingerprints on kernel.
 func NewEncoder(shard *cache.Shard, kernel refrain.Kernel, options Options) *Encoder {
 	e := &Encoder{
 		shard:      shard,
+		sampler:    refrain.NewSampler(kernel, MaxFrame),
+		anchors:    make([]refrain.Anchor, 0, groupAnchors+MaxFrame),
 		matches:    make([]match, 0, maxMatches),
 		placements: make([]placement, 0, maxPlacements),
 		record:     make([]byte, 0, 2*MaxRecord),
 		literals:   make([]byte, 0, MaxFrame),
-	}
-	for i := range e.jobs {
-		e.jobs[i].sampler = refrain.NewSampler(kernel, MaxFrame)
 	}
 	e.SetOptions(options)
 	return e
@@ -99,36 +87,12 @@ func (e *Encoder) Forget(complaint []byte) {
 // Encode calls emit with the record of each frame, in order. A record is valid
 // during that call. No frame may be longer than MaxFrame.
 func (e *Encoder) Encode(frames [][]byte, emit func(record []byte)) {
-	if len(frames) > 0 {
-		e.prepare(&e.jobs[0], frames[0])
-	}
-	for i := range frames {
-		j := &e.jobs[i&1]
-		if i+1 < len(frames) {
-			e.prepare(&e.jobs[^i&1], frames[i+1])
+	for len(frames) > 0 {
+		jobs := e.prepareGroup(frames)
+		for i := range jobs {
+			emit(e.encode(&jobs[i]))
 		}
-		emit(e.encode(j))
-	}
-}
-
-func (e *Encoder) prepare(j *job, frame []byte) {
-	j.frame, j.sampled, j.anchors = frame, false, nil
-	j.layout.Parse(frame)
-	j.flow = e.flows.find(frame, &j.layout, &e.options)
-	j.flow.lastRecord = ^uint64(0) // the next frame's flow must not replace it
-	j.split = min(j.layout.Payload, maxHeader)
-	switch {
-	case j.flow.ruled:
-		j.treatment = Ruled
-	case j.layout.End-j.layout.Transport < e.options.BypassBelow || len(frame)-j.split < refrain.Window:
-		j.treatment = Small
-	case j.flow.next != 0:
-		j.treatment = Continued
-		e.shard.Prefetch(j.flow.next)
-	case e.bases.resembles(frame, j.split, j.flow):
-		j.treatment = Resembling
-	default:
-		e.sample(j)
+		frames = frames[len(jobs):]
 	}
 }
 
@@ -206,12 +170,11 @@ func (e *Encoder) appendBody(record []byte, j *job) (_ []byte, matched int) {
 	return append(record, literals...), matched
 }
 
-// cutMatches credits the matches and returns the body without them.
+// cutMatches returns the body without the matches.
 func (e *Encoder) cutMatches(j *job) []byte {
 	body, literals, end := j.frame[j.split:], e.literals, 0
 	for _, m := range e.matches {
 		literals, end = append(literals, body[end:m.start]...), m.start+m.n
-		e.shard.Credit(m.at, m.n)
 		if e.Observe != nil {
 			e.Observe(j.frame, j.split+m.start, m.n)
 		}

@@ -24,6 +24,7 @@ const MaxFlows = 4096
 const (
 	flowWays    = 4
 	streamCount = 64
+	inGroup     = ^uint64(0) // as a flow's last record: it has a frame that is being prepared
 )
 
 // flow is what the encoder needs of a flow for every frame.
@@ -32,10 +33,12 @@ type flow struct {
 	frames, frameBytes, recordBytes uint64
 
 	next     cache.Position // where its last repeat would go on
+	ahead    cache.Position // and where it would after the frames that are prepared
 	sequence uint32         // TCP's, after the newest segment
 	stream   uint8
 
 	treatment Treatment
+	repeating bool // its next frame is expected to be all a repeat
 	ruled     bool
 	sequenced bool
 

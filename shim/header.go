@@ -5,6 +5,7 @@ import (
 	"math/bits"
 
 	"refrain/internal/packet"
+	"refrain/internal/vector"
 )
 
 const maxHeader = 128
@@ -27,18 +28,14 @@ func (m mask) or(o mask) mask     { return mask{m.low | o.low, m.high | o.high} 
 func (m mask) within(o mask) bool { return m.low&^o.low|m.high&^o.high == 0 }
 func (m mask) count() int         { return bits.OnesCount64(m.low) + bits.OnesCount64(m.high) }
 
-// nonZero has a bit for each byte of word that is not zero.
-func nonZero(word uint64) uint64 {
-	const low = 0x7f7f7f7f7f7f7f7f
-	return ((word&low + low | word) &^ low) * 0x0002040810204081 >> 56
-}
+func (h *header) low() *vector.Block  { return (*vector.Block)(h[:]) }
+func (h *header) high() *vector.Block { return (*vector.Block)(h[64:]) }
 
 // differences marks the bytes, among the first size, in which h differs from base.
-func (h *header) differences(base *header, size int) (m mask) {
-	word := func(at int) uint64 { return nonZero(le.Uint64(h[at:]) ^ le.Uint64(base[at:])) }
-	m.low = word(0) | word(8)<<8 | word(16)<<16 | word(24)<<24 | word(32)<<32 | word(40)<<40 | word(48)<<48 | word(56)<<56
-	for at := 64; at < size; at += 8 {
-		m.high |= word(at&(maxHeader-8)) << (at & 63)
+func (h *header) differences(base *header, size int) mask {
+	m := mask{low: vector.Differences(h.low(), base.low())}
+	if size > 64 {
+		m.high = vector.Differences(h.high(), base.high())
 	}
 	return m.and(firstBytes(size))
 }
@@ -53,7 +50,7 @@ func appendMask(record []byte, m mask, size int) []byte {
 }
 
 func appendGroups(record []byte, word uint64) []byte {
-	groups := nonZero(word)
+	groups := vector.NonZero(word)
 	for record = append(record, byte(groups)); groups != 0; groups &= groups - 1 {
 		record = append(record, byte(word>>(8*bits.TrailingZeros64(groups))))
 	}
@@ -62,7 +59,7 @@ func appendGroups(record []byte, word uint64) []byte {
 
 // cost is what a header of form headerDelta spends on its size and mask.
 func (m mask) cost(size int) int {
-	return 1 + (size+63)/64 + bits.OnesCount64(nonZero(m.low)|nonZero(m.high)<<8)
+	return 1 + (size+63)/64 + bits.OnesCount64(vector.NonZero(m.low)|vector.NonZero(m.high)<<8)
 }
 
 func (r *reader) mask(size int) (m mask) {
@@ -82,24 +79,21 @@ func (r *reader) groups() (word uint64) {
 	return word
 }
 
-// appendMarked writes the bytes of h that m marks.
+// appendMarked writes the bytes of h that m marks. The record must have room for maxHeader more.
 func (h *header) appendMarked(record []byte, m mask) []byte {
-	for word := m.low; word != 0; word &= word - 1 {
-		record = append(record, h[bits.TrailingZeros64(word)&63])
+	n := len(record)
+	vector.Gather((*vector.Block)(record[n:n+64]), h.low(), m.low)
+	if n += bits.OnesCount64(m.low); m.high != 0 {
+		vector.Gather((*vector.Block)(record[n:n+64]), h.high(), m.high)
 	}
-	for word := m.high; word != 0; word &= word - 1 {
-		record = append(record, h[64+bits.TrailingZeros64(word)&63])
-	}
-	return record
+	return record[:n+bits.OnesCount64(m.high)]
 }
 
-// setMarked reads the bytes of h that m marks.
-func (h *header) setMarked(r *reader, m mask) {
-	for _, b := range r.take(bits.OnesCount64(m.low)) {
-		h[bits.TrailingZeros64(m.low)&63], m.low = b, m.low&(m.low-1)
-	}
-	for _, b := range r.take(bits.OnesCount64(m.high)) {
-		h[64+bits.TrailingZeros64(m.high)&63], m.high = b, m.high&(m.high-1)
+// setMarked sets the first size bytes of h to base, and reads those that m marks.
+func (h *header) setMarked(base *header, size int, r *reader, m mask) {
+	vector.Scatter(h.low(), base.low(), r.take(bits.OnesCount64(m.low)), m.low)
+	if size > 64 {
+		vector.Scatter(h.high(), base.high(), r.take(bits.OnesCount64(m.high)), m.high)
 	}
 }
 

@@ -9,6 +9,7 @@ package shim
 import (
 	"encoding/binary"
 	"hash/crc32"
+	"math/bits"
 
 	"refrain/cache"
 	"refrain/internal/packet"
@@ -109,6 +110,14 @@ func (r *reader) take(n int) (part []byte) {
 }
 
 func (r *reader) uvarint() uint64 {
+	if len(r.rest) >= 8 {
+		// The lengths of the numbers in a record cannot be predicted, so this does not branch on them.
+		word := le.Uint64(r.rest)
+		if n := bits.TrailingZeros64(^word&0x8080808080808080)/8 + 1; n <= 5 {
+			word, r.rest = word&(1<<(8*n)-1), r.rest[n:]
+			return word&0x7f | word>>1&(0x7f<<7) | word>>2&(0x7f<<14) | word>>3&(0x7f<<21) | word>>4&(0x7f<<28)
+		}
+	}
 	value, n := binary.Uvarint(r.rest)
 	if n <= 0 {
 		r.broken = true

@@ -1,41 +1,25 @@
 package shim
 
 import (
-	"math/bits"
-
 	"refrain"
 	"refrain/cache"
+	"refrain/internal/vector"
 )
 
 const (
 	minMatch   = 16  // shorter repeats are left to compression
+	longRepeat = 768 // one so long that it will probably cover the flow's next frame too
 	goodEnough = 256 // a repeat so long that the older candidate is not tried
 )
-
-// sample selects the body's anchors, at the period that suits its content.
-func (e *Encoder) sample(j *job) {
-	body, period := j.frame[j.split:], e.options.Period
-	j.treatment, j.sampled = Searched, true
-	if j.sampler.Census(body).Opaque() {
-		j.treatment, period = SearchedOpaque, e.options.PeriodOpaque
-	}
-	if period == 0 {
-		j.treatment = Skipped
-	}
-	j.anchors = j.sampler.Anchors(body, e.options.Selector, period)
-	for _, a := range j.anchors {
-		e.shard.PrefetchKey(a.Key)
-	}
-}
 
 // search sets e.matches to the repeats in the body. It returns the bytes that they
 // cover and their number, not counting the cuts at the ends of pages.
 func (e *Encoder) search(j *job) (matched, repeats int) {
-	body, end := j.frame[j.split:], 0
+	body, end, last := j.frame[j.split:], 0, 0
 	e.matches = e.matches[:0]
 	var next cache.Position
 	take := func(start, n int, at cache.Position) {
-		next, end = e.addMatch(start, n, at), start+n
+		next, end, last = e.addMatch(start, n, at), start+n, n
 		matched += n
 		repeats++
 	}
@@ -47,9 +31,8 @@ func (e *Encoder) search(j *job) (matched, repeats int) {
 	}
 	if end < len(body) {
 		if !j.sampled {
-			e.sample(j)
+			e.sampleLate(j, end)
 		}
-		e.prefetchCandidates(j.anchors, end)
 		for _, a := range j.anchors {
 			if a.Offset+refrain.Window-minMatch < end {
 				continue
@@ -63,8 +46,11 @@ func (e *Encoder) search(j *job) (matched, repeats int) {
 		}
 		e.reindex(j.anchors)
 	}
-	if j.flow.next = 0; end == len(body) {
-		j.flow.next = next
+	if !e.shard.Secure() {
+		e.matches, matched, end = e.matches[:0], 0, 0
+	}
+	if j.flow.next, j.flow.repeating = 0, false; end == len(body) {
+		j.flow.next, j.flow.repeating = next, next != 0 && last >= min(len(body), longRepeat)
 	}
 	return matched, repeats
 }
@@ -81,23 +67,19 @@ func (e *Encoder) reindex(anchors []refrain.Anchor) {
 	}
 }
 
-func (e *Encoder) prefetchCandidates(anchors []refrain.Anchor, from int) {
-	var last cache.Position
-	for _, a := range anchors {
-		// Candidates that line up are one repeat, which the processor fetches ahead by itself.
-		if newer, _ := e.shard.Lookup(a.Key); newer != 0 && a.Offset >= from && newer-cache.Position(a.Offset) != last {
-			e.shard.Prefetch(newer)
-			last = newer - cache.Position(a.Offset)
-		}
-	}
-}
-
 // longest grows the anchor's candidates, no further back than floor, and returns the longer.
 func (e *Encoder) longest(body []byte, floor int, a refrain.Anchor) (start, n int, at cache.Position) {
 	newer, older := e.shard.Lookup(a.Key)
+	enough := minMatch
+	if e.options.Compression == Best {
+		enough = goodEnough
+	}
 	for _, p := range [...]cache.Position{newer, older} {
-		if p == 0 || n >= goodEnough {
+		if n >= enough {
 			break
+		}
+		if p == 0 {
+			continue
 		}
 		from := a.Offset
 		if overlap := floor - from; overlap > 0 {
@@ -121,7 +103,7 @@ func (e *Encoder) longest(body []byte, floor int, a refrain.Anchor) (start, n in
 func (e *Encoder) growForward(p cache.Position, data []byte) (n int) {
 	for pages := 0; p != 0 && pages < maxPlacements; pages++ {
 		_, stored := e.shard.View(p)
-		same := commonPrefix(stored, data[n:])
+		same := vector.CommonPrefix(stored, data[n:])
 		if n += same; n == len(data) || p.Offset()+same < cache.PageSize {
 			break
 		}
@@ -133,7 +115,7 @@ func (e *Encoder) growForward(p cache.Position, data []byte) (n int) {
 // growBackward returns how many of data's last bytes are stored just before p, and where they start.
 func (e *Encoder) growBackward(p cache.Position, data []byte) (n int, first cache.Position) {
 	before, _ := e.shard.View(p)
-	n = commonSuffix(before, data)
+	n = vector.CommonSuffix(before, data)
 	if first = p - cache.Position(n); n == len(data) || first.Offset() > 0 {
 		return n, first
 	}
@@ -142,7 +124,7 @@ func (e *Encoder) growBackward(p cache.Position, data []byte) (n int, first cach
 	if len(from) == 0 {
 		return n, first
 	}
-	more := commonSuffix(before[:len(before)+1], data[:len(data)-n])
+	more := vector.CommonSuffix(before[:len(before)+1], data[:len(data)-n])
 	if more == 0 {
 		return n, first
 	}
@@ -154,37 +136,8 @@ func (e *Encoder) addMatch(start, n int, at cache.Position) cache.Position {
 	for n > 0 {
 		part := min(n, cache.PageSize-at.Offset())
 		e.matches = append(e.matches, match{start, part, at})
+		e.shard.Refer(at, part)
 		start, n, at = start+part, n-part, e.shard.Advance(at, part)
 	}
 	return at
-}
-
-func commonPrefix(a, b []byte) (n int) {
-	size := min(len(a), len(b))
-	for a, b = a[:size], b[:size]; n+8 <= size; n += 8 {
-		if difference := le.Uint64(a[n:]) ^ le.Uint64(b[n:]); difference != 0 {
-			return n + bits.TrailingZeros64(difference)/8
-		}
-		// What has come this far is often equal to its end, which vector code finds faster.
-		if n == 56 && string(a) == string(b) {
-			return size
-		}
-	}
-	for n < size && a[n] == b[n] {
-		n++
-	}
-	return n
-}
-
-func commonSuffix(a, b []byte) (n int) {
-	size := min(len(a), len(b))
-	for a, b = a[len(a)-size:], b[len(b)-size:]; n+8 <= size; n += 8 {
-		if difference := le.Uint64(a[size-n-8:]) ^ le.Uint64(b[size-n-8:]); difference != 0 {
-			return n + bits.LeadingZeros64(difference)/8
-		}
-	}
-	for n < size && a[size-n-1] == b[size-n-1] {
-		n++
-	}
-	return n
 }

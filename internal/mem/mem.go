@@ -28,13 +28,3 @@ func Slice[T any](b []byte) []T {
 	var element T
 	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b))/unsafe.Sizeof(element))
 }
-
-// Prefetch starts to load the cache line at p.
-func Prefetch[T any](p *T) { prefetch(unsafe.Pointer(p), 1) }
-
-// PrefetchBytes starts to load every cache line of b.
-func PrefetchBytes(b []byte) {
-	if len(b) > 0 {
-		prefetch(unsafe.Pointer(&b[0]), len(b))
-	}
-}

@@ -31,6 +31,7 @@ func main() {
 		set.count()
 		set.winnow()
 	}
+	opening()
 	keys()
 	Generate()
 }

@@ -16,7 +16,7 @@ import (
 
 const (
 	longestFrame = 1600
-	roundFrames  = 256 // for each worker: what a NIC's ring might hold
+	roundFrames  = 256 // for each worker, or as many short ones as take their room
 )
 
 // A ring is a queue of a port in memory.
@@ -178,7 +178,7 @@ func (r *rig) offer(frame []byte) (full bool) {
 	q.copies = append(q.copies, frame...)
 	q.offered = append(q.offered, q.copies[len(q.copies)-len(frame):])
 	r.now += time.Duration(len(frame)+framing) * 8 / 10 / time.Duration(len(r.queues))
-	return len(q.offered) == roundFrames
+	return len(q.copies)+16*len(q.offered) > (roundFrames-1)*longestFrame
 }
 
 // fill does what the NIC would, on the worker's own core.

@@ -1,0 +1,13 @@
+//go:build !amd64 || noasm
+
+package mem
+
+import "sync/atomic"
+
+func prefetch([]uintptr) {}
+
+// Publish stores value after all earlier loads and stores.
+func Publish(word *atomic.Uint64, value uint64) { word.Store(value) }
+
+// Fence keeps later atomic loads behind what has been published, as Publish has done here.
+func Fence() {}

@@ -1,8 +1,0 @@
-//go:build !noasm
-
-package mem
-
-import "unsafe"
-
-//go:noescape
-func prefetch(p unsafe.Pointer, size int)

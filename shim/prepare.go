@@ -1,0 +1,124 @@
+package shim
+
+import (
+	"refrain"
+	"refrain/cache"
+	"refrain/internal/packet"
+)
+
+// Frames are prepared in groups, so that the memory which they need is fetched in
+// two bursts: the index for all their anchors, then the bytes that it points to.
+const (
+	groupFrames  = 16
+	groupAnchors = 128
+	censusSize   = 512 // bytes from the middle of a body that decide whether it is opaque
+)
+
+// A job is a frame on its way through the encoder.
+type job struct {
+	frame     []byte
+	layout    packet.Layout
+	flow      *flow
+	treatment Treatment
+	split     int // between header and body
+	sampled   bool
+	anchors   []refrain.Anchor
+}
+
+// prepareGroup returns the jobs for one or more of the first frames.
+func (e *Encoder) prepareGroup(frames [][]byte) []job {
+	e.anchors = e.anchors[:0]
+	n, newBytes := 0, 0
+	for n < min(len(frames), groupFrames) && len(e.anchors) < groupAnchors {
+		j := &e.jobs[n]
+		if e.classify(j, frames[n]); j.treatment == Searched {
+			e.sample(j)
+			j.anchors = append(e.anchors[len(e.anchors):], j.anchors...)
+			e.anchors, newBytes = e.anchors[:len(e.anchors)+len(j.anchors)], newBytes+len(j.frame)
+		}
+		// A flow's first frame may start a repeat, and then its next ones need no anchors.
+		if n++; j.sampled && j.flow.frames == 0 {
+			break
+		}
+	}
+	if newBytes > 0 {
+		e.shard.WantRoom(newBytes)
+		e.shard.Fetch()
+		for i := range n {
+			e.wantCandidates(e.jobs[i].anchors)
+		}
+	}
+	e.shard.Fetch()
+	e.bases.wanted.Fetch()
+	return e.jobs[:n]
+}
+
+func (e *Encoder) classify(j *job, frame []byte) {
+	j.frame, j.sampled, j.anchors = frame, false, nil
+	j.layout.Parse(frame)
+	f := e.flows.find(frame, &j.layout, &e.options)
+	j.flow, j.split = f, min(j.layout.Payload, maxHeader)
+	first := f.lastRecord != inGroup
+	f.lastRecord = inGroup
+	e.bases.want(f)
+	switch {
+	case f.ruled:
+		j.treatment = Ruled
+	case j.layout.End-j.layout.Transport < e.options.BypassBelow || len(frame)-j.split < refrain.Window:
+		j.treatment = Small
+	case f.repeating:
+		if j.treatment = Continued; first {
+			f.ahead = f.next
+		}
+		f.ahead = e.shard.WantStream(f.ahead, len(frame)-j.split)
+	case e.bases.resembles(frame, j.split, f):
+		j.treatment = Resembling
+	default:
+		if j.treatment = Searched; first && f.next != 0 {
+			e.shard.Want(f.next, 0, 128)
+		}
+		if first {
+			e.shard.WantEnd(&e.flows.streams[f.stream].Stream)
+		}
+	}
+}
+
+// sample selects the body's anchors, at the period that suits its content. They are valid until the next call.
+func (e *Encoder) sample(j *job) {
+	body, period := j.frame[j.split:], e.options.Period
+	j.treatment, j.sampled = Searched, true
+	if margin := max(len(body)-censusSize, 0); e.sampler.Census(body[margin/2:][:len(body)-margin]).Opaque() {
+		j.treatment, period = SearchedOpaque, e.options.PeriodOpaque
+	}
+	if period == 0 {
+		j.treatment = Skipped
+	}
+	j.anchors = e.sampler.Anchors(body, e.options.Selector, period)
+	for _, a := range j.anchors {
+		e.shard.WantKey(a.Key)
+	}
+}
+
+// sampleLate is for a frame that was expected to be all a repeat, and is not from end on.
+func (e *Encoder) sampleLate(j *job, end int) {
+	e.sample(j)
+	e.shard.Fetch()
+	rest := j.anchors
+	for len(rest) > 0 && rest[0].Offset+refrain.Window < end {
+		rest = rest[1:]
+	}
+	e.wantCandidates(rest)
+	e.shard.Fetch()
+}
+
+func (e *Encoder) wantCandidates(anchors []refrain.Anchor) {
+	var last cache.Position
+	for _, a := range anchors {
+		p, _ := e.shard.Lookup(a.Key)
+		// Candidates that line up are one repeat, which the processor fetches ahead by itself.
+		if start := p - cache.Position(a.Offset); p != 0 && start != last {
+			e.shard.WantAround(p)
+			last = start
+		}
+	}
+}
