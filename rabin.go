@@ -54,7 +54,8 @@ func (s *Sampler) grow(size int) {
 	s.anchors = make([]Anchor, size+1)
 	s.offsets = make([]uint16, size+widestBlock)
 	// Winnowing looks up to one span, which is at most size, past the last fingerprint.
-	s.prints = make([]uint16, 2*size+4*widestBlock)
+	// A masked load before the first is slow unless there is memory under it.
+	s.prints = make([]uint16, 2*size+5*widestBlock)[widestBlock:]
 }
 
 // Fingerprints returns the fingerprint of every window of data: element i is
@@ -99,6 +100,10 @@ func (s *Sampler) Anchors(data []byte, selector Selector, period int) []Anchor {
 		anchors = s.winnow(invertPairs(s.prints[:0], data), 2*period)
 	case SampleByte:
 		anchors = selectMarkers(s.anchors[:0], data, period)
+	case Marks:
+		if anchors = selectMarks(s.anchors[:0], data, period); len(anchors) == 0 {
+			anchors = s.winnow(s.Fingerprints(data), 2*period)
+		}
 	case Fixed:
 		anchors = selectFixed(s.anchors[:0], data, period)
 	default:
@@ -127,7 +132,7 @@ func (s *Sampler) winnow(values []uint16, span int) []Anchor {
 	return s.anchors[:s.kernel.winnow(s.anchors, values, n, span)]
 }
 
-// winnowAtOnce is winnow for the default span, three times as fast. It returns nil where
+// winnowAtOnce is winnow for the default span, over twice as fast. It returns nil where
 // the least values tie or are zero, which is rare, and leaves those to the rules of stepping.
 func (s *Sampler) winnowAtOnce(values []uint16, n int) []Anchor {
 	clear(values[n:][:2*64])

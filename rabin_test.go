@@ -9,7 +9,7 @@ import (
 	"refrain/internal/gf2"
 )
 
-var selectors = []Selector{Winn, Modp, Maxp, SampleByte, Fixed}
+var selectors = []Selector{Winn, Modp, Maxp, SampleByte, Fixed, Marks}
 
 func randomBytes(seed byte, n int) []byte {
 	data := make([]byte, n)

@@ -1,5 +1,7 @@
 package refrain
 
+import "bytes"
+
 // A Selector is a rule for choosing anchors.
 type Selector uint8
 
@@ -16,6 +18,10 @@ const (
 	SampleByte
 	// Fixed takes one window a period. It misses repeats that have shifted.
 	Fixed
+	// Marks is for bytes that look random, which need no fingerprint to be sampled evenly:
+	// it takes windows by their first two bytes, and winnows only if there is none. As
+	// with Winn, a short period keeps the anchors of a long one.
+	Marks
 )
 
 var markers = [256]bool{0: true, 32: true, 48: true, 101: true, 105: true, 115: true, 116: true, 255: true}
@@ -47,6 +53,24 @@ func selectMarkers(anchors []Anchor, data []byte, period int) []Anchor {
 		if markers[data[at]] {
 			anchors = append(anchors, Anchor{Offset: at})
 			at += period / 2
+		}
+	}
+	return anchors
+}
+
+func selectMarks(anchors []Anchor, data []byte, period int) []Anchor {
+	const mark = 0xa7 // means nothing in any common format
+	limit, starts := 1<<16/period, data[:len(data)-Window+1]
+	for at := 0; at < len(starts); at++ {
+		if limit <= 1<<8 {
+			ahead := bytes.IndexByte(starts[at:], mark)
+			if at += ahead; ahead < 0 {
+				break
+			}
+		}
+		if int(data[at]^mark)<<8|int(data[at+1]) < limit {
+			anchors = append(anchors, Anchor{Offset: at})
+			at += Window / 2 // which bounds the anchors in bytes that are not random
 		}
 	}
 	return anchors

@@ -89,8 +89,8 @@ func New(config Config) (_ *End, err error) {
 	if e.mirror, err = cache.NewMirror(config.Settings.StoreSize); err != nil {
 		return nil, err
 	}
-	if config.Probe.Mirror != nil {
-		config.Probe.Mirror(e.mirror)
+	if config.Probe.Stores != nil {
+		config.Probe.Stores(e.store, e.mirror)
 	}
 	for id := range count {
 		w, err := newWorker(e, id, count)

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"refrain/internal/mem"
 	"refrain/internal/nic"
 	"refrain/internal/settings"
 )
@@ -44,8 +45,8 @@ func Open(s Settings, key [32]byte) (_ *Host, err error) {
 	if err := planWorkers(&s, max(lan.RxQueues, wan.RxQueues)); err != nil {
 		return nil, err
 	}
-	if needed, available := s.StoreSize/10*23, nic.AvailableMemory(); available > 0 && needed > available {
-		return nil, fmt.Errorf("two stores of %s take %d MiB, but only %d MiB are available: lower store-size", settings.FormatSize(s.StoreSize), needed>>20, available>>20)
+	if err := mem.CheckStores(s.StoreSize); err != nil {
+		return nil, err
 	}
 	h := &Host{settings: s, origin: time.Now(), warnings: map[string]string{}}
 	defer func() {

@@ -134,10 +134,10 @@ func (w *worker) encode(frames [][]byte) {
 	w.encoder.Encode(frames, w.emit)
 }
 
-func (w *worker) put(record []byte) {
-	first, last := w.lanes[0].Put(record)
+func (w *worker) put(head, literals []byte) {
+	first, last := w.lanes[0].Put(head, literals)
 	if observe := w.end.config.Probe.Record; observe != nil {
-		observe(w.id, record, first, last)
+		observe(w.id, len(head)+len(literals), first, last)
 	}
 }
 

@@ -38,7 +38,7 @@ type worker struct {
 	outputs              []Sender // all that need flushing
 
 	encoder    *shim.Encoder
-	emit       func(record []byte)
+	emit       func(head, literals []byte)
 	speculates bool
 	batch      int // frames that datagramsPerBatch is enough for
 	layout     packet.Layout

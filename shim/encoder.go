@@ -84,9 +84,9 @@ func (e *Encoder) Forget(complaint []byte) {
 	}
 }
 
-// Encode calls emit with the record of each frame, in order. A record is valid
-// during that call. No frame may be longer than MaxFrame.
-func (e *Encoder) Encode(frames [][]byte, emit func(record []byte)) {
+// Encode calls emit with the record of each frame, in order. The record is head
+// followed by literals, which are valid during that call. No frame may be longer than MaxFrame.
+func (e *Encoder) Encode(frames [][]byte, emit func(head, literals []byte)) {
 	for len(frames) > 0 {
 		jobs := e.prepareGroup(frames)
 		for i := range jobs {
@@ -96,7 +96,7 @@ func (e *Encoder) Encode(frames [][]byte, emit func(record []byte)) {
 	}
 }
 
-func (e *Encoder) encode(j *job) []byte {
+func (e *Encoder) encode(j *job) (record, literals []byte) {
 	frame, f := j.frame, j.flow
 	trusted := e.Trusting
 	payload := j.layout.End - j.layout.Payload
@@ -111,18 +111,18 @@ func (e *Encoder) encode(j *job) []byte {
 	record[0] = 0
 	switch j.treatment {
 	case Ruled:
-		record = append(record, frame...)
+		literals = frame
 	case Small, Skipped, Resembling:
 		if j.split = min(len(frame), maxHeader); len(frame) > maxHeader && j.layout.Payload > 0 && j.treatment != Resembling {
 			j.split = min(j.layout.Payload, maxHeader)
 		}
 		record = e.bases.appendHeader(record, frame, j.split, f, number, trusted)
-		record = append(record, frame[j.split:]...)
+		literals = frame[j.split:]
 	default:
 		if j.split > 0 {
 			record = e.bases.appendHeader(record, frame, j.split, f, number, trusted)
 		}
-		record, matched = e.appendBody(record, j)
+		record, literals, matched = e.appendBody(record, j)
 	}
 
 	tally := Tally{1, uint64(len(frame)), uint64(matched)}
@@ -130,20 +130,20 @@ func (e *Encoder) encode(j *job) []byte {
 	if j.treatment >= Searched {
 		e.Counters.BySize[sizeClass(j.layout.End-j.layout.Transport)].add(tally)
 	}
-	e.Counters.RecordBytes += uint64(len(record))
+	e.Counters.RecordBytes += uint64(len(record) + len(literals))
 	e.Counters.PayloadBytes += uint64(payload)
 	if payload > 0 || f.frames == 0 {
 		f.treatment = j.treatment
 	}
 	f.frames++
 	f.frameBytes += uint64(len(frame))
-	f.recordBytes += uint64(len(record))
-	return record
+	f.recordBytes += uint64(len(record) + len(literals))
+	return record, literals
 }
 
-// appendBody searches the body, stores it, and writes it as references and literals.
-func (e *Encoder) appendBody(record []byte, j *job) (_ []byte, matched int) {
-	literals := j.frame[j.split:]
+// appendBody searches the body, stores it, writes its references and returns its literals.
+func (e *Encoder) appendBody(record []byte, j *job) (_, literals []byte, matched int) {
+	literals = j.frame[j.split:]
 	matched, repeats := e.search(j)
 	var last cache.Position
 	// A frame that is nearly all in a few pieces is stored well enough already.
@@ -167,7 +167,7 @@ func (e *Encoder) appendBody(record []byte, j *job) (_ []byte, matched int) {
 			literals = packed
 		}
 	}
-	return append(record, literals...), matched
+	return record, literals, matched
 }
 
 // cutMatches returns the body without the matches.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"log"
+	"slices"
 
 	"refrain/cache"
 	"refrain/shim"
@@ -23,7 +24,8 @@ func Example() {
 	encoder, decoder := shim.NewEncoder(store.Shard(0), "", shim.Options{Period: 32}), shim.NewDecoder(mirror)
 
 	frame, number := bytes.Repeat([]byte("Never the same bytes twice.     "), 32), uint64(0)
-	encoder.Encode([][]byte{frame, frame}, func(record []byte) {
+	encoder.Encode([][]byte{frame, frame}, func(head, literals []byte) {
+		record := slices.Concat(head, literals)
 		number++
 		rebuilt, applied, err := decoder.Decode(nil, record, number)
 		encoder.Judge(number, applied)

@@ -28,26 +28,21 @@ type job struct {
 // prepareGroup returns the jobs for one or more of the first frames.
 func (e *Encoder) prepareGroup(frames [][]byte) []job {
 	e.anchors = e.anchors[:0]
-	n, newBytes := 0, 0
+	n := 0
 	for n < min(len(frames), groupFrames) && len(e.anchors) < groupAnchors {
 		j := &e.jobs[n]
 		if e.classify(j, frames[n]); j.treatment == Searched {
 			e.sample(j)
 			j.anchors = append(e.anchors[len(e.anchors):], j.anchors...)
-			e.anchors, newBytes = e.anchors[:len(e.anchors)+len(j.anchors)], newBytes+len(j.frame)
+			e.anchors = e.anchors[:len(e.anchors)+len(j.anchors)]
 		}
 		// A flow's first frame may start a repeat, and then its next ones need no anchors.
 		if n++; j.sampled && j.flow.frames == 0 {
 			break
 		}
 	}
-	if newBytes > 0 {
-		e.shard.WantRoom(newBytes)
-		e.shard.Fetch()
-		for i := range n {
-			e.wantCandidates(e.jobs[i].anchors)
-		}
-	}
+	e.shard.Fetch()
+	e.wantCandidates(e.anchors)
 	e.shard.Fetch()
 	e.bases.wanted.Fetch()
 	return e.jobs[:n]
@@ -75,25 +70,24 @@ func (e *Encoder) classify(j *job, frame []byte) {
 		j.treatment = Resembling
 	default:
 		if j.treatment = Searched; first && f.next != 0 {
-			e.shard.Want(f.next, 0, 128)
-		}
-		if first {
-			e.shard.WantEnd(&e.flows.streams[f.stream].Stream)
+			e.shard.WantAround(f.next)
 		}
 	}
 }
 
 // sample selects the body's anchors, at the period that suits its content. They are valid until the next call.
 func (e *Encoder) sample(j *job) {
-	body, period := j.frame[j.split:], e.options.Period
+	body, selector, period := j.frame[j.split:], e.options.Selector, e.options.Period
 	j.treatment, j.sampled = Searched, true
 	if margin := max(len(body)-censusSize, 0); e.sampler.Census(body[margin/2:][:len(body)-margin]).Opaque() {
-		j.treatment, period = SearchedOpaque, e.options.PeriodOpaque
+		if j.treatment, period = SearchedOpaque, e.options.PeriodOpaque; selector == refrain.Winn {
+			selector = refrain.Marks
+		}
 	}
 	if period == 0 {
 		j.treatment = Skipped
 	}
-	j.anchors = e.sampler.Anchors(body, e.options.Selector, period)
+	j.anchors = e.sampler.Anchors(body, selector, period)
 	for _, a := range j.anchors {
 		e.shard.WantKey(a.Key)
 	}

@@ -39,7 +39,7 @@ func newLink(t testing.TB, size int, options Options) *link {
 }
 
 func (l *link) record(frame []byte) (record []byte) {
-	l.Encode([][]byte{frame}, func(r []byte) { record = bytes.Clone(r) })
+	l.Encode([][]byte{frame}, func(head, literals []byte) { record = slices.Concat(head, literals) })
 	l.records++
 	return record
 }

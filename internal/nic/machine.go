@@ -4,7 +4,6 @@ package nic
 
 import (
 	"os"
-	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -14,23 +13,6 @@ import (
 func readLine(path string) string {
 	content, _ := os.ReadFile(path)
 	return strings.TrimSpace(string(content))
-}
-
-func memoryInfo(field string) int {
-	_, rest, _ := strings.Cut(readLine("/proc/meminfo"), field+":")
-	n, _ := strconv.Atoi(strings.Fields(rest + " 0")[0])
-	return n
-}
-
-// AvailableMemory returns the bytes that this process could still use, or zero if that is unknown.
-func AvailableMemory() int {
-	available := memoryInfo("MemAvailable") << 10
-	if _, group, ok := strings.Cut(readLine("/proc/self/cgroup"), "0::"); ok {
-		if limit, err := strconv.Atoi(readLine("/sys/fs/cgroup" + group + "/memory.max")); err == nil {
-			available = min(available, limit)
-		}
-	}
-	return available + memoryInfo("HugePages_Free")*memoryInfo("Hugepagesize")<<10
 }
 
 // AllowedCPUs lists the cores that this process may run on.

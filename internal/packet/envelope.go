@@ -28,10 +28,12 @@ func (e *Envelope) Wrap(frame []byte) {
 	if e.To.Addr().Is4() {
 		const dontFragment = 0x4000
 		be.PutUint16(frame[12:], TypeIPv4)
-		be.PutUint64(ip, 0x4500<<48|uint64(e.DSCP)<<50|uint64(len(ip))<<32|dontFragment)
-		ip[8], ip[9] = hopLimit, UDP
-		*(*[4]byte)(ip[12:]), *(*[4]byte)(ip[16:]) = e.From.Addr().As4(), e.To.Addr().As4()
-		setIPv4Checksum(ip[:IPv4Size])
+		from, to := e.From.Addr().As4(), e.To.Addr().As4()
+		start := 0x4500<<16 | uint64(e.DSCP)<<18 | uint64(len(ip))
+		sum := start + dontFragment + hopLimit<<8 + UDP + uint64(be.Uint32(from[:])) + uint64(be.Uint32(to[:]))
+		be.PutUint64(ip, start<<32|dontFragment)
+		be.PutUint32(ip[8:], hopLimit<<24|UDP<<16|uint32(^Fold(sum)))
+		*(*[4]byte)(ip[12:]), *(*[4]byte)(ip[16:]) = from, to
 		return
 	}
 	be.PutUint16(frame[12:], TypeIPv6)

@@ -9,12 +9,12 @@ import (
 
 // Hooks are all optional.
 type Hooks struct {
-	// Record sees each record that is sent, with the numbers of the datagrams that carry it.
-	Record func(lane int, record []byte, first, last uint64)
+	// Record sees the size of each record that is sent, and the numbers of the datagrams that carry it.
+	Record func(lane, size int, first, last uint64)
 	// Match sees each reference: n bytes from start in frame.
 	Match func(frame []byte, start, n int)
-	// Mirror is given the receiving side's store.
-	Mirror func(*cache.Mirror)
+	// Stores is given the stores of both directions.
+	Stores func(*cache.Store, *cache.Mirror)
 	// Step is given each worker's step, for running the workers apart from each other.
 	Step func(workers.Step)
 	// FirstNumber starts the count of datagrams. It must be the same at both ends.

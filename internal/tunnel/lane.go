@@ -32,21 +32,19 @@ type Options struct {
 	KeepWhole  bool // do not split a record that fits a datagram of its own
 }
 
-// Counters are a lane's totals. Sent and Received count datagrams.
+// Counters are a lane's totals.
 type Counters struct {
-	Sent, Received       uint64
-	Acked, Lost          uint64 // of the datagrams sent, other than probes
-	RecordsLost, Records uint64 // of the records sent
+	Sent        uint64 // datagrams
+	Acked, Lost uint64 // of the datagrams sent, other than probes
+	RecordsLost uint64 // of the records sent
 }
 
 // Add adds another lane's counters to c.
 func (c *Counters) Add(o *Counters) {
 	c.Sent += o.Sent
-	c.Received += o.Received
 	c.Acked += o.Acked
 	c.Lost += o.Lost
 	c.RecordsLost += o.RecordsLost
-	c.Records += o.Records
 }
 
 const (

@@ -84,7 +84,7 @@ func TestExactlyTheRecordsWhoseDatagramsArriveAreDelivered(t *testing.T) {
 		var spans [][2]uint64
 		for i := range 300 {
 			record := slices.Concat([]byte{byte(i), byte(i >> 8)}, bytes.Repeat([]byte{byte(i)}, random.IntN(1<<random.IntN(14))))
-			first, last := p.a.Put(record)
+			first, last := p.a.Put(record[:len(record)%50], record[len(record)%50:])
 			records, spans = append(records, record), append(spans, [2]uint64{first - start, last - start})
 		}
 		p.a.Flush()
@@ -118,7 +118,7 @@ func TestALoneRecordLeavesAtOnceAndOthersShare(t *testing.T) {
 	p.run(500 * time.Millisecond)
 	for i, want := range []int{1, 0, 0} {
 		p.a.SetTime(p.now + time.Duration(i)*time.Millisecond)
-		p.a.Put([]byte("record"))
+		p.a.Put(nil, []byte("record"))
 		if due := p.a.Tick(false); len(p.a.take()) != want || i > 0 && due != p.now+20*time.Millisecond {
 			t.Errorf("record %d: want %d datagrams; due in %v", i, want, due-p.now)
 		}
@@ -128,7 +128,7 @@ func TestALoneRecordLeavesAtOnceAndOthersShare(t *testing.T) {
 func TestEveryBitOfADatagramIsChecked(t *testing.T) {
 	p := newLanes(0)
 	p.run(time.Second)
-	p.a.Put([]byte("record"))
+	p.a.Put(nil, []byte("record"))
 	p.a.Flush()
 	genuine := p.a.take()[0]
 	for bit := 8; bit < 8*len(genuine); bit++ {
@@ -147,7 +147,7 @@ func TestEveryBitOfADatagramIsChecked(t *testing.T) {
 func TestSilenceAndLossEndTrust(t *testing.T) {
 	p := newLanes(0)
 	p.run(1100 * time.Millisecond) // just after a keepalive
-	p.a.Put([]byte("lost"))
+	p.a.Put(nil, []byte("lost"))
 	p.a.Flush()
 	p.a.take()
 	for _, step := range []struct {
@@ -165,7 +165,7 @@ func TestThePathMTUIsFoundAndFollowed(t *testing.T) {
 	for _, mtu := range []int{1400, 1252, MinDatagram} {
 		p.mtu = mtu
 		for range 20 {
-			p.a.Put(make([]byte, 3000))
+			p.a.Put(nil, make([]byte, 3000))
 			p.run(50 * time.Millisecond)
 		}
 		if p.a.Size() != mtu {
@@ -188,7 +188,7 @@ func FuzzMessages(f *testing.F) {
 			p.a.length = copy(p.a.plain[:MaxDatagram-Overhead], messages)
 			p.a.seal()
 			p.b.Open(p.a.take()[0])
-			p.b.Put(messages)
+			p.b.Put(nil, messages)
 			p.b.Tick(false)
 		}
 		if p.a.Reset(0, p.a.number+uint64(skip)); len(p.b.delivered) > 2*MaxRecords {

@@ -14,7 +14,6 @@ type sent struct {
 	size      uint16
 	records   uint8 // that have a part in it
 	continues bool  // its last record goes on in the next datagram
-	pings     bool
 	probe     bool
 	state     state
 }
@@ -60,7 +59,7 @@ func (l *Lane) patience() time.Duration {
 	return l.roundTrip + max(4*l.jitter, ackDelay/2) + ackDelay
 }
 
-func (l *Lane) enter(s sent) {
+func (l *Lane) enter(s *sent) {
 	if l.number-l.released == logSize {
 		if l.judged == l.released {
 			l.judge()
@@ -68,8 +67,8 @@ func (l *Lane) enter(s sent) {
 		l.codec.Release(l.entry(l.released).complete)
 		l.released++
 	}
-	s.state = unknown
-	*l.entry(l.number) = s
+	// Field by field: a copy of the whole would wait for the stores that have just filled it.
+	*l.entry(l.number) = sent{l.now, l.records, uint16(l.length + Overhead), s.records, s.continues, s.probe, unknown}
 }
 
 func (l *Lane) learn(e *sent, s state) {

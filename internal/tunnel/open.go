@@ -72,7 +72,6 @@ func (l *Lane) Open(datagram []byte) Outcome {
 	}
 	l.seen.set(number)
 	l.heard = l.now
-	l.Counters.Received++
 	// The sender should learn of a gap, and of its closing, without delay.
 	if l.unacknowledged++; ahead != 1 || l.unacknowledged >= ackEvery*16 {
 		l.ackAtOnce = true

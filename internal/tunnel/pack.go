@@ -22,26 +22,26 @@ func (l *Lane) room() int { return l.Size() - Overhead - l.length }
 // LargestWhole returns the longest record that fits one datagram.
 func (l *Lane) LargestWhole() int { return l.Size() - Overhead - 2 }
 
-// Put packs a record and sends the datagrams that it fills. It returns the numbers
-// of the first and last that carry it.
-func (l *Lane) Put(record []byte) (first, last uint64) {
+// Put packs the record that is head followed by tail, and sends the datagrams that
+// it fills. It returns the numbers of the first and last that carry it.
+func (l *Lane) Put(head, tail []byte) (first, last uint64) {
 	const worthSplitting = 16
-	l.Counters.Records++
-	if len(record)+2 > l.room() && l.length > 0 &&
-		(l.room() < worthSplitting || l.Options.KeepWhole && len(record) <= l.LargestWhole()) {
+	size := len(head) + len(tail)
+	if size+2 > l.room() && l.length > 0 && (l.room() < worthSplitting || l.Options.KeepWhole && size <= l.LargestWhole()) {
 		l.seal()
 	}
-	if first = l.number; len(record)+2 <= l.room() {
-		l.putRecord(wholeRecord+len(record), record)
+	if first = l.number; size+2 <= l.room() {
+		l.putRecord(wholeRecord+size, head, tail)
 	} else {
-		for kind := firstPart; len(record)+3 > l.room(); kind = middlePart {
-			n := min(len(record), l.room()-1)
-			l.putRecord(kind, record[:n])
-			record, l.open.continues = record[n:], true
+		for kind := firstPart; size+3 > l.room(); kind = middlePart {
+			n := min(size, l.room()-1)
+			ofHead := min(n, len(head))
+			l.putRecord(kind, head[:ofHead], tail[:n-ofHead])
+			head, tail, size, l.open.continues = head[ofHead:], tail[n-ofHead:], size-n, true
 			l.seal()
 		}
 		l.plain[0], l.length = lastPart, 1
-		l.putRecord(len(record), record)
+		l.putRecord(size, head, tail)
 	}
 	l.records++
 	if last = l.number; l.open.records == recordsPerDatagram {
@@ -50,7 +50,7 @@ func (l *Lane) Put(record []byte) (first, last uint64) {
 	return first, last
 }
 
-func (l *Lane) putRecord(head int, bytes []byte) {
+func (l *Lane) putRecord(kind int, head, tail []byte) {
 	if l.open.records == 0 {
 		// The delay runs from the previous datagram, so a lone frame leaves at once.
 		if l.flushBy = l.lastSeal; l.lastSeal == l.now {
@@ -59,8 +59,11 @@ func (l *Lane) putRecord(head int, bytes []byte) {
 		l.flushBy += l.Options.FlushDelay
 	}
 	l.open.records++
-	l.length += binary.PutUvarint(l.plain[l.length:], uint64(head))
-	l.length += copy(l.plain[l.length:], bytes)
+	l.length += binary.PutUvarint(l.plain[l.length:], uint64(kind))
+	l.length += copy(l.plain[l.length:], head)
+	if len(tail) > 0 {
+		l.length += copy(l.plain[l.length:], tail)
+	}
 }
 
 // putMessage packs a short message with its length.
@@ -79,7 +82,7 @@ func (l *Lane) putPing() {
 	}
 	l.plain[l.length] = ping
 	l.length++
-	l.open.pings, l.lastPing = true, l.now
+	l.lastPing = l.now
 }
 
 // Note sends a few bytes to the peer's Codec with the next Tick. They may be lost,
@@ -98,9 +101,8 @@ func (l *Lane) seal() {
 		l.wire.Send(len(session.seal.Seal(out[:headerSize], l.nonce[:], l.plain[:l.length], nil)))
 		l.Counters.Sent++
 	}
-	l.open.at, l.open.complete, l.open.size = l.now, l.records, uint16(l.length+Overhead)
 	l.open.probe = l.open.probe || l.open.records == 0 && !l.Up() // calling in vain is no loss
-	l.enter(l.open)
+	l.enter(&l.open)
 	if l.lastSeal != l.now {
 		l.before, l.lastSeal = l.lastSeal, l.now
 	}

@@ -7,7 +7,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"refrain/cache"
 	"refrain/dataplane"
+	"refrain/internal/mem"
 	"refrain/internal/packet"
 	"refrain/internal/probe"
 	"refrain/perf/internal/pair"
@@ -54,6 +56,9 @@ type rigQueue struct {
 }
 
 func newRig(s dataplane.Settings) (_ *rig, err error) {
+	if err := mem.CheckStores(s.StoreSize); err != nil {
+		return nil, err
+	}
 	r := &rig{}
 	s.Workers, s.WANRate, s.MSSClamp = max(s.Workers, 1), 0, false
 	var configs [2]dataplane.Config
@@ -76,6 +81,7 @@ func newRig(s dataplane.Settings) (_ *rig, err error) {
 		worker := 0
 		config.Settings, config.Peer, config.Origin = s, address(1-end), time.Now()
 		config.Probe = &probe.Hooks{Step: func(step workers.Step) { r.queues[worker].steps[end], worker = step, worker+1 }}
+		config.Probe.Stores = func(store *cache.Store, mirror *cache.Mirror) { []func(){store.Populate, mirror.Populate}[end]() }
 		config.Route = func(netip.Addr, int) (dataplane.Path, error) {
 			return dataplane.Path{Local: address(end).Addr(), MTU: 1500}, nil
 		}
@@ -87,7 +93,6 @@ func newRig(s dataplane.Settings) (_ *rig, err error) {
 			r.close()
 			return nil, err
 		}
-		r.ends[end].Populate()
 	}
 	for _, q := range r.queues[1:] {
 		go r.help(q)

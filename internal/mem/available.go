@@ -1,0 +1,36 @@
+package mem
+
+import (
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+)
+
+// numberAfter returns the number that follows label in one of Linux's files, or zero.
+func numberAfter(path, label string) int {
+	content, _ := os.ReadFile(path)
+	_, rest, _ := strings.Cut(string(content), label)
+	n, _ := strconv.Atoi(strings.Fields(rest + " 0")[0])
+	return n
+}
+
+// ReservedHuge returns the bytes of reserved huge pages that are free.
+func ReservedHuge() int {
+	return numberAfter("/proc/meminfo", "HugePages_Free:") * numberAfter("/proc/meminfo", "Hugepagesize:") << 10
+}
+
+// CheckStores says so if a store and a mirror of the given size would get this process killed.
+func CheckStores(size int) error {
+	available := numberAfter("/proc/meminfo", "MemAvailable:") << 10
+	groups, _ := os.ReadFile("/proc/self/cgroup")
+	if _, group, ok := strings.Cut(strings.TrimSpace(string(groups)), "0::"); ok {
+		if limit := numberAfter("/sys/fs/cgroup"+group+"/memory.max", ""); limit > 0 {
+			available = min(available, limit)
+		}
+	}
+	if needed := size / 10 * 23; available > 0 && needed > available+ReservedHuge() {
+		return fmt.Errorf("two stores of %d MiB take %d MiB, but only %d MiB are available: lower store-size", size>>20, needed>>20, (available+ReservedHuge())>>20)
+	}
+	return nil
+}
