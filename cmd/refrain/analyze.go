@@ -9,7 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -53,13 +52,12 @@ With --model paper, --set takes these instead of Refrain's settings:
 	return withJSON(withSet(c, &f.Settings), &f.asJSON)
 }
 
-func (f *analyzeFlags) parse() error {
+func (f *analyzeFlags) parse() (err error) {
 	if f.Paper = f.model == "paper"; !f.Paper && f.model != "refrain" {
 		return fmt.Errorf("--model cannot be %.40q: it takes refrain or paper", f.model)
 	}
-	loss, err := strconv.ParseFloat(strings.Trim(f.loss, " %"), 64)
-	if f.Loss = loss / 100; err != nil {
-		return fmt.Errorf("--loss cannot be %.40q: it takes a percentage, such as 0.5%%", f.loss)
+	if f.Loss, err = parsePercent("--loss", f.loss); err != nil {
+		return err
 	}
 	for _, typed := range f.inside {
 		network, err := netip.ParsePrefix(strings.TrimSpace(typed))

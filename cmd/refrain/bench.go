@@ -13,12 +13,7 @@ import (
 )
 
 func benchCommand() *cobra.Command {
-	c := &cobra.Command{
-		Use:   "bench",
-		Short: "Measure speed: in memory, on veth, or between two hosts",
-		Args:  cobra.NoArgs,
-		RunE:  func(c *cobra.Command, _ []string) error { return c.Help() },
-	}
+	c := group("bench", "Measure speed: in memory, on veth, or between two hosts")
 	c.AddCommand(codecCommand())
 	c.AddCommand(linuxBenchCommands()...)
 	return c

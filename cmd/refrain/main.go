@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strconv"
 	"strings"
 	"syscall"
 
@@ -56,6 +57,20 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(linuxCommands()...)
 	root.AddCommand(statusCommand(), topCommand(), flowsCommand(), getCommand(), setCommand(), showconfCommand(), flushCommand(), benchCommand(), versionCommand())
 	return root
+}
+
+// group returns a command that only holds others.
+func group(name, short string) *cobra.Command {
+	return &cobra.Command{Use: name, Short: short, Args: cobra.NoArgs, RunE: func(c *cobra.Command, _ []string) error { return c.Help() }}
+}
+
+// parsePercent returns a percentage as a share of one.
+func parsePercent(flag, typed string) (float64, error) {
+	percent, err := strconv.ParseFloat(strings.Trim(typed, " %"), 64)
+	if err != nil {
+		return 0, fmt.Errorf("%s cannot be %.40q: it takes a percentage, such as 2.5%%", flag, typed)
+	}
+	return percent / 100, nil
 }
 
 // needs accepts one or more arguments, and otherwise says what is wanted.

@@ -18,6 +18,7 @@ import (
 
 const (
 	longestFrame = 1600
+	framing      = 24  // Ethernet's preamble, check sequence and gap
 	roundFrames  = 256 // for each worker, or as many short ones as take their room
 )
 
@@ -175,7 +176,6 @@ func (r *rig) supervise() {
 
 // offer puts a frame on the queue of its flow, and reports whether that is full.
 func (r *rig) offer(frame []byte) (full bool) {
-	const framing = 24
 	var layout packet.Layout
 	layout.Parse(frame)
 	source, destination := layout.Ports(frame)
