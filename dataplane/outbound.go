@@ -130,14 +130,15 @@ func (w *worker) drainQueue() (busy bool) {
 }
 
 func (w *worker) encode(frames [][]byte) {
-	w.encoder.Trusting = w.speculates && w.lanes[0].Clean()
+	w.encoding, w.encoder.Trusting = frames, w.speculates && w.lanes[0].Clean()
 	w.encoder.Encode(frames, w.emit)
 }
 
 func (w *worker) put(head, literals []byte) {
 	first, last := w.lanes[0].Put(head, literals)
 	if observe := w.end.config.Probe.Record; observe != nil {
-		observe(w.id, len(head)+len(literals), first, last)
+		observe(w.encoding[0], w.id, len(head)+len(literals), first, last)
+		w.encoding = w.encoding[1:]
 	}
 }
 

@@ -42,6 +42,7 @@ type worker struct {
 	speculates bool
 	batch      int // frames that datagramsPerBatch is enough for
 	layout     packet.Layout
+	encoding   [][]byte // for the probe
 	popped     [1][]byte
 
 	queue       *fq.Queue

@@ -15,7 +15,7 @@ import (
 	"refrain/internal/settings"
 )
 
-func linuxCommands() []*cobra.Command { return []*cobra.Command{runCommand()} }
+func linuxCommands() []*cobra.Command { return []*cobra.Command{checkCommand(), runCommand()} }
 
 func runCommand() *cobra.Command {
 	c := &cobra.Command{

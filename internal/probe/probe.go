@@ -9,8 +9,8 @@ import (
 
 // Hooks are all optional.
 type Hooks struct {
-	// Record sees the size of each record that is sent, and the numbers of the datagrams that carry it.
-	Record func(lane, size int, first, last uint64)
+	// Record sees each frame that is sent, the size of its record, and the numbers of the datagrams that carry it.
+	Record func(frame []byte, lane, size int, first, last uint64)
 	// Match sees each reference: n bytes from start in frame.
 	Match func(frame []byte, start, n int)
 	// Stores is given the stores of both directions.

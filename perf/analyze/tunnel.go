@@ -44,7 +44,7 @@ func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelMode
 	s.WANRate, s.MSSClamp, s.Workers, s.MACLearning = 0, false, 1, false
 	m.Pair, m.settings = pair.New(s, 1), s
 	for i := range m.Sites {
-		m.Sites[i].Probe.Record = func(_, size int, _, _ uint64) { m.record = size }
+		m.Sites[i].Probe.Record = func(_ []byte, _, size int, _, _ uint64) { m.record = size }
 		m.Sites[i].Probe.Match = func(frame []byte, start, n int) { match(frame[start:][:n]) }
 		m.Sites[1-i].Receive = m.checks[i].Arrived
 	}

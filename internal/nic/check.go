@@ -1,0 +1,197 @@
+//go:build linux
+
+package nic
+
+import (
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"refrain/internal/mem"
+	"refrain/xsk"
+)
+
+// A Level says how much a finding matters.
+type Level string
+
+// The levels.
+const (
+	Good  Level = "ok"
+	Slow  Level = "warn" // it works, but could work better
+	Fatal Level = "fail" // run would refuse, or nothing would cross
+)
+
+// A Finding is one line of a check.
+type Finding struct {
+	Subject string `json:"subject"`
+	Level   Level  `json:"level"`
+	Text    string `json:"text"`
+	Fix     string `json:"fix,omitempty"` // a command
+}
+
+// A Checklist looks the machine and its interfaces over. It changes nothing.
+type Checklist struct {
+	Findings []Finding `json:"findings"`
+	queues   int
+}
+
+// note adds a finding that has the given level and fix if amiss is set, and is good otherwise.
+func (c *Checklist) note(subject string, amiss bool, level Level, fix, format string, arguments ...any) {
+	if !amiss {
+		level, fix = Good, ""
+	}
+	c.Findings = append(c.Findings, Finding{subject, level, fmt.Sprintf(format, arguments...), fix})
+}
+
+// Refuse adds an error, which says what to do, as a fatal finding. It reports whether there was one.
+func (c *Checklist) Refuse(subject string, err error) bool {
+	if err != nil {
+		c.note(subject, true, Fatal, "", "%v", err)
+	}
+	return err != nil
+}
+
+// Machine checks the kernel and the memory, for stores of the given size.
+func (c *Checklist) Machine(storeSize int) {
+	release := readLine("/proc/sys/kernel/osrelease")
+	var major, minor int
+	_, _ = fmt.Sscanf(release, "%d.%d", &major, &minor) // what cannot be read counts as old
+	if version := 100*major + minor; version < 509 {
+		c.note("kernel", true, Fatal, "", "Linux %s cannot attach XDP programs by link: upgrade to 5.9 or later", release)
+	} else {
+		c.note("kernel", version < 608, Slow, "", "Linux %s; jumbo frames need 6.6, and VLAN tags on veth 6.8", release)
+	}
+	if !c.Refuse("privileges", Privileged()) {
+		c.note("privileges", false, Good, "", "enough for AF_XDP")
+	}
+	c.Refuse("memory", mem.CheckStores(storeSize))
+	_, mode, _ := strings.Cut(readLine("/sys/kernel/mm/transparent_hugepage/enabled"), "[")
+	mode, _, _ = strings.Cut(mode, "]")
+	c.note("huge pages", mode != "always" && mode != "madvise" && mem.ReservedHuge() < 2*storeSize, Slow,
+		"echo madvise > /sys/kernel/mm/transparent_hugepage/enabled", "transparent ones are %q, and %d MiB are reserved and free", mode, mem.ReservedHuge()>>20)
+}
+
+// LockedMemory checks the limit against the interfaces checked so far.
+func (c *Checklist) LockedMemory() {
+	var limit unix.Rlimit
+	needed := c.queues * xsk.Memory
+	short := !capable(unix.CAP_IPC_LOCK) && unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit) == nil && limit.Cur < uint64(needed)
+	c.note("locked memory", short, Fatal, "ulimit -l unlimited", "the queues take %d MiB", needed>>20)
+}
+
+// LAN checks the interface that faces the LAN.
+func (c *Checklist) LAN(name string) {
+	i, err := Find("lan", name)
+	if c.Refuse("lan", err) {
+		return
+	}
+	c.Refuse("lan", i.FitForLAN())
+	c.port("lan", i)
+	on := i.enabled(tagFeatures)
+	switch {
+	case i.Driver == "veth":
+		c.note("lan VLAN stripping", false, Good, "", "tags that a sender leaves to offload are put back")
+	case len(on) > 0:
+		c.note("lan VLAN stripping", true, Slow, switchOffCommand(i, on), "on; run switches it off while it runs")
+	default:
+		c.note("lan VLAN stripping", false, Good, "", "off")
+	}
+}
+
+// WAN checks the interface that leads to the peer, which may be unknown.
+func (c *Checklist) WAN(name, mode string, peer netip.Addr) {
+	i, err := Find("wan", name)
+	if c.Refuse("wan", err) {
+		return
+	}
+	reason := i.NeedsSocket()
+	if reason == "" && mode == "auto" && !i.nativeXDP() {
+		reason = "its driver has no XDP"
+	} else if reason == "" && mode == "socket" {
+		reason = "wan-mode says so"
+	}
+	if reason != "" {
+		c.note("wan mode", mode == "xdp", Fatal, "refrain run --wan-mode socket", "a UDP socket must serve %s, because %s", i.Name, reason)
+		c.link("wan", i)
+	} else {
+		c.Refuse("wan", i.FreeOfXDP())
+		c.port("wan", i)
+	}
+	if !peer.IsValid() {
+		return
+	}
+	if route, err := FindRoute(peer, netip.Addr{}); !c.Refuse("route", err) {
+		c.note("route", route.InterfaceName != i.Name && reason == "", Fatal, "refrain run --wan "+route.InterfaceName,
+			"to %v through %s, from %v", peer, route.InterfaceName, route.Source)
+	}
+}
+
+func switchOffCommand(i *Interface, features []string) string {
+	return fmt.Sprintf("ethtool -K %s %s off", i.Name, strings.Join(features, " off "))
+}
+
+func (c *Checklist) link(role string, i *Interface) {
+	c.note(role+" link", !i.Running(), Slow, "ip link set "+i.Name+" up", "%s is %s", i.Name, map[bool]string{true: "up", false: "down, or has no carrier"}[i.Running()])
+	features, _, known := i.xdpFeatures()
+	if role == "wan" && i.MTU < 1280 {
+		c.note("wan MTU", true, Fatal, "ip link set "+i.Name+" mtu 1280", "%d, and the tunnel needs 1280", i.MTU)
+	} else if i.MaxFrame() > xsk.MaxSingle && known && features&xdpBasic != 0 && features&xdpMultiBuffer == 0 {
+		c.note(role+" MTU", true, Fatal, "ip link set "+i.Name+" mtu 3000", "%d, which needs multi-buffer XDP, and %s has none", i.MTU, i.Driver)
+	} else {
+		c.note(role+" MTU", false, Good, "", "%d", i.MTU)
+	}
+}
+
+func (c *Checklist) port(role string, i *Interface) {
+	switch features, _, known := i.xdpFeatures(); {
+	case !known:
+		c.note(role+" driver", false, Good, "", "%s; this kernel does not say if it has zero-copy, but status will", i.Driver)
+	case features&xdpBasic == 0:
+		c.note(role+" driver", true, Slow, "", "%s has no XDP and no zero-copy, so the slow generic mode is used", i.Driver)
+	case features&xdpZeroCopy == 0:
+		c.note(role+" driver", !i.Virtual(), Slow, "", "%s has XDP but no zero-copy, so frames are copied", i.Driver)
+	default:
+		c.note(role+" driver", false, Good, "", "%s has XDP with zero-copy", i.Driver)
+	}
+	c.link(role, i)
+	c.queues += i.RxQueues
+	cores := len(AllowedCPUs())
+	c.note(role+" queues", i.RxQueues > max(cores/2, 1) && !i.Virtual(), Slow, fmt.Sprintf("ethtool -L %s combined %d", i.Name, max(cores/2-1, 1)),
+		"%d receive and %d transmit, for %d cores", i.RxQueues, i.TxQueues, cores)
+	if hashes, known := i.hashesUDPPorts(); known && i.RxQueues > 1 {
+		c.note(role+" RSS", !hashes, Slow, "ethtool -N "+i.Name+" rx-flow-hash udp4 sdfn", "UDP ports %s", map[bool]string{true: "are hashed", false: "are not hashed, so all lanes share a queue"}[hashes])
+	} else {
+		c.note(role+" RSS", false, Good, "", "one queue, or a driver that does not say how it hashes UDP ports")
+	}
+	on := i.enabled(joinFeatures)
+	c.note(role+" LRO", len(on) > 0, Slow, switchOffCommand(i, on), "%s", map[bool]string{true: "on; run switches it off while it runs", false: "off"}[len(on) > 0])
+	c.placement(role, i)
+}
+
+// placement checks that the NIC's interrupts are served on its own NUMA node.
+func (c *Checklist) placement(role string, i *Interface) {
+	device := "/sys/class/net/" + i.Name + "/device/"
+	node, local := readLine(device+"numa_node"), readLine(device+"local_cpulist")
+	interrupts, _ := os.ReadDir(device + "msi_irqs")
+	if node == "" || node == "-1" || len(interrupts) == 0 {
+		c.note(role+" NUMA, IRQs", false, Good, "", "%s is tied to no node, and has %d interrupts", i.Name, len(interrupts))
+		return
+	}
+	c.note(role+" NUMA", readLine("/sys/devices/system/node/online") != "0", Slow, "refrain run --cpus "+local, "%s is on node %s, with cores %s", i.Name, node, local)
+	var strays []string
+	for _, irq := range interrupts {
+		cores := strings.FieldsFunc(readLine("/proc/irq/"+irq.Name()+"/effective_affinity_list"), func(r rune) bool { return r == ',' || r == '-' })
+		if slices.ContainsFunc(cores, func(core string) bool {
+			_, err := os.Stat("/sys/devices/system/node/node" + node + "/cpu" + core)
+			return err != nil
+		}) {
+			strays = append(strays, irq.Name())
+		}
+	}
+	c.note(role+" IRQs", len(strays) > 0, Slow, fmt.Sprintf("for i in %s; do echo %s > /proc/irq/$i/smp_affinity_list; done", strings.Join(strays, " "), local),
+		"%d of %d are served on another node", len(strays), len(interrupts))
+}

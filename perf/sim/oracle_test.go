@@ -1,0 +1,127 @@
+package sim
+
+import (
+	"cmp"
+	"encoding/binary"
+	"fmt"
+	"hash/maphash"
+	"slices"
+	"time"
+
+	"refrain/internal/packet"
+)
+
+// reorderingLimit is the protocol's window, less the most datagrams that a frame takes.
+const reorderingLimit = 1024 - 16
+
+var hashSeed = maphash.MakeSeed()
+
+// A direction follows every frame from one site to the other. A frame's number is in its source address.
+type direction struct {
+	frames    []fate
+	arrivals  []arrival
+	delivered int
+	latest    map[int]int    // frame delivered, by flow
+	ends      map[int]uint32 // of the TCP segments encoded in this era, by flow
+	saved     int            // bytes
+}
+
+type fate struct {
+	hash        uint64
+	flow        int
+	delivered   bool
+	promised    bool // if its datagrams come in time
+	encodedAt   time.Duration
+	first, last datagramID
+}
+
+// A datagramID is unique because the era changes with every restart.
+type datagramID struct {
+	era, lane int
+	number    uint32
+}
+
+type arrival struct {
+	datagramID
+	at time.Duration
+}
+
+func numberOf(frame []byte) int { return int(binary.BigEndian.Uint32(frame[8:])) }
+
+func (d *direction) noteSent(frame []byte, flow int) {
+	frame[6] = 6
+	binary.BigEndian.PutUint32(frame[8:], uint32(len(d.frames)))
+	d.frames = append(d.frames, fate{hash: maphash.Bytes(hashSeed, frame), flow: flow})
+}
+
+// retransmits reports whether the frame is a TCP segment that starts before the end of an earlier one.
+func (d *direction) retransmits(frame []byte, flow int) bool {
+	var l packet.Layout
+	if l.Parse(frame); flow == 0 || l.Protocol != packet.TCP || l.End == l.Payload {
+		return false
+	}
+	sequence := binary.BigEndian.Uint32(frame[l.Transport+4:])
+	if sequence < d.ends[flow] {
+		return true
+	}
+	d.ends[flow] = sequence + uint32(l.End-l.Payload)
+	return false
+}
+
+func (d *direction) noteArrival(era int, datagram []byte, at time.Duration) {
+	if datagram[0] >= 0x80 {
+		d.arrivals = append(d.arrivals, arrival{datagramID{era, int(datagram[0] - 0x80), binary.BigEndian.Uint32(datagram[4:])}, at})
+	}
+}
+
+// noteDelivered checks the first promise.
+func (d *direction) noteDelivered(frame []byte, ordered bool) error {
+	if len(frame) < packet.EthernetSize || numberOf(frame) >= len(d.frames) || d.frames[numberOf(frame)].hash != maphash.Bytes(hashSeed, frame) {
+		return fmt.Errorf("a wrong frame of %d bytes was delivered", len(frame))
+	}
+	number := numberOf(frame)
+	f := &d.frames[number]
+	if f.delivered {
+		return fmt.Errorf("frame %d was delivered twice", number)
+	}
+	if ordered && f.flow != 0 && number < d.latest[f.flow] {
+		return fmt.Errorf("frame %d was delivered after frame %d of its flow", number, d.latest[f.flow])
+	}
+	f.delivered, d.latest[f.flow] = true, number
+	d.delivered++
+	return nil
+}
+
+// excuse withdraws the promise to frames that a restart may have caught on their way.
+func (d *direction) excuse(since time.Duration) {
+	for i := range d.frames {
+		d.frames[i].promised = d.frames[i].promised && d.frames[i].encodedAt < since
+	}
+	clear(d.ends)
+}
+
+// audit checks the second promise, and returns for how many frames it was made.
+func (d *direction) audit() (promised int, _ error) {
+	slices.SortStableFunc(d.arrivals, func(a, b arrival) int { return cmp.Compare(a.at, b.at) })
+	inTime, newest := map[datagramID]bool{}, map[datagramID]uint32{}
+	for _, a := range d.arrivals {
+		lane := datagramID{a.era, a.lane, 0}
+		if highest, any := newest[lane]; !any || int32(a.number-highest) > 0 {
+			newest[lane] = a.number
+		}
+		inTime[a.datagramID] = newest[lane]-a.number < reorderingLimit
+	}
+	for number, f := range d.frames {
+		came := f.promised && inTime[f.last]
+		for id := f.first; came && id != f.last; id.number++ {
+			came = inTime[id]
+		}
+		if !came {
+			continue
+		}
+		if promised++; !f.delivered {
+			return 0, fmt.Errorf("loss spread: frame %d was lost, though its datagrams %v to %v came in time", number, f.first, f.last)
+		}
+	}
+	return promised, nil
+}

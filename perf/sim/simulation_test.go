@@ -1,0 +1,245 @@
+package sim
+
+import (
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+	"reflect"
+	"slices"
+	"time"
+
+	"refrain/cache"
+	"refrain/dataplane"
+	"refrain/perf/internal/pair"
+	"refrain/perf/internal/traffic"
+)
+
+type simulation struct {
+	*pair.Pair
+	weather
+	random     *rand.Rand
+	directions [2]direction
+	fault      error
+
+	inOrder     bool // the network has never reordered
+	restarts    bool
+	flipsBits   bool
+	stored      [2][]byte // the memory of each end's mirror
+	burstLeft   [2]int
+	outageUntil [2]time.Duration
+
+	era       int
+	survivor  int    // of the last restart
+	epochThen uint64 // of the survivor
+	settled   bool   // both ends are in one epoch
+}
+
+// An outcome is what a simulation did, so that tests can tell that it did something.
+type outcome struct{ frames, delivered, promised, savedBytes, restarts, rotations, checksumDrops int }
+
+func (s *simulation) fail(format string, arguments ...any) {
+	if s.fault == nil {
+		s.fault = fmt.Errorf("at %v in %+v: %s", s.Now, s.weather, fmt.Sprintf(format, arguments...))
+	}
+}
+
+func (s *simulation) must(err error) {
+	if err != nil {
+		s.fail("%v", err)
+	}
+}
+
+var liveChoices = [][]string{
+	{"policy", "lsa", "fifo"}, {"selector", "winn", "winn", "modp", "maxp", "samplebyte", "fixed"},
+	{"period", "32", "32", "8", "500"}, {"period-opaque", "256", "256", "0", "32"},
+	{"bypass-below", "96", "96", "0", "600"}, {"compress", "off", "off", "fast", "fast", "fast", "best"},
+	{"references", "auto", "acked"}, {"flush-delay", "0s", "100us", "5ms"},
+	{"wan-rate", "unlimited", "unlimited", "unlimited", "50mbit"}, {"bypass-ports", "", "", "1024-1100"},
+}
+
+func (s *simulation) change(site *pair.Site, choices []string) {
+	s.must(site.Settings.Set(choices[0], pick(s.random, choices[1:]...)))
+}
+
+func newSimulation(seed uint64) *simulation {
+	random := rand.New(rand.NewPCG(seed, 0))
+	s := &simulation{Pair: pair.New(dataplane.DefaultSettings(), seed), random: random, weather: randomWeather(random)}
+	s.Carry, s.inOrder, s.flipsBits = s.carry, !s.reorders(), random.IntN(10) == 0
+	first := pick[uint64](random, 0, 1<<32-500, 1<<48-500) // so that numbers on the wire wrap
+	for i := range s.Sites {
+		site, from, to := &s.Sites[i], &s.directions[i], &s.directions[1-i]
+		from.latest, from.ends = map[int]int{}, map[int]uint32{}
+		site.Settings.Workers, site.Queues = pick(random, 1, 1, 2, 3), pick(random, 1, 2, 3)
+		site.Settings.StoreSize, site.Settings.SinglePort = pick(random, 64<<10, 100<<10, 1<<20, 8<<20, 8<<20), random.IntN(4) == 0
+		for _, choices := range liveChoices {
+			s.change(site, choices)
+		}
+		site.Probe.FirstNumber = first
+		site.Probe.Stores = func(_ *cache.Store, m *cache.Mirror) {
+			s.stored[i] = reflect.ValueOf(m).Elem().FieldByName("data").Bytes()
+		}
+		site.Probe.Record = func(frame []byte, lane, size int, first, last uint64) {
+			f := &from.frames[numberOf(frame)]
+			f.promised = (from.retransmits(frame, f.flow) || site.Settings.References == "acked") && s.settled && !s.flipsBits
+			f.first, f.last, f.encodedAt = datagramID{s.era, lane, uint32(first)}, datagramID{s.era, lane, uint32(last)}, s.Now
+			from.saved += len(frame) - size
+		}
+		site.Receive = func(frame []byte) { s.must(to.noteDelivered(frame, s.inOrder)) }
+	}
+	s.Sites[1].Waits = random.IntN(4) == 0
+	return s
+}
+
+func (s *simulation) send(site int, frame []byte, flow int) {
+	s.directions[site].noteSent(frame, flow)
+	s.Send(site, frame)
+}
+
+func (s *simulation) wait(d time.Duration) {
+	s.RunUntil(s.Now + d)
+	if !s.settled && s.Sites[s.survivor].Stats().Epochs > s.epochThen && s.Up() {
+		s.settled = true
+		s.era++
+		clear(s.directions[0].ends)
+		clear(s.directions[1].ends)
+	}
+}
+
+// longestTrip is the most that a datagram which is in time can take.
+func (s *simulation) longestTrip() time.Duration {
+	return s.Delay + 3*s.LaneSkew + s.Jitter + 10*time.Millisecond
+}
+
+func (s *simulation) awaitTunnel() {
+	for deadline := s.Now + 10*time.Minute; s.fault == nil && (!s.settled || !s.Up()); s.wait(dataplane.SuperviseEvery) {
+		if s.Now > deadline {
+			s.fail("the tunnel does not come up")
+		}
+	}
+}
+
+func (s *simulation) restart(site int) {
+	if !s.settled {
+		return
+	}
+	s.restarts, s.settled, s.survivor, s.epochThen = true, false, 1-site, s.Sites[1-site].Stats().Epochs
+	s.era++
+	s.directions[0].excuse(s.Now - s.longestTrip())
+	s.directions[1].excuse(s.Now - s.longestTrip())
+	if s.must(s.Start(site)); s.random.IntN(4) == 0 {
+		s.must(s.Start(1 - site))
+		s.epochThen = 0
+	}
+	if s.random.IntN(4) > 0 {
+		s.awaitTunnel()
+	}
+}
+
+// disturb does one of the things that happen to a tunnel now and then.
+func (s *simulation) disturb(o *outcome) {
+	switch i, roll := s.random.IntN(2), s.random.IntN(100); {
+	case roll < 3:
+		s.restart(i)
+		o.restarts++
+	case roll < 8:
+		s.outageUntil[i] = s.Now + pick(s.random, 10*time.Millisecond, 500*time.Millisecond, 6*time.Second)
+		s.wait(pick(s.random, 0, s.outageUntil[i]-s.Now))
+	case roll < 10:
+		before := s.Sites[i].Stats().Handshakes
+		s.wait(119*time.Second - s.Now%time.Second)
+		s.wait(s.Delay * 4)
+		o.rotations += int(s.Sites[i].Stats().Handshakes - before)
+	case roll < 15:
+		s.Sites[i].Flush()
+	case s.flipsBits && roll < 60:
+		for range 20 {
+			s.stored[i][s.random.IntN(min(len(s.stored[0]), len(s.stored[1]), 256<<10))] ^= 1 << s.random.IntN(8)
+		}
+	default:
+		s.change(&s.Sites[i], pick(s.random, liveChoices...))
+		s.Sites[i].Apply(s.Sites[i].Settings)
+	}
+}
+
+func simulate(seed uint64, frames int) (o outcome, _ error) {
+	s := newSimulation(seed)
+	defer s.Close()
+	s.must(s.Start(0))
+	s.RunUntil(pick(s.random, 0, 0, 50*time.Millisecond, 3*time.Second))
+	s.must(s.Start(1))
+	s.awaitTunnel()
+
+	sources, share := [2]*source{newSource(s.random), newSource(s.random)}, pick(s.random, 50, 95, 100)
+	gap := max(s.Delay*pick[time.Duration](s.random, 1, 10, 40)/300, pick[time.Duration](s.random, 20e3, 200e3, 5e6))
+	for o.frames < frames && s.fault == nil {
+		site := min(s.random.IntN(100)/share, 1)
+		sources[site].burst(func(frame []byte, flow int) {
+			s.send(site, frame, flow)
+			o.frames++
+		})
+		if s.random.IntN(3) == 0 {
+			s.wait(time.Duration(s.random.Int64N(int64(6 * gap))))
+		}
+		if s.random.IntN(60) == 0 {
+			s.wait(0)
+			s.disturb(&o)
+		}
+	}
+	s.recover()
+	for i := range s.directions {
+		d := &s.directions[i]
+		promised, err := d.audit()
+		s.must(err)
+		o.delivered, o.promised, o.savedBytes = o.delivered+d.delivered, o.promised+promised, o.savedBytes+d.saved
+		o.checksumDrops += s.checkCounters(i)
+	}
+	return o, s.fault
+}
+
+// recover clears the weather. Then frames must flow again, and a repeat must be cheap.
+func (s *simulation) recover() {
+	s.weather = weather{Delay: s.Delay, LaneSkew: s.LaneSkew}
+	s.burstLeft, s.outageUntil = [2]int{}, [2]time.Duration{}
+	if s.wait(8*time.Second + 8*s.Delay); !s.settled || !s.Up() {
+		s.fail("the tunnel has stalled: %s, %s", s.Sites[0].Stats().State, s.Sites[1].Stats().State)
+	}
+	for i := range s.Sites {
+		site, d := &s.Sites[i], &s.directions[i]
+		s.must(site.Settings.Assign("selector=winn", "period-opaque=256", "bypass-below=96", "bypass-ports=", "wan-rate=unlimited"))
+		site.Apply(site.Settings)
+		fresh := slices.Clone(noise[:8*traffic.MSS])
+		slices.Reverse(fresh)
+		first, saved := len(d.frames), d.saved
+		for pass := range 2 {
+			f := traffic.Flow{Number: 1e6 + pass}
+			for payload := range slices.Chunk(fresh, traffic.MSS) {
+				s.send(i, f.Segment(nil, payload), f.Number)
+			}
+			s.wait(time.Second + 2*s.longestTrip())
+		}
+		if slices.ContainsFunc(d.frames[first:], func(f fate) bool { return !f.delivered }) || d.saved-saved < len(fresh)*3/4 {
+			s.fail("after the weather has cleared, frames from site %d are lost or save only %d bytes", i, d.saved-saved)
+		}
+	}
+	s.wait(3*time.Second + 2*s.Delay)
+}
+
+// checkCounters checks the promises that traffic does not give way and that every drop is counted.
+func (s *simulation) checkCounters(from int) (checksumDrops int) {
+	near, far, d := s.Sites[from].Stats(), s.Sites[1-from].Stats(), &s.directions[from]
+	unsent := near.Drops[dataplane.PeerDown] + near.Drops[dataplane.QueueDelay] + near.Drops[dataplane.QueueFull]
+	counted := unsent + near.Drops[dataplane.WANLoss] + far.Drops[dataplane.MissingReference] + far.Drops[dataplane.BadChecksum]
+	switch missing := uint64(len(d.frames) - d.delivered); {
+	case near.LANIn.Frames != near.Encoder.Total().Frames+unsent:
+		s.fail("of %d frames, %d were sent and these dropped: %v", near.LANIn.Frames, near.Encoder.Total().Frames, near.Drops)
+	case !s.restarts && counted < missing:
+		s.fail("%d frames are missing, and %d are counted", missing, counted)
+	case cmp.Or(far.Drops[dataplane.MalformedRecord], far.Rejects[dataplane.MalformedDatagram]) > 0:
+		s.fail("the peer's records made no sense: %v, %v", far.Drops, far.Rejects)
+	case far.Drops[dataplane.BadChecksum] > 0 && !s.flipsBits:
+		s.fail("only the checksum has stopped a wrong frame")
+	case near.StoreUsed > near.StoreSize:
+		s.fail("the store holds %d bytes of %d", near.StoreUsed, near.StoreSize)
+	}
+	return int(far.Drops[dataplane.BadChecksum])
+}
