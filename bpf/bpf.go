@@ -84,6 +84,9 @@ func (p *Program) Register(queue, socket int) error {
 	return p.loaded.Maps["sockets"].Put(uint32(queue), uint32(socket))
 }
 
+// Unregister drops a queue's frames again. Unlike Close, it does not reset the NIC or stop the socket sending.
+func (p *Program) Unregister(queue int) error { return p.loaded.Maps["sockets"].Delete(uint32(queue)) }
+
 // Claim sets where the tunnel's datagrams arrive: at first, and the ports after it.
 func (p *Program) Claim(first netip.AddrPort, ports int) error {
 	address := first.Addr().As16()

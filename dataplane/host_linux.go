@@ -2,7 +2,6 @@ package dataplane
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -66,7 +65,7 @@ func Open(s Settings, key [32]byte) (_ *Host, err error) {
 		return nil, err
 	}
 	config.LAN = portOf(h.lan.Sockets, lan.TxQueues, lan.MaxFrame())
-	config.LAN.Offloaded = lan.Virtual()
+	config.LAN.Offloaded, config.LAN.missed = lan.Virtual(), h.lan.Missed
 	config.Settings.SinglePort = s.SinglePort || h.wan == nil
 	if h.End, err = New(config); err != nil {
 		return nil, err
@@ -143,10 +142,11 @@ func (h *Host) openWAN(wan *nic.Interface) (_ Port, err error) {
 			return Port{}, err
 		}
 		h.wan, err = nic.OpenWAN(wan, maxWANFrame, false, s.BusyPoll)
-		if errors.Is(err, nic.ErrNoNativeXDP) {
-			if err = nil; s.WANMode == "xdp" {
-				h.wan, err = nic.OpenWAN(wan, maxWANFrame, true, s.BusyPoll)
-			}
+		if nic.Refused(err) && s.WANMode == "xdp" {
+			h.wan, err = nic.OpenWAN(wan, maxWANFrame, true, s.BusyPoll)
+		} else if nic.Refused(err) {
+			h.warn("wan mode", true, "The WAN uses a UDP socket, which is slower: %v.", err)
+			err = nil
 		}
 		if err != nil {
 			return Port{}, err
@@ -154,7 +154,9 @@ func (h *Host) openWAN(wan *nic.Interface) (_ Port, err error) {
 	}
 	if h.wan != nil {
 		h.handshakes, _, err = nic.Listen(s.ListenAddress(), 0)
-		return portOf(h.wan.Sockets, wan.TxQueues, maxWANFrame), err
+		port := portOf(h.wan.Sockets, wan.TxQueues, maxWANFrame)
+		port.missed = h.wan.Missed
+		return port, err
 	}
 	h.handshakes, h.sockets, err = nic.Listen(s.ListenAddress(), s.Workers)
 	return portOf(h.sockets, s.Workers, maxWANFrame), err
@@ -194,7 +196,7 @@ func (h *Host) Modes() (lan, wan string) {
 // Close sends what has been received, stops the end, and leaves the interfaces as they were found.
 func (h *Host) Close() {
 	if h.End != nil {
-		h.lan.Detach()
+		h.lan.StopReceiving()
 		h.drain()
 		h.End.Close()
 	}

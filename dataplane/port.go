@@ -34,6 +34,8 @@ type Port struct {
 	MaxFrame  int
 	// Offloaded says that frames may arrive with checksums left unfinished.
 	Offloaded bool
+
+	missed func() uint64 // frames that the NIC has dropped for want of room, if that is known
 }
 
 // A Path is the way from the WAN port to the peer.

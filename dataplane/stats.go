@@ -126,6 +126,9 @@ type Stats struct {
 type dropper interface{ Drops() (receive, send uint64) }
 
 func kernelDrops(port Port) (receive, send uint64) {
+	if port.missed != nil {
+		receive = port.missed()
+	}
 	for _, queue := range port.Receivers {
 		if d, ok := queue.(dropper); ok {
 			r, s := d.Drops()

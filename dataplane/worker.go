@@ -53,7 +53,7 @@ type worker struct {
 	// the others exist because the peer has more workers.
 	lanes, spareLanes []*lane
 
-	blocked      bool // in this step, by an output that is full
+	blocked      bool // in this step, input has waited for an output that is full
 	blockedSince time.Duration
 	lanFullSince time.Duration
 }
@@ -131,13 +131,15 @@ func (w *worker) step(now time.Duration) (busy bool, due time.Duration) {
 	for _, l := range w.lanes {
 		due = min(due, l.Tick(hold))
 	}
+	unflushed := false
 	for _, out := range w.outputs {
-		w.blocked = out.Flush() || w.blocked
+		unflushed = out.Flush() || unflushed
 	}
-	if w.blocked && !busy {
+	if (w.blocked || unflushed) && !busy {
 		// Nothing signals that an output has room again, so look again, less and less often.
-		w.blockedSince = min(w.blockedSince, now)
-		w.loop.IgnoreFiles()
+		if w.blockedSince = min(w.blockedSince, now); w.blocked {
+			w.loop.IgnoreFiles()
+		}
 		return false, min(due, now+min(max((now-w.blockedSince)/4, 20*time.Microsecond), 5*time.Millisecond))
 	}
 	w.blockedSince = never

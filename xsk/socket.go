@@ -37,6 +37,8 @@ type Options struct {
 	Queue     int
 	MaxFrame  int // above MaxSingle, the XDP program must be multi-buffer too
 	BusyPoll  bool
+	// MultiBuffer is implied by a long MaxFrame. Zero copy also needs it whenever the MTU is long.
+	MultiBuffer bool
 }
 
 // A Socket is an AF_XDP socket with memory of its own.
@@ -96,10 +98,12 @@ func (s *Socket) open() (err error) {
 		s.free = append(s.free, (rxChunks+chunk)*chunkSize)
 	}
 	flags := uint16(unix.XDP_USE_NEED_WAKEUP)
+	if s.options.MaxFrame > MaxSingle || s.options.MultiBuffer {
+		flags, s.joined = flags|unix.XDP_USE_SG, make([]byte, 0, 16*maxJoined)
+	}
 	if s.options.MaxFrame > MaxSingle {
-		flags |= unix.XDP_USE_SG
 		s.chunksEach = (s.options.MaxFrame + chunkSize - 1) / chunkSize
-		s.whole, s.joined = make([]byte, s.options.MaxFrame), make([]byte, 0, 16*maxJoined)
+		s.whole = make([]byte, s.options.MaxFrame)
 	}
 	if err := unix.Bind(s.fd, &unix.SockaddrXDP{Flags: flags, Ifindex: uint32(s.options.Interface), QueueID: uint32(s.options.Queue)}); err != nil {
 		return fmt.Errorf("bind an AF_XDP socket to queue %d: %w", s.options.Queue, err)
@@ -155,7 +159,8 @@ func (s *Socket) BusyPolling() bool {
 }
 
 // Drops returns how many frames the kernel had no room to hand over, and how many
-// it took from Send and did not transmit.
+// it took from Send and did not transmit. With zero copy, it is the NIC that drops and
+// counts what finds no room.
 func (s *Socket) Drops() (receive, send uint64) {
 	stats, _ := getOption[unix.XDPStatistics](s.fd, unix.XDP_STATISTICS)
 	return stats.Rx_dropped + stats.Rx_ring_full, stats.Tx_invalid_descs + s.notSent.Load()

@@ -7,6 +7,8 @@ import "golang.org/x/sys/unix"
 // maxJoined is the longest frame that the kernel can hand over in pieces.
 const maxJoined = 18 * chunkSize
 
+const minFrame = 60
+
 // Receive fills frames with as many as are waiting and returns their number. The
 // caller may change them, and they stay valid until the next call.
 func (s *Socket) Receive(frames [][]byte) (n int) {
@@ -55,6 +57,9 @@ func (s *Socket) join(end uint32) []byte {
 // Fits reports whether n more frames can be sent, however long.
 func (s *Socket) Fits(n int) bool {
 	if len(s.free) < n*s.chunksEach {
+		if s.zeroCopy && s.sending.needsWakeup() {
+			kick(unix.SYS_SENDTO, s.fd) // completions may wait for it; Flush meets any error again
+		}
 		s.reap()
 	}
 	return len(s.free) >= n*s.chunksEach
@@ -73,6 +78,11 @@ func (s *Socket) Buffer() []byte {
 
 // Send queues the first n bytes of the last Buffer.
 func (s *Socket) Send(n int) {
+	// The drivers pad on their usual path but not on this one, and some NICs choke on short frames.
+	if s.zeroCopy && n < minFrame && s.options.MaxFrame >= minFrame {
+		clear(s.Buffer()[n:minFrame])
+		n = minFrame
+	}
 	// The ring is as long as the chunks are many, so it has room.
 	for done := 0; done < n; {
 		d := unix.XDPDesc{Addr: s.free[len(s.free)-1], Len: uint32(min(n-done, chunkSize))}

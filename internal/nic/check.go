@@ -136,7 +136,7 @@ func switchOffCommand(i *Interface, features []string) string {
 
 func (c *Checklist) link(role string, i *Interface) {
 	c.note(role+" link", !i.Running(), Slow, "ip link set "+i.Name+" up", "%s is %s", i.Name, map[bool]string{true: "up", false: "down, or has no carrier"}[i.Running()])
-	features, _, known := i.xdpFeatures()
+	features, known := i.xdpFeatures()
 	if role == "wan" && i.MTU < 1280 {
 		c.note("wan MTU", true, Fatal, "ip link set "+i.Name+" mtu 1280", "%d, and the tunnel needs 1280", i.MTU)
 	} else if i.MaxFrame() > xsk.MaxSingle && known && features&xdpBasic != 0 && features&xdpMultiBuffer == 0 {
@@ -147,7 +147,7 @@ func (c *Checklist) link(role string, i *Interface) {
 }
 
 func (c *Checklist) port(role string, i *Interface) {
-	switch features, _, known := i.xdpFeatures(); {
+	switch features, known := i.xdpFeatures(); {
 	case !known:
 		c.note(role+" driver", false, Good, "", "%s; this kernel does not say if it has zero-copy, but status will", i.Driver)
 	case features&xdpBasic == 0:

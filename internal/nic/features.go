@@ -13,37 +13,34 @@ import (
 
 // From the kernel's netdev.h.
 const (
-	netdevGet, netdevIndex, netdevXDPFeatures, netdevMaxSegments = 1, 1, 3, 4
+	netdevGet, netdevIndex, netdevXDPFeatures = 1, 1, 3
 
 	xdpBasic, xdpZeroCopy, xdpMultiBuffer = 1 << 0, 1 << 3, 1 << 5
 )
 
 // xdpFeatures returns what the driver says it can do, which kernels before 6.3 do not tell.
-func (i *Interface) xdpFeatures() (features uint64, segments int, known bool) {
+func (i *Interface) xdpFeatures() (features uint64, known bool) {
 	family, err := netlink.GenlFamilyGet("netdev")
 	if err != nil {
-		return 0, 0, false
+		return 0, false
 	}
 	request := nl.NewNetlinkRequest(int(family.ID), 0)
 	request.AddRawData(append([]byte{netdevGet, 1, 0, 0}, nl.NewRtAttr(netdevIndex, nl.Uint32Attr(uint32(i.Index))).Serialize()...))
 	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
 	if err != nil || len(replies) == 0 || len(replies[0]) < nl.SizeofGenlmsg {
-		return 0, 0, false
+		return 0, false
 	}
 	attributes, err := nl.ParseRouteAttr(replies[0][nl.SizeofGenlmsg:])
 	for _, a := range attributes {
-		switch {
-		case a.Attr.Type == netdevXDPFeatures && len(a.Value) == 8:
+		if a.Attr.Type == netdevXDPFeatures && len(a.Value) == 8 {
 			features = binary.NativeEndian.Uint64(a.Value)
-		case a.Attr.Type == netdevMaxSegments && len(a.Value) == 4:
-			segments = int(binary.NativeEndian.Uint32(a.Value))
 		}
 	}
-	return features, segments, err == nil
+	return features, err == nil
 }
 
 func (i *Interface) nativeXDP() bool {
-	features, _, known := i.xdpFeatures()
+	features, known := i.xdpFeatures()
 	return !known || features&xdpBasic != 0
 }
 

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"strings"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
@@ -16,8 +17,15 @@ import (
 	"refrain/xsk"
 )
 
-// ErrNoNativeXDP is why OpenWAN fails on a driver that cannot run XDP programs.
-var ErrNoNativeXDP = errors.New("its driver has no XDP")
+var errNoNativeXDP = errors.New("its driver has no XDP")
+
+// A refusal comes from the driver, so a UDP socket may still work.
+type refusal struct{ error }
+
+func (r refusal) Unwrap() error { return r.error }
+
+// Refused reports whether OpenWAN has failed because of the driver.
+func Refused(err error) bool { return errors.As(err, new(refusal)) }
 
 // A Port is an interface in service, with a socket on every receive queue.
 type Port struct {
@@ -27,7 +35,9 @@ type Port struct {
 	Generic  bool
 	Warnings []string
 
-	undo []func()
+	undo                  []func()
+	raised                bool
+	missed, missedReading uint64
 }
 
 // tagFeatures move VLAN tags out of frames or drop tagged frames; joinFeatures join frames.
@@ -48,7 +58,7 @@ func (p *Port) openLAN(busyPoll bool) error {
 	if p.Driver != "veth" || p.attach(bpf.AllTagged) != nil {
 		p.switchOff(tagFeatures)
 		err := p.attach(bpf.All)
-		if errors.Is(err, ErrNoNativeXDP) {
+		if errors.Is(err, errNoNativeXDP) {
 			p.Generic = true
 			p.switchOff([]string{"rx-gro"})
 			p.Warnings = append(p.Warnings, fmt.Sprintf("The %s driver of %s has no XDP, so the slow generic mode is used; senders on this host must switch TSO and GSO off.", p.Driver, p.Name))
@@ -99,7 +109,7 @@ func (p *Port) switchOff(features []string) {
 	for _, name := range p.enabled(features) {
 		if change(name, false) == nil && len(p.enabled([]string{name})) == 0 {
 			p.undo = append(p.undo, func() { _ = change(name, true) }) // the interface may be gone by then
-		} else {
+		} else if !strings.HasSuffix(name, "-filter") { // i40e and mlx5 have fixed ones, which a promiscuous port skips
 			p.Warnings = append(p.Warnings, fmt.Sprintf("%s cannot switch %s off, so some frames may be changed or lost.", p.Name, name))
 		}
 	}
@@ -116,6 +126,14 @@ func (i *Interface) enabled(features []string) []string {
 }
 
 func (p *Port) attach(take bpf.Take) (err error) {
+	// ixgbe judges the MTU by buffers that it sizes when the port comes up.
+	if p.Flags&net.FlagUp == 0 && !p.raised {
+		if err := netlink.LinkSetUp(p.link()); err != nil {
+			return fmt.Errorf("bring %s up: %w", p.Name, err)
+		}
+		p.raised = true
+		p.undo = append(p.undo, func() { _ = netlink.LinkSetDown(p.link()) })
+	}
 	options := bpf.Options{Interface: p.Index, Queues: p.RxQueues, Take: take, Generic: p.Generic, MultiBuffer: p.MaxFrame() > xsk.MaxSingle}
 	if p.Program, err = bpf.Attach(options); errors.Is(err, unix.ERANGE) {
 		options.MultiBuffer = true // a veth's peer has a larger MTU
@@ -131,26 +149,21 @@ func (p *Port) attach(take bpf.Take) (err error) {
 	case errors.Is(err, unix.ENOSPC) && p.Driver == "veth":
 		return fmt.Errorf("%s has fewer receive queues than its veth peer has transmit queues: make them equal with 'ethtool -L'", p.Name)
 	case options.MultiBuffer && p.nativeXDP():
-		return p.tooLong()
+		return refusal{p.tooLong(err)}
 	case errors.Is(err, unix.EOPNOTSUPP) && !p.Generic:
-		return fmt.Errorf("%s: %w", p.Name, ErrNoNativeXDP)
+		return refusal{fmt.Errorf("%s: %w", p.Name, errNoNativeXDP)}
 	}
-	return fmt.Errorf("%s (driver %s): %w; 'refrain check' and 'dmesg' may say why", p.Name, p.Driver, err)
+	return refusal{fmt.Errorf("the %s driver of %s refuses XDP (%w): switch off SR-IOV, DCB and legacy-rx, or use fewer queues; 'dmesg' may say more", p.Driver, p.Name, err)}
 }
 
-func (p *Port) tooLong() error {
-	return fmt.Errorf("the %s driver of %s cannot give XDP frames for an MTU of %d: lower it with 'ip link set %[2]s mtu 3000'", p.Driver, p.Name, p.MTU)
+func (p *Port) tooLong(cause error) error {
+	return fmt.Errorf("the %s driver of %s cannot give XDP frames for an MTU of %d (%w): lower it with 'ip link set %[2]s mtu 3000'", p.Driver, p.Name, p.MTU, cause)
 }
 
 func (p *Port) bind(maxFrame int, busyPoll bool) error {
-	if p.Flags&net.FlagUp == 0 {
-		if err := netlink.LinkSetUp(p.link()); err != nil {
-			return fmt.Errorf("bring %s up: %w", p.Name, err)
-		}
-		p.undo = append(p.undo, func() { _ = netlink.LinkSetDown(p.link()) })
-	}
+	multiBuffer := p.MaxFrame() > xsk.MaxSingle
 	for queue := range p.RxQueues {
-		socket, err := xsk.Open(xsk.Options{Interface: p.Index, Queue: queue, MaxFrame: maxFrame, BusyPoll: busyPoll})
+		socket, err := xsk.Open(xsk.Options{Interface: p.Index, Queue: queue, MaxFrame: maxFrame, BusyPoll: busyPoll, MultiBuffer: multiBuffer})
 		switch {
 		case errors.Is(err, unix.ENOBUFS):
 			return fmt.Errorf("the limit on locked memory is too low for %s, where each queue takes %d MiB: raise it with 'ulimit -l unlimited', or grant CAP_IPC_LOCK", p.Name, xsk.Memory>>20)
@@ -158,8 +171,8 @@ func (p *Port) bind(maxFrame int, busyPoll bool) error {
 			return fmt.Errorf("another program has an AF_XDP socket on queue %d of %s: stop it first", queue, p.Name)
 		case errors.Is(err, unix.EAFNOSUPPORT):
 			return errors.New("this kernel has no AF_XDP: use one built with CONFIG_XDP_SOCKETS")
-		case err != nil && maxFrame > xsk.MaxSingle:
-			return p.tooLong()
+		case err != nil && multiBuffer:
+			return refusal{p.tooLong(err)}
 		case err != nil:
 			return fmt.Errorf("%s (driver %s): %w", p.Name, p.Driver, err)
 		}
@@ -168,6 +181,11 @@ func (p *Port) bind(maxFrame int, busyPoll bool) error {
 			return fmt.Errorf("give queue %d of %s to its socket: %w", queue, p.Name, err)
 		}
 	}
+	if features, _ := p.xdpFeatures(); features&xdpZeroCopy != 0 && p.Mode() == "copy" {
+		p.Warnings = append(p.Warnings, fmt.Sprintf("The %s driver has zero-copy, but %s fell back to copying: try an MTU of 3000 or less, and see 'dmesg'.", p.Driver, p.Name))
+	}
+	p.Missed()
+	p.missed = 0
 	if busyPoll && !p.Sockets[0].BusyPolling() {
 		p.Warnings = append(p.Warnings, fmt.Sprintf("The %s driver of %s does not support busy polling, so busy-poll only keeps the workers awake.", p.Driver, p.Name))
 	}
@@ -198,17 +216,31 @@ func (p *Port) Mode() string {
 	return "zero-copy"
 }
 
-// Detach stops new frames from reaching the sockets.
-func (p *Port) Detach() {
-	if p.Program != nil {
-		_ = p.Program.Close() // closing the descriptor detaches it in any case
-		p.Program = nil
+// Missed returns the frames that the NIC has dropped for want of room in a zero-copy socket.
+func (p *Port) Missed() uint64 {
+	if !slices.ContainsFunc(p.Sockets, (*xsk.Socket).ZeroCopy) {
+		return 0
+	}
+	// The drivers differ in which of the two they use. Reading may fail, and a reset may clear them.
+	if link, err := netlink.LinkByIndex(p.Index); err == nil && link.Attrs().Statistics != nil {
+		now := link.Attrs().Statistics.RxMissedErrors + link.Attrs().Statistics.RxDropped
+		p.missed, p.missedReading = p.missed+now-min(now, p.missedReading), now
+	}
+	return p.missed
+}
+
+// StopReceiving keeps new frames from the sockets, which can still send.
+func (p *Port) StopReceiving() {
+	for queue := range p.Sockets {
+		_ = p.Program.Unregister(queue) // it is gone already if the interface is
 	}
 }
 
 // Close leaves the interface as it was found.
 func (p *Port) Close() {
-	p.Detach()
+	if p.Program != nil {
+		_ = p.Program.Close() // closing the descriptor detaches it in any case
+	}
 	for _, socket := range p.Sockets {
 		socket.Close()
 	}

@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
@@ -85,4 +86,29 @@ func BenchmarkProfile(b *testing.B) {
 			b.Fatal(err)
 		}
 	}
+}
+
+// BenchmarkAwkwardPayloads reports the time that each takes to encode, against new text.
+func BenchmarkAwkwardPayloads(b *testing.B) {
+	const size = 32 << 20
+	random := rand.New(rand.NewPCG(1, 1))
+	spell := func(letters, size int) string {
+		text := make([]byte, size)
+		for i := range text {
+			text[i] = byte('a' + random.IntN(letters))
+		}
+		return string(text)
+	}
+	rate := func(unit string) float64 {
+		r, err := Codec(b.Context(), settingsWith(b), "-", strings.NewReader(strings.Repeat(unit, size/len(unit))))
+		if err != nil {
+			b.Fatal(err)
+		}
+		return r.EncodeGbps
+	}
+	usual := rate(spell(26, size))
+	for name, unit := range map[string]string{"zeros": "\x00", "cycle-3": "abc", "cycle-33": spell(26, 33), "two-letters": spell(2, size), "marks": "\xa7\x01\xa7\xa7\x90\x15"} {
+		b.ReportMetric(usual/rate(unit), name)
+	}
+	b.ReportMetric(0, "ns/op")
 }

@@ -3,6 +3,7 @@ package live
 import (
 	"bytes"
 	"encoding/binary"
+	"flag"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -18,7 +19,17 @@ import (
 	"refrain/perf/internal/testbed"
 )
 
-var program string
+var (
+	program string
+	soak    = flag.Bool("soak", false, "run the tests of endurance at full length")
+)
+
+func rounds(quick, long int) int {
+	if *soak {
+		return long
+	}
+	return quick
+}
 
 func TestMain(m *testing.M) {
 	directory, err := os.MkdirTemp("", "refrain-live-")

@@ -17,6 +17,7 @@ import (
 type simulation struct {
 	*pair.Pair
 	weather
+	forecast   weather // as it was before it cleared
 	random     *rand.Rand
 	directions [2]direction
 	fault      error
@@ -39,7 +40,7 @@ type outcome struct{ frames, delivered, promised, savedBytes, restarts, rotation
 
 func (s *simulation) fail(format string, arguments ...any) {
 	if s.fault == nil {
-		s.fault = fmt.Errorf("at %v in %+v: %s", s.Now, s.weather, fmt.Sprintf(format, arguments...))
+		s.fault = fmt.Errorf("at %v in %+v: %s", s.Now, s.forecast, fmt.Sprintf(format, arguments...))
 	}
 }
 
@@ -64,7 +65,7 @@ func (s *simulation) change(site *pair.Site, choices []string) {
 func newSimulation(seed uint64) *simulation {
 	random := rand.New(rand.NewPCG(seed, 0))
 	s := &simulation{Pair: pair.New(dataplane.DefaultSettings(), seed), random: random, weather: randomWeather(random)}
-	s.Carry, s.inOrder, s.flipsBits = s.carry, !s.reorders(), random.IntN(10) == 0
+	s.Carry, s.forecast, s.inOrder, s.flipsBits = s.carry, s.weather, !s.reorders(), random.IntN(10) == 0
 	first := pick[uint64](random, 0, 1<<32-500, 1<<48-500) // so that numbers on the wire wrap
 	for i := range s.Sites {
 		site, from, to := &s.Sites[i], &s.directions[i], &s.directions[1-i]
