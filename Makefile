@@ -1,27 +1,73 @@
 PREFIX  ?= /usr/local
 VERSION ?= $(shell date -u -d @$$(git log -1 --format=%ct 2>/dev/null || echo 0) +0.%Y%m%d.%H%M%S)
-BUILD    = CGO_ENABLED=0 go build -trimpath -ldflags '-X refrain/internal/build.version=$(VERSION)'
+ARCHES  ?= amd64 arm64
+BINARY  ?= refrain
 
-.PHONY: refrain demo test lint generate clean
+export CGO_ENABLED = 0
+GOFLAGS_BUILD = -trimpath -ldflags '-X refrain/internal/build.version=$(VERSION)'
+SOURCES := go.mod $(shell find . -name '*.go' -o -name '*.s' -o -name '*.o' -o -name '*.pgo' -o -name page.html)
+ROOT     = $(DESTDIR)$(PREFIX)
 
-refrain:
-	$(BUILD) -o $@ ./cmd/refrain
+.PHONY: all demo test lint soak bench install deb generate profile clean
+
+# After this, "sudo make install" needs no Go.
+all: refrain dist/share
+
+refrain: $(SOURCES)
+	go build $(GOFLAGS_BUILD) -o $@ ./cmd/refrain
+
+dist/share: $(SOURCES)
+	rm -rf $@ $@.new
+	go run -tags manual $(GOFLAGS_BUILD) ./cmd/refrain manual share $@.new
+	mv $@.new $@
 
 demo: refrain
 	./refrain demo
 
 # One package at a time, because the live tests need the cores.
 test:
-	go test -p 1 -timeout 10m ./...
-	go test -tags noasm . ./shim
+	go test -p 1 -timeout 12m ./...
+	go test -tags noasm . ./cache ./shim
 
 lint:
-	go vet ./...
+	go vet -tags manual ./...
 	golangci-lint run
+
+soak:
+	go test -v -timeout 3h ./perf/sim -run Promises -seeds 10000
+	go test -v -timeout 1h ./perf/live -run 'Restarts|Overload' -soak
+
+# TRACES names a folder of captures to measure too.
+bench: refrain
+	perf/bench/all.sh
+
+install: all
+	install -Dm755 $(BINARY) "$(ROOT)/bin/refrain"
+	cd dist && find share -type f -exec install -Dm644 {} "$(abspath $(ROOT))/{}" \;
+	install -Dm644 -t "$(ROOT)/share/doc/refrain" README.md LICENSE $(addprefix packaging/,example.toml grafana.json alerts.yml)
+	install -Dm644 -t "$(ROOT)/share/doc/refrain/docs" docs/*.md
+	install -Dm644 packaging/refrain@.service "$(ROOT)/lib/systemd/system/refrain@.service"
+	sed -i 's|/usr/bin/refrain|$(PREFIX)/bin/refrain|' "$(ROOT)/lib/systemd/system/refrain@.service"
+
+deb: $(ARCHES:%=deb-%)
+
+deb-%: all
+	rm -rf dist/$*
+	GOARCH=$* go build $(GOFLAGS_BUILD) -o dist/$*/refrain ./cmd/refrain
+	umask 022 && $(MAKE) -s install DESTDIR=dist/$*/root PREFIX=/usr BINARY=dist/$*/refrain
+	cd dist/$*/root && install -dm755 DEBIAN etc/refrain usr/share/zsh/vendor-completions && gzip -9n usr/share/man/man?/*
+	cd dist/$*/root/usr/share/zsh && mv site-functions/_refrain vendor-completions && rmdir site-functions
+	sed 's/@VERSION@/$(VERSION)/; s/@ARCH@/$*/' packaging/control > dist/$*/root/DEBIAN/control
+	dpkg-deb --root-owner-group --build dist/$*/root dist/refrain_$(VERSION)_$*.deb
+	rm -rf dist/$*
 
 # Needs clang, llvm and libbpf's headers.
 generate:
 	go generate ./...
+
+# Renews the profile that guides the compiler.
+profile:
+	go test -trimpath ./perf/bench -run '^$$' -bench Profile -benchtime 2x -o dist/bench.test -cpuprofile cmd/refrain/default.pgo
 
 clean:
 	rm -rf refrain dist

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -103,6 +104,7 @@ func (f *analyzeFlags) run(c *cobra.Command, inputs []string) error {
 	}
 	// A read from a silent pipe cannot be interrupted.
 	defer context.AfterFunc(c.Context(), func() { time.AfterFunc(3*time.Second, func() { os.Exit(130) }) })()
+	debug.SetGCPercent(10) // there is little garbage, and memory should not grow with the input
 	erase := f.showProgress()
 	report, err := analyze.Run(c.Context(), f.Options)
 	if erase(); err != nil {

@@ -21,6 +21,11 @@ import (
 	"refrain/internal/settings"
 )
 
+//go:generate go run -pgo=off -tags manual . manual docs ../../docs
+
+// toolCommands are not in the program that users get: see manual.go.
+var toolCommands []*cobra.Command
+
 // errReported ends a command that has said all there is to say.
 var errReported = errors.New("failed")
 
@@ -56,6 +61,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(demoCommand(), analyzeCommand(), genkeyCommand())
 	root.AddCommand(linuxCommands()...)
 	root.AddCommand(statusCommand(), topCommand(), flowsCommand(), getCommand(), setCommand(), showconfCommand(), flushCommand(), benchCommand(), versionCommand())
+	root.AddCommand(toolCommands...)
 	return root
 }
 

@@ -1,8 +1,6 @@
 package main
 
 import (
-	"errors"
-
 	"github.com/spf13/cobra"
 
 	"refrain/ctrl"
@@ -17,11 +15,7 @@ func setCommand() *cobra.Command {
 "default" hands a setting back to the tuner. Changes last until a restart or reload.`,
 		Example:           "  refrain set wan-rate=100mbit compress=best",
 		ValidArgsFunction: completePairs(true),
-		RunE: func(c *cobra.Command, pairs []string) error {
-			if len(pairs) == 0 {
-				return errors.New("set needs at least one NAME=VALUE: 'refrain get' lists the names")
-			}
-			return client.Set(c.Context(), pairs...)
-		},
+		Args:              needs("a setting, as NAME=VALUE"),
+		RunE:              func(c *cobra.Command, pairs []string) error { return client.Set(c.Context(), pairs...) },
 	}, &client)
 }

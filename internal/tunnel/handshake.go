@@ -79,6 +79,7 @@ type Handshake struct {
 	sentThen uint64
 	sent     uint64
 	flush    bool // wanted
+	ranks    int
 
 	attempt *attempt
 	offers  []*offer
@@ -159,8 +160,7 @@ func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, heard time.Dura
 	h.sent = sent
 	h.offers = slices.DeleteFunc(h.offers, func(o *offer) bool { return now-o.made > 2*attemptLimit })
 	age := now - h.since
-	if h.link.Keys.Previous != nil && age > keyGrace {
-		h.link.Keys.Previous = nil
+	if age > keyGrace && h.link.Keys.forgetOlder() {
 		h.Install(h.link, NewKeys)
 	}
 	if !h.link.Leader {
@@ -268,7 +268,7 @@ func (h *Handshake) confirm(now time.Duration, from netip.AddrPort, message []by
 	a.peer, a.from, a.session = peer, from, newSession(a.own.Session, peer.Session, seal, open)
 	a.message, a.began, a.sentAt = a.session.proof(confirmation), now, now
 	if peer.Epoch == h.link.epoch {
-		h.link.Keys.Next = a.session
+		h.link.Keys.keep(h.ranked(a.session))
 		h.Install(h.link, NewKeys)
 	}
 	h.Send(from, a.message)
@@ -294,12 +294,20 @@ func (h *Handshake) complete(now time.Duration, from netip.AddrPort, message []b
 	return NoTrouble
 }
 
+// ranked returns a copy, because the workers may be reading the original.
+func (h *Handshake) ranked(s *Session) *Session {
+	h.ranks++
+	return &Session{s.local, s.remote, s.seal, s.open, h.ranks}
+}
+
 func (h *Handshake) install(now time.Duration, session *Session, own, peer *hello, epoch uint64, from netip.AddrPort) {
 	change := NewKeys
 	if (own.Flags|peer.Flags)&wantsFlush != 0 {
 		change, h.flush = Flush, false
 	}
-	h.link.Keys = Keys{Previous: h.link.Keys.Current, Current: session}
+	session = h.ranked(session)
+	h.link.Keys.keep(h.link.Keys.Current)
+	h.link.Keys.Current = session
 	if epoch != h.link.epoch {
 		leader := h.instance > peer.Instance
 		if (own.Flags^peer.Flags)&waitsForCall != 0 {

@@ -76,7 +76,7 @@ func newSession(local, remote uint32, seal, open *noise.CipherState) *Session {
 		aead, _ := cipher.NewGCM(block)
 		return aead
 	}
-	return &Session{local, remote, gcm(seal), gcm(open)}
+	return &Session{local: local, remote: remote, seal: gcm(seal), open: gcm(open)}
 }
 
 func messageHeader(kind byte, session uint32) []byte {

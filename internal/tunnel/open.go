@@ -2,6 +2,7 @@ package tunnel
 
 import (
 	"encoding/binary"
+	"slices"
 	"time"
 )
 
@@ -61,6 +62,9 @@ func (l *Lane) Open(datagram []byte) Outcome {
 		return Forged
 	}
 
+	if session.rank > l.Keys.Current.rank {
+		l.changeTo(session)
+	}
 	outcome := Reordered
 	if ahead > 0 {
 		for n := number + 1 - uint64(min(ahead, window)); n <= number; n++ {
@@ -81,6 +85,11 @@ func (l *Lane) Open(datagram []byte) Outcome {
 		return Malformed
 	}
 	return outcome
+}
+
+// changeTo follows a peer that has shown, by using a newer session, that it has changed over.
+func (l *Lane) changeTo(newer *Session) {
+	l.Keys.others[slices.Index(l.Keys.others[:], newer)], l.Keys.Current = l.Keys.Current, newer
 }
 
 func (l *Lane) fail(number uint64) {

@@ -64,17 +64,37 @@ var be = binary.BigEndian
 type Session struct {
 	local, remote uint32
 	seal, open    cipher.AEAD
+	rank          int // grows with each session that this end puts in its Keys
 }
 
 // Keys are the sessions in use.
 type Keys struct {
-	Previous *Session // for datagrams still under way
-	Current  *Session
-	Next     *Session // for a peer that changes over first
+	Current *Session
+	// others are older sessions, for datagrams still under way, and newer ones, for a
+	// peer that has changed over while its word of that was lost. The latest is first.
+	others [4]*Session
+}
+
+func (k *Keys) keep(s *Session) {
+	copy(k.others[1:], k.others[:])
+	k.others[0] = s
+}
+
+// forgetOlder reports whether there were any sessions older than the current one.
+func (k *Keys) forgetOlder() (had bool) {
+	for i, s := range k.others {
+		if s != nil && s.rank < k.Current.rank {
+			k.others[i], had = nil, true
+		}
+	}
+	return had
 }
 
 func (k *Keys) find(name uint32) *Session {
-	for _, s := range [...]*Session{k.Current, k.Next, k.Previous} {
+	if k.Current != nil && k.Current.local == name {
+		return k.Current
+	}
+	for _, s := range k.others {
 		if s != nil && s.local == name {
 			return s
 		}

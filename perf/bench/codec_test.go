@@ -1,11 +1,14 @@
 package bench
 
 import (
+	"bytes"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/restic/chunker"
 
 	"refrain/dataplane"
 )
@@ -51,16 +54,16 @@ func TestThePacketPathDoesNotAllocate(t *testing.T) {
 			}
 		}
 		var frames [][]byte
-		for ; seed < 21; seed++ {
+		for ; seed < 41; seed++ {
 			_ = generate(t.Context(), 0, 7, 100, seed/2, 60, 300, 1514, 1514, 1514)(func(frame []byte) {
 				if len(frames)%3 == 0 && len(frame) > 66 {
-					copy(frame[66:], words[len(frames):])
+					copy(frame[66:], words[len(frames)%3000:])
 				}
 				frames = append(frames, append([]byte{}, frame...))
 			})
 		}
 		var out [100][]byte
-		allocations := testing.AllocsPerRun(20, func() {
+		round := func() {
 			for _, frame := range frames[:100] {
 				q.in.Send(copy(q.in.Buffer(), frame))
 			}
@@ -69,8 +72,12 @@ func TestThePacketPathDoesNotAllocate(t *testing.T) {
 			steps[0]()
 			steps[1]()
 			q.out.Receive(out[:])
-		})
-		if delivered := r.ends[1].Stats().LANOut.Frames; allocations > 0 || delivered != 2100 {
+		}
+		for range 20 { // zstd grows its tables at first
+			round()
+		}
+		allocations := testing.AllocsPerRun(20, round)
+		if delivered := r.ends[1].Stats().LANOut.Frames; allocations > 0 || delivered != 4100 {
 			t.Errorf("compress=%s: %v allocations a round, %d frames delivered", compress, allocations, delivered)
 		}
 		r.close()
@@ -111,4 +118,30 @@ func BenchmarkAwkwardPayloads(b *testing.B) {
 		b.ReportMetric(usual/rate(unit), name)
 	}
 	b.ReportMetric(0, "ns/op")
+}
+
+// BenchmarkMinimalFrames reports how many each side handles in the time that sealing 1440 bytes takes.
+func BenchmarkMinimalFrames(b *testing.B) {
+	r, err := Codec(b.Context(), settingsWith(b, "compress=off"), "", nil)
+	if err != nil {
+		b.Fatal(err)
+	}
+	minimal := r.Workloads[len(r.Workloads)-1]
+	b.ReportMetric(1e6*minimal.EncodeMpps*minimal.SealSeconds, "encoded")
+	b.ReportMetric(1e6*minimal.DecodeMpps*minimal.SealSeconds, "decoded")
+	b.ReportMetric(0, "ns/op")
+}
+
+// BenchmarkResticChunker is a well-known rolling Rabin fingerprint in Go, to set beside ours.
+func BenchmarkResticChunker(b *testing.B) {
+	data, chunk := make([]byte, 16<<20), make([]byte, chunker.MaxSize)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(data)
+	b.SetBytes(int64(len(data)))
+	for b.Loop() {
+		// With a small least size, it skips almost nothing.
+		c := chunker.NewWithBoundaries(bytes.NewReader(data), 0x3da3358b4dc173, 64, chunker.MaxSize)
+		for err := error(nil); err == nil; {
+			_, err = c.Next(chunk)
+		}
+	}
 }

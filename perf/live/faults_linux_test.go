@@ -1,6 +1,7 @@
 package live
 
 import (
+	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -199,28 +200,31 @@ func TestStrangersChangeNothing(t *testing.T) {
 	}
 }
 
-func TestOverloadLeavesMemoryFlatAndFramesCounted(t *testing.T) {
-	l := connected(t, "--set", "compress=best", "--set", "period=8")
+// flood sends new text from site 0 as fast as one thread can.
+func (l lab) flood(d time.Duration) {
 	raw, err := l.Sites[0].Raw("eth0", 0)
 	l.must(err)
 	defer raw.Close()
-	words := noise(6, 1<<20)
-	for i := range words {
-		words[i] = 'a' + words[i]%16
-	}
-	flood := func(seconds int) (resident int) {
-		frame := l.rawFrame(0)
-		for start := time.Now(); time.Since(start) < time.Duration(seconds)*time.Second; {
-			copy(frame[18:], words[rand.IntN(len(words)-len(frame)):])
-			_ = raw.Send(frame) // veth's own queue may be full
+	frame := l.rawFrame(0)
+	for start := time.Now(); time.Since(start) < d; {
+		for at := 18; at < len(frame)-8; at += 8 {
+			binary.LittleEndian.PutUint64(frame[at:], rand.Uint64()&0x0f0f0f0f0f0f0f0f|0x6060606060606060)
 		}
+		_ = raw.Send(frame) // veth's own queue may be full
+	}
+}
+
+func TestOverloadLeavesMemoryFlatAndFramesCounted(t *testing.T) {
+	l := connected(t, "--set", "compress=best", "--set", "period=8", "--set", "autotune=off")
+	flood := func(seconds int) (resident int) {
+		l.flood(time.Duration(seconds) * time.Second)
 		resident, _, _ = l.usage(0)
 		return resident
 	}
 	before, after := flood(rounds(2, 20)), flood(rounds(3, 600))
 	l.eventually("the frames add up", l.balanced)
 	status := l.status(0)
-	if t.Logf("%d KiB, then %d; %d frames, with drops %v", before, after, status.LAN.RxFrames, status.Drops); after > before+16<<10 || status.Drops["lan-overflow"] == 0 {
+	if t.Logf("%d KiB, then %d; %d frames, of which %d overflowed", before, after, status.LAN.RxFrames, status.Drops["lan-overflow"]); after > before+16<<10 || status.Drops["lan-overflow"] == 0 {
 		t.Error("want overflow, and flat memory")
 	}
 }

@@ -106,7 +106,7 @@ func (d *direction) audit() (promised int, _ error) {
 	inTime, newest := map[datagramID]bool{}, map[datagramID]uint32{}
 	for _, a := range d.arrivals {
 		lane := datagramID{a.era, a.lane, 0}
-		if highest, any := newest[lane]; !any || int32(a.number-highest) > 0 {
+		if highest, seen := newest[lane]; !seen || int32(a.number-highest) > 0 {
 			newest[lane] = a.number
 		}
 		inTime[a.datagramID] = newest[lane]-a.number < reorderingLimit

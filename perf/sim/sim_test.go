@@ -48,6 +48,15 @@ func TestPromises(t *testing.T) {
 	}
 }
 
+// These seeds have found faults.
+func TestHardSeeds(t *testing.T) {
+	for _, seed := range []uint64{248} {
+		if _, err := simulate(seed, 10_000); err != nil {
+			t.Errorf("seed %d %v", seed, err)
+		}
+	}
+}
+
 func TestASeedReplays(t *testing.T) {
 	for seed := range uint64(4) {
 		first, _ := simulate(seed, 3000)
