@@ -31,7 +31,6 @@ type fate struct {
 	flow        int
 	delivered   bool
 	promised    bool // if its datagrams come in time
-	encodedAt   time.Duration
 	first, last datagramID
 }
 
@@ -92,12 +91,9 @@ func (d *direction) noteDelivered(frame []byte, ordered bool) error {
 	return nil
 }
 
-// excuse withdraws the promise to frames that a restart may have caught on their way.
-func (d *direction) excuse(since time.Duration) {
-	for i := range d.frames {
-		d.frames[i].promised = d.frames[i].promised && d.frames[i].encodedAt < since
-	}
-	clear(d.ends)
+// excuse forgets the datagrams that a restart has caught on their way.
+func (d *direction) excuse(now time.Duration) {
+	d.arrivals = slices.DeleteFunc(d.arrivals, func(a arrival) bool { return a.at >= now })
 }
 
 // audit checks the second promise, and returns for how many frames it was made.

@@ -82,7 +82,7 @@ func newSimulation(seed uint64) *simulation {
 		site.Probe.Record = func(frame []byte, lane, size int, first, last uint64) {
 			f := &from.frames[numberOf(frame)]
 			f.promised = (from.retransmits(frame, f.flow) || site.Settings.References == "acked") && s.settled && !s.flipsBits
-			f.first, f.last, f.encodedAt = datagramID{s.era, lane, uint32(first)}, datagramID{s.era, lane, uint32(last)}, s.Now
+			f.first, f.last = datagramID{s.era, lane, uint32(first)}, datagramID{s.era, lane, uint32(last)}
 			from.saved += len(frame) - size
 		}
 		site.Receive = func(frame []byte) { s.must(to.noteDelivered(frame, s.inOrder)) }
@@ -125,8 +125,8 @@ func (s *simulation) restart(site int) {
 	}
 	s.restarts, s.settled, s.survivor, s.epochThen = true, false, 1-site, s.Sites[1-site].Stats().Epochs
 	s.era++
-	s.directions[0].excuse(s.Now - s.longestTrip())
-	s.directions[1].excuse(s.Now - s.longestTrip())
+	s.directions[0].excuse(s.Now)
+	s.directions[1].excuse(s.Now)
 	if s.must(s.Start(site)); s.random.IntN(4) == 0 {
 		s.must(s.Start(1 - site))
 		s.epochThen = 0
