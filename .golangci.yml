@@ -30,7 +30,7 @@ linters:
         nic:
           files: ["**/internal/nic/**"]
           list-mode: lax
-          allow: [refrain/bpf, refrain/xsk, refrain/internal/packet]
+          allow: [refrain/bpf, refrain/xsk, refrain/internal/mem, refrain/internal/packet]
           deny: [{pkg: refrain}]
         ground-floor:
           files: ["!**/cmd/**", "!**/perf/**", "!**/ctrl/**", "!**/dataplane/**", "!**/shim/**", "!**/internal/probe/**", "!**/internal/nic/**", "!$test"]

@@ -137,11 +137,12 @@ func switchOffCommand(i *Interface, features []string) string {
 func (c *Checklist) link(role string, i *Interface) {
 	c.note(role+" link", !i.Running(), Slow, "ip link set "+i.Name+" up", "%s is %s", i.Name, map[bool]string{true: "up", false: "down, or has no carrier"}[i.Running()])
 	features, known := i.xdpFeatures()
-	if role == "wan" && i.MTU < 1280 {
+	switch {
+	case role == "wan" && i.MTU < 1280:
 		c.note("wan MTU", true, Fatal, "ip link set "+i.Name+" mtu 1280", "%d, and the tunnel needs 1280", i.MTU)
-	} else if i.MaxFrame() > xsk.MaxSingle && known && features&xdpBasic != 0 && features&xdpMultiBuffer == 0 {
+	case i.MaxFrame() > xsk.MaxSingle && known && features&xdpBasic != 0 && features&xdpMultiBuffer == 0:
 		c.note(role+" MTU", true, Fatal, "ip link set "+i.Name+" mtu 3000", "%d, which needs multi-buffer XDP, and %s has none", i.MTU, i.Driver)
-	} else {
+	default:
 		c.note(role+" MTU", false, Good, "", "%d", i.MTU)
 	}
 }

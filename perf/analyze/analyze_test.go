@@ -26,8 +26,8 @@ func run(t testing.TB, o Options) *Report {
 	return r
 }
 
-func piped(content []byte, pairs ...string) Options {
-	return Options{Inputs: []string{"-"}, Stdin: bytes.NewReader(content), Settings: append([]string{"store-size=16MiB"}, pairs...)}
+func piped(content []byte) Options {
+	return Options{Inputs: []string{"-"}, Stdin: bytes.NewReader(content), Settings: []string{"store-size=16MiB"}}
 }
 
 func noise(n int) []byte {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"html/template"
 	"io"
+	"slices"
 	"strings"
 
 	"refrain/internal/human"
@@ -25,7 +26,7 @@ func (r *Report) curve() *curve {
 		return nil
 	}
 	// The last stretch may be tiny, so it is joined to the one before.
-	points := append(r.history[:len(r.history)-2:len(r.history)-2], r.history[len(r.history)-1])
+	points := slices.Delete(slices.Clone(r.history), len(r.history)-2, len(r.history)-1)
 	saved, least := make([]float64, len(points)), 0.0
 	var last point
 	for i, p := range points {

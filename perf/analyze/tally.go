@@ -100,7 +100,7 @@ func (t *tally) finish(r *Report) {
 	r.BySize = shares(t.bySize[:], "under 128", "128 to 255", "256 to 511", "512 to 1023", "1024 to 1279", "1280 and up")
 	r.ByTextiness = shares(t.byTextiness[:], "under 20%", "20% to 30%", "30% to 50% (random)", "50% to 80%", "80% and up (text)", "no payload")
 	r.ByKind = t.chunks.byKind()
-	r.history = append(t.history.points, point{r.FrameBytes, r.WireBytes})
+	r.history = slices.Concat(t.history.points, []point{{r.FrameBytes, r.WireBytes}})
 }
 
 func (t *tally) busiestPorts() []Share {
