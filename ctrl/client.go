@@ -25,10 +25,12 @@ const (
 
 // defaultSocket is different in each network namespace, as interfaces are.
 func defaultSocket() string {
-	own, _ := os.Readlink("/proc/self/ns/net")
-	if first, err := os.Readlink("/proc/1/ns/net"); err != nil || first == own {
+	// The first process's namespace may not be readable, but the files of its network are.
+	first, err := os.Stat("/proc/1/net/dev")
+	if ours, _ := os.Stat("/proc/self/net/dev"); err != nil || ours == nil || os.SameFile(first, ours) {
 		return hostSocket
 	}
+	own, _ := os.Readlink("/proc/self/ns/net")
 	return namespaced + strings.Trim(own, "net:[]") + ".sock"
 }
 

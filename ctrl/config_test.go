@@ -46,7 +46,7 @@ func TestFilesFromAnyEditor(t *testing.T) {
 	text := NewKey()
 	key, _ := parseKey(text)
 	for _, form := range asEditorsSave(text + "\n") {
-		if got, err := readKey(save(t, form)); err != nil || got != key {
+		if got, err := ReadKey(save(t, form)); err != nil || got != key {
 			t.Errorf("%q: %v", form, err)
 		}
 	}
@@ -71,8 +71,8 @@ func TestBadFilesAreNamedByLine(t *testing.T) {
 func TestErrorsNeverShowAKey(t *testing.T) {
 	key := NewKey()
 	_, asConfig := Load(save(t, key+"\n"), nil)
-	_, asPath := readKey("/here/" + key)
-	_, twice := readKey(save(t, key+"\n"+key))
+	_, asPath := ReadKey("/here/" + key)
+	_, twice := ReadKey(save(t, key+"\n"+key))
 	for _, err := range []error{asConfig, asPath, twice} {
 		if err == nil || strings.Contains(err.Error(), key[:20]) {
 			t.Error(err)

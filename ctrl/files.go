@@ -64,8 +64,8 @@ func parseKey(text string) (key [32]byte, ok bool) {
 	return [32]byte(raw), true
 }
 
-// readKey reads a key file. Its errors never show a key.
-func readKey(path string) (key [32]byte, err error) {
+// ReadKey reads a key file. Its errors never show a key.
+func ReadKey(path string) (key [32]byte, err error) {
 	const remedy = "make one with 'refrain genkey > FILE' and copy it to both ends"
 	text, err := readText(path)
 	if err != nil {

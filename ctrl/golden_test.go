@@ -17,7 +17,7 @@ func TestVersion1FilesStillOpen(t *testing.T) {
 			t.Errorf("%s is not what was read:\n%s", line, formatConfig(&s))
 		}
 	}
-	if key, err := readKey("testdata/v1.key"); err != nil || key[0] != 1 || key[31] != 32 {
+	if key, err := ReadKey("testdata/v1.key"); err != nil || key[0] != 1 || key[31] != 32 {
 		t.Errorf("the key is %x: %v", key, err)
 	}
 }

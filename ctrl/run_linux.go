@@ -27,7 +27,7 @@ func Run(ctx context.Context, load func() (dataplane.Settings, error), reload <-
 			return fmt.Errorf("%s is not set: give --%[1]s, or set it in the file given to --config", needed[0])
 		}
 	}
-	key, err := readKey(s.KeyFile)
+	key, err := ReadKey(s.KeyFile)
 	if err != nil {
 		return err
 	}

@@ -10,7 +10,7 @@ import (
 )
 
 var stateWarnings = map[dataplane.State]string{
-	dataplane.Waiting:        "No peer has called yet: start the other end with --peer naming this one.",
+	dataplane.Waiting:        "No peer has called yet: start the other end with --peer naming this one, and let UDP to this port through any firewall.",
 	dataplane.NoAnswer:       "No answer from the peer: check that it runs, that UDP reaches its port, and that its status does not say that keys differ.",
 	dataplane.KeysDiffer:     "Handshakes arrive but the keys differ: copy one key file to both ends.",
 	dataplane.VersionsDiffer: "The protocol versions differ: upgrade the older end.",

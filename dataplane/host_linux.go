@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"os"
 	"runtime"
-	"slices"
 	"sync"
 	"time"
 
@@ -100,12 +99,10 @@ func findInterfaces(s *Settings) (lan, wan *nic.Interface, err error) {
 
 // planWorkers settles the number of workers and their cores.
 func planWorkers(s *Settings, queues int) error {
-	allowed := nic.AllowedCPUs()
-	for _, cpu := range s.CPUs {
-		if !slices.Contains(allowed, cpu) {
-			return fmt.Errorf("CPU %d is not available to this process: give --cpus some of %v", cpu, allowed)
-		}
+	if err := nic.CheckCPUs(s.CPUs); err != nil {
+		return err
 	}
+	allowed := nic.AllowedCPUs()
 	cores := min(len(allowed), runtime.GOMAXPROCS(0))
 	s.Workers = cmp.Or(s.Workers, min(len(s.CPUs), settings.MaxWorkers), max(min(queues, cores, settings.MaxWorkers), 1))
 	// Only where as many cores are left for interrupts, and some for all else.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"refrain/ctrl"
 	"refrain/internal/human"
 	"refrain/internal/nic"
 )
@@ -36,6 +37,10 @@ the tunnel could not work.`,
 		}
 		var list nic.Checklist
 		list.Machine(s.StoreSize)
+		if list.Refuse("cpus", nic.CheckCPUs(s.CPUs)); s.KeyFile != "" {
+			_, err := ctrl.ReadKey(s.KeyFile)
+			list.Refuse("key", err)
+		}
 		list.LAN(s.LAN)
 		host, _ := s.PeerAddress()
 		peer, err := resolve(c.Context(), host)

@@ -16,6 +16,7 @@ func flowsCommand() *cobra.Command {
 	return withJSON(withClient(&cobra.Command{
 		Use:   "flows",
 		Short: "List the flows from this LAN, with what each saves or why it does not",
+		Long:  "List the flows from this LAN, with what each saves or why it does not. These savings\nare before the tunnel's overhead, which status counts.",
 		Args:  cobra.NoArgs,
 		RunE: func(c *cobra.Command, _ []string) error {
 			flows, err := client.Flows(c.Context())

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -13,8 +14,10 @@ func genkeyCommand() *cobra.Command {
 		Use:     "genkey",
 		Short:   "Print a new key, for both ends to share",
 		Example: "  (umask 077; refrain genkey > refrain.key)",
-		Args:    cobra.NoArgs,
-		RunE: func(c *cobra.Command, _ []string) error {
+		RunE: func(c *cobra.Command, arguments []string) error {
+			if len(arguments) > 0 {
+				return errors.New("genkey takes no file: write 'refrain genkey > FILE'")
+			}
 			_, err := fmt.Fprintln(c.OutOrStdout(), ctrl.NewKey())
 			return err
 		},

@@ -17,6 +17,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"refrain/ctrl"
+	"refrain/internal/build"
 	"refrain/internal/human"
 	"refrain/internal/settings"
 )
@@ -51,11 +52,19 @@ func main() {
 func rootCommand() *cobra.Command {
 	cobra.EnableCommandSorting = false
 	root := &cobra.Command{
-		Use:           "refrain",
-		Short:         "Join two Ethernet sites over any IP path, without sending the same bytes twice",
+		Use:   "refrain",
+		Short: "Join two Ethernet sites over any IP path, without sending the same bytes twice",
+		Long: `Refrain joins two Ethernet sites over any IP path, encrypted, and does not send the same
+bytes twice. To see it work, try demo or analyze. To set a tunnel up, use genkey, check
+and run; then status, top and set.`,
+		Version:       build.Version(),
 		SilenceErrors: true, SilenceUsage: true, DisableAutoGenTag: true,
 	}
 	root.SetFlagErrorFunc(func(c *cobra.Command, err error) error {
+		name, unknown := strings.CutPrefix(err.Error(), "unknown flag: --")
+		if _, missing := settings.Find(name); unknown && missing == nil && c.Flags().Lookup("set") != nil {
+			return fmt.Errorf("%s is a setting: write --set %[1]s=VALUE", name)
+		}
 		return fmt.Errorf("%w: see '%s --help'", err, c.CommandPath())
 	})
 	root.AddCommand(demoCommand(), analyzeCommand(), genkeyCommand())

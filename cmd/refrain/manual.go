@@ -9,11 +9,12 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/cpuguy83/go-md2man/v2/md2man"
 	"github.com/spf13/cobra"
-	"github.com/spf13/cobra/doc"
+	"github.com/spf13/pflag"
 
 	"refrain/internal/settings"
 )
@@ -51,15 +52,13 @@ func writeDocs(root *cobra.Command, folder string) error {
 
 func describe(out *strings.Builder, c *cobra.Command) {
 	if c.HasParent() {
-		fmt.Fprintf(out, "\n## %s\n\n%s\n", c.CommandPath(), strings.ReplaceAll(cmp.Or(c.Long, c.Short+"."), "\n  ", "\n    "))
+		fmt.Fprintf(out, "\n## %s\n\n%s\n", c.CommandPath(), description(c))
 		if !c.HasSubCommands() {
 			fmt.Fprintf(out, "\n```\n%s\n%s```\n", c.UseLine(), c.Flags().FlagUsages())
 		}
 	}
-	for _, child := range c.Commands() {
-		if child.IsAvailableCommand() && child.Name() != "completion" {
-			describe(out, child)
-		}
+	for _, child := range documented(c) {
+		describe(out, child)
 	}
 }
 
@@ -78,8 +77,41 @@ func writeShare(root *cobra.Command, folder string) error {
 		root.GenZshCompletion(&zsh), write(folder, "zsh/site-functions/_refrain", zsh.String()),
 		root.GenFishCompletion(&fish, true), write(folder, "fish/vendor_completions.d/refrain.fish", fish.String()),
 		write(folder, "man/man5/refrain.toml.5", string(md2man.Render([]byte(page.String())))),
-		os.MkdirAll(filepath.Join(folder, "man/man1"), 0o755),
-		doc.GenManTree(root, &doc.GenManHeader{Section: "1", Source: "Refrain", Manual: "Refrain"}, filepath.Join(folder, "man/man1")))
+		writePages(root, folder))
+}
+
+// writePages writes a man page for a command and for each below it.
+func writePages(c *cobra.Command, folder string) (err error) {
+	name := func(c *cobra.Command) string { return strings.ReplaceAll(c.CommandPath(), " ", "-") }
+	var page strings.Builder
+	fmt.Fprintf(&page, "%% %s 1\n\n# NAME\n%s - %s\n\n# SYNOPSIS\n`%s`\n\n# DESCRIPTION\n%s\n", strings.ToUpper(name(c)), name(c), c.Short, c.UseLine(), description(c))
+	if c.HasAvailableSubCommands() {
+		page.WriteString("\n# COMMANDS\n")
+	} else if c.HasAvailableFlags() {
+		page.WriteString("\n# OPTIONS\n")
+		c.Flags().VisitAll(func(f *pflag.Flag) {
+			value, usage := pflag.UnquoteUsage(f)
+			if !slices.Contains([]string{"", "false", "[]"}, f.DefValue) {
+				usage += "; by default " + f.DefValue
+			}
+			fmt.Fprintf(&page, "`--%s`\n: %s\n\n", strings.TrimSpace(f.Name+" "+value), usage)
+		})
+	}
+	for _, child := range documented(c) {
+		fmt.Fprintf(&page, "**%s**(1)\n: %s\n\n", name(child), child.Short)
+		err = errors.Join(err, writePages(child, folder))
+	}
+	page.WriteString("\n# SEE ALSO\n**refrain**(1), **refrain.toml**(5), and the manual in share/doc/refrain\n")
+	return errors.Join(err, write(folder, "man/man1/"+name(c)+".1", string(md2man.Render([]byte(page.String())))))
+}
+
+func documented(c *cobra.Command) []*cobra.Command {
+	return slices.DeleteFunc(slices.Clone(c.Commands()), func(c *cobra.Command) bool { return !c.IsAvailableCommand() || c.Name() == "completion" })
+}
+
+// description returns Markdown, in which indented lines are a block.
+func description(c *cobra.Command) string {
+	return strings.ReplaceAll(cmp.Or(c.Long, c.Short+"."), "\n  ", "\n    ")
 }
 
 func write(folder, name, content string) error {

@@ -69,6 +69,14 @@ func countsLine(counts map[string]uint64) string {
 	return cmp.Or(strings.Join(parts, ", "), "none")
 }
 
+// savedWords spares a quiet direction, which carries only acknowledgements, a percentage in the thousands.
+func savedWords(percent float64) string {
+	if percent < -100 {
+		return "mostly overhead"
+	}
+	return fmt.Sprintf("saved %.1f%%", percent)
+}
+
 func printStatus(out io.Writer, s *ctrl.Status) {
 	line := func(label, format string, values ...any) {
 		fmt.Fprintf(out, "%-9s %s\n", label, human.Printable(fmt.Sprintf(format, values...)))
@@ -81,7 +89,7 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 		line(label, "%s (%s%s), in %s, out %s", side.Interface, mode, more, human.Rate(side.RxBitsPerSecond), human.Rate(side.TxBitsPerSecond))
 	}
 	savings := func(label string, v ctrl.Savings) {
-		line(label, "%s as %s on the WAN, saved %.1f%% (last 10 s: %.1f%%)", human.Bytes(v.FrameBytes), human.Bytes(v.WireBytes), v.SavedPercent, v.RecentSavedPercent)
+		line(label, "%s as %s on the WAN, %s (last 10 s: %s)", human.Bytes(v.FrameBytes), human.Bytes(v.WireBytes), savedWords(v.SavedPercent), savedWords(v.RecentSavedPercent))
 	}
 	line("peer", "%s", peerLine(s))
 	side("lan", s.LAN, "")

@@ -20,9 +20,9 @@ type Level string
 
 // The levels.
 const (
-	Good  Level = "ok"
-	Slow  Level = "warn" // it works, but could work better
-	Fatal Level = "fail" // run would refuse, or nothing would cross
+	Good     Level = "ok"
+	Doubtful Level = "warn" // it works, but deserves a look
+	Fatal    Level = "fail" // run would refuse, or nothing would cross
 )
 
 // A Finding is one line of a check.
@@ -63,7 +63,7 @@ func (c *Checklist) Machine(storeSize int) {
 	if version := 100*major + minor; version < 509 {
 		c.note("kernel", true, Fatal, "", "Linux %s cannot attach XDP programs by link: upgrade to 5.9 or later", release)
 	} else {
-		c.note("kernel", version < 608, Slow, "", "Linux %s; jumbo frames need 6.6, and VLAN tags on veth 6.8", release)
+		c.note("kernel", version < 608, Doubtful, "", "Linux %s; jumbo frames need 6.6, and VLAN tags on veth 6.8", release)
 	}
 	if !c.Refuse("privileges", Privileged()) {
 		c.note("privileges", false, Good, "", "enough for AF_XDP")
@@ -71,7 +71,7 @@ func (c *Checklist) Machine(storeSize int) {
 	c.Refuse("memory", mem.CheckStores(storeSize))
 	_, mode, _ := strings.Cut(readLine("/sys/kernel/mm/transparent_hugepage/enabled"), "[")
 	mode, _, _ = strings.Cut(mode, "]")
-	c.note("huge pages", mode != "always" && mode != "madvise" && mem.ReservedHuge() < 2*storeSize, Slow,
+	c.note("huge pages", mode != "always" && mode != "madvise" && mem.ReservedHuge() < 2*storeSize, Doubtful,
 		"echo madvise > /sys/kernel/mm/transparent_hugepage/enabled", "transparent ones are %q, and %d MiB are reserved and free", mode, mem.ReservedHuge()>>20)
 }
 
@@ -89,14 +89,14 @@ func (c *Checklist) LAN(name string) {
 	if c.Refuse("lan", err) {
 		return
 	}
-	c.Refuse("lan", i.FitForLAN())
+	c.vacancy("lan", i, i.FitForLAN())
 	c.port("lan", i)
 	on := i.enabled(tagFeatures)
 	switch {
 	case i.Driver == "veth":
 		c.note("lan VLAN stripping", false, Good, "", "tags that a sender leaves to offload are put back")
 	case len(on) > 0:
-		c.note("lan VLAN stripping", true, Slow, switchOffCommand(i, on), "on; run switches it off while it runs")
+		c.note("lan VLAN stripping", true, Doubtful, switchOffCommand(i, on), "on; run switches it off while it runs")
 	default:
 		c.note("lan VLAN stripping", false, Good, "", "off")
 	}
@@ -115,18 +115,35 @@ func (c *Checklist) WAN(name, mode string, peer netip.Addr) {
 		reason = "wan-mode says so"
 	}
 	if reason != "" {
-		c.note("wan mode", mode == "xdp", Fatal, "refrain run --wan-mode socket", "a UDP socket must serve %s, because %s", i.Name, reason)
+		if mode == "xdp" {
+			c.note("wan mode", true, Fatal, "refrain run --wan-mode socket", "AF_XDP cannot serve %s, because %s", i.Name, reason)
+		} else {
+			c.note("wan mode", true, Doubtful, "", "a UDP socket, which is slower than AF_XDP, will serve %s, because %s", i.Name, reason)
+		}
 		c.link("wan", i)
 	} else {
-		c.Refuse("wan", i.FreeOfXDP())
+		c.vacancy("wan", i, i.FreeOfXDP())
 		c.port("wan", i)
 	}
 	if !peer.IsValid() {
 		return
 	}
-	if route, err := FindRoute(peer, netip.Addr{}); !c.Refuse("route", err) {
+	switch route, err := FindRoute(peer, netip.Addr{}); {
+	case c.Refuse("route", err):
+	case route.InterfaceName == "lo" && name != "lo":
+		c.note("route", true, Fatal, "", "%v is this host's own address: give --peer the other end's", peer)
+	default:
 		c.note("route", route.InterfaceName != i.Name && reason == "", Fatal, "refrain run --wan "+route.InterfaceName,
 			"to %v through %s, from %v", peer, route.InterfaceName, route.Source)
+	}
+}
+
+// vacancy notes why an interface cannot be taken, unless that is because an end is running on it.
+func (c *Checklist) vacancy(role string, i *Interface, err error) {
+	if i.ownedByRefrain() {
+		c.note(role, true, Doubtful, "refrain status", "an end is running on %s already", i.Name)
+	} else {
+		c.Refuse(role, err)
 	}
 }
 
@@ -135,7 +152,7 @@ func switchOffCommand(i *Interface, features []string) string {
 }
 
 func (c *Checklist) link(role string, i *Interface) {
-	c.note(role+" link", !i.Running(), Slow, "ip link set "+i.Name+" up", "%s is %s", i.Name, map[bool]string{true: "up", false: "down, or has no carrier"}[i.Running()])
+	c.note(role+" link", !i.Running(), Doubtful, "ip link set "+i.Name+" up", "%s is %s", i.Name, map[bool]string{true: "up", false: "down, which run mends, or has no carrier"}[i.Running()])
 	features, known := i.xdpFeatures()
 	switch {
 	case role == "wan" && i.MTU < 1280:
@@ -152,24 +169,24 @@ func (c *Checklist) port(role string, i *Interface) {
 	case !known:
 		c.note(role+" driver", false, Good, "", "%s; this kernel does not say if it has zero-copy, but status will", i.Driver)
 	case features&xdpBasic == 0:
-		c.note(role+" driver", true, Slow, "", "%s has no XDP and no zero-copy, so the slow generic mode is used", i.Driver)
+		c.note(role+" driver", true, Doubtful, "", "%s has no XDP and no zero-copy, so the slow generic mode is used", i.Driver)
 	case features&xdpZeroCopy == 0:
-		c.note(role+" driver", !i.Virtual(), Slow, "", "%s has XDP but no zero-copy, so frames are copied", i.Driver)
+		c.note(role+" driver", !i.Virtual(), Doubtful, "", "%s has XDP but no zero-copy, so frames are copied", i.Driver)
 	default:
 		c.note(role+" driver", false, Good, "", "%s has XDP with zero-copy", i.Driver)
 	}
 	c.link(role, i)
 	c.queues += i.RxQueues
 	cores := len(AllowedCPUs())
-	c.note(role+" queues", i.RxQueues > max(cores/2, 1) && !i.Virtual(), Slow, fmt.Sprintf("ethtool -L %s combined %d", i.Name, max(cores/2-1, 1)),
+	c.note(role+" queues", i.RxQueues > max(cores/2, 1) && !i.Virtual(), Doubtful, fmt.Sprintf("ethtool -L %s combined %d", i.Name, max(cores/2-1, 1)),
 		"%d receive and %d transmit, for %d cores", i.RxQueues, i.TxQueues, cores)
 	if hashes, known := i.hashesUDPPorts(); known && i.RxQueues > 1 {
-		c.note(role+" RSS", !hashes, Slow, "ethtool -N "+i.Name+" rx-flow-hash udp4 sdfn", "UDP ports %s", map[bool]string{true: "are hashed", false: "are not hashed, so all lanes share a queue"}[hashes])
+		c.note(role+" RSS", !hashes, Doubtful, "ethtool -N "+i.Name+" rx-flow-hash udp4 sdfn", "UDP ports %s", map[bool]string{true: "are hashed", false: "are not hashed, so all lanes share a queue"}[hashes])
 	} else {
 		c.note(role+" RSS", false, Good, "", "one queue, or a driver that does not say how it hashes UDP ports")
 	}
 	on := i.enabled(joinFeatures)
-	c.note(role+" LRO", len(on) > 0, Slow, switchOffCommand(i, on), "%s", map[bool]string{true: "on; run switches it off while it runs", false: "off"}[len(on) > 0])
+	c.note(role+" LRO", len(on) > 0, Doubtful, switchOffCommand(i, on), "%s", map[bool]string{true: "on; run switches it off while it runs", false: "off"}[len(on) > 0])
 	c.placement(role, i)
 }
 
@@ -182,7 +199,7 @@ func (c *Checklist) placement(role string, i *Interface) {
 		c.note(role+" NUMA, IRQs", false, Good, "", "%s is tied to no node, and has %d interrupts", i.Name, len(interrupts))
 		return
 	}
-	c.note(role+" NUMA", readLine("/sys/devices/system/node/online") != "0", Slow, "refrain run --cpus "+local, "%s is on node %s, with cores %s", i.Name, node, local)
+	c.note(role+" NUMA", readLine("/sys/devices/system/node/online") != "0", Doubtful, "refrain run --cpus "+local, "%s is on node %s, with cores %s", i.Name, node, local)
 	var strays []string
 	for _, irq := range interrupts {
 		cores := strings.FieldsFunc(readLine("/proc/irq/"+irq.Name()+"/effective_affinity_list"), func(r rune) bool { return r == ',' || r == '-' })
@@ -193,6 +210,6 @@ func (c *Checklist) placement(role string, i *Interface) {
 			strays = append(strays, irq.Name())
 		}
 	}
-	c.note(role+" IRQs", len(strays) > 0, Slow, fmt.Sprintf("for i in %s; do echo %s > /proc/irq/$i/smp_affinity_list; done", strings.Join(strays, " "), local),
+	c.note(role+" IRQs", len(strays) > 0, Doubtful, fmt.Sprintf("for i in %s; do echo %s > /proc/irq/$i/smp_affinity_list; done", strings.Join(strays, " "), local),
 		"%d of %d are served on another node", len(strays), len(interrupts))
 }

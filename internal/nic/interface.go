@@ -10,12 +10,15 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 
+	"github.com/cilium/ebpf"
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"refrain/bpf"
 	"refrain/internal/packet"
 )
 
@@ -33,7 +36,9 @@ func Find(role, name string) (*Interface, error) {
 		all, _ := net.Interfaces()
 		var names []string
 		for _, i := range all[:min(len(all), 12)] {
-			names = append(names, i.Name)
+			if i.Flags&net.FlagLoopback == 0 {
+				names = append(names, i.Name)
+			}
 		}
 		return nil, fmt.Errorf("there is no interface %.40q: give --%s one of %s", name, role, strings.Join(names, ", "))
 	}
@@ -85,7 +90,7 @@ func (i *Interface) FitForLAN() error {
 	}
 	for _, a := range addresses {
 		if !a.IP.IsLinkLocalUnicast() {
-			return fmt.Errorf("%s carries this host's address %v, which would be cut off: give --lan a port without one, or remove it with 'ip addr del %[2]v dev %[1]s'", i.Name, a.IPNet)
+			return fmt.Errorf("%s carries this host's address %v, which would be cut off: give --lan a port without one (are --lan and --wan swapped?), or remove it with 'ip addr del %[2]v dev %[1]s'", i.Name, a.IPNet)
 		}
 	}
 	return i.FreeOfXDP()
@@ -93,10 +98,26 @@ func (i *Interface) FitForLAN() error {
 
 // FreeOfXDP says so if the interface has an XDP program already.
 func (i *Interface) FreeOfXDP() error {
+	if i.ownedByRefrain() {
+		return fmt.Errorf("%s already has an XDP program, of another refrain: stop that one first", i.Name)
+	}
 	if i.Xdp != nil && i.Xdp.Attached {
-		return fmt.Errorf("%s already has an XDP program (id %d): stop what owns it, perhaps another refrain, or remove it with 'ip link set dev %[1]s xdp off'", i.Name, i.Xdp.ProgId)
+		return fmt.Errorf("%s already has an XDP program (id %d): stop what owns it, or remove it with 'ip link set dev %[1]s xdp off'", i.Name, i.Xdp.ProgId)
 	}
 	return nil
+}
+
+func (i *Interface) ownedByRefrain() bool {
+	if i.Xdp == nil || !i.Xdp.Attached {
+		return false
+	}
+	program, err := ebpf.NewProgramFromID(ebpf.ProgramID(i.Xdp.ProgId))
+	if err != nil {
+		return false
+	}
+	defer program.Close()
+	info, err := program.Info()
+	return err == nil && slices.Contains([]bpf.Take{bpf.All, bpf.AllTagged, bpf.Claimed}, bpf.Take(info.Name))
 }
 
 // NeedsSocket gives the reason why AF_XDP cannot reach the peer through the interface, if there is one.

@@ -3,7 +3,9 @@
 package nic
 
 import (
+	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -13,6 +15,17 @@ import (
 func readLine(path string) string {
 	content, _ := os.ReadFile(path)
 	return strings.TrimSpace(string(content))
+}
+
+// CheckCPUs says so if this process may not run on one of the cores.
+func CheckCPUs(cpus []int) error {
+	allowed := AllowedCPUs()
+	for _, cpu := range cpus {
+		if !slices.Contains(allowed, cpu) {
+			return fmt.Errorf("CPU %d is not available to this process: give --cpus some of %v", cpu, allowed)
+		}
+	}
+	return nil
 }
 
 // AllowedCPUs lists the cores that this process may run on.

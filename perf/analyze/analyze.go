@@ -118,6 +118,9 @@ func (a *analysis) pass(ctx context.Context, paper bool, settings []string) (_ *
 	}
 	m.finish(r)
 	tally.finish(r)
+	if len(r.ByDirection) == 1 {
+		r.Warnings = append(r.Warnings, "All frames are "+r.ByDirection[0].Name+": check that --inside names one site's networks.")
+	}
 	r.WireSavedPercent, r.Seconds = human.Saved(r.FrameBytes, r.WireBytes), time.Since(start).Seconds()
 	return r, err
 }

@@ -69,6 +69,9 @@ func (r *Report) wireTable(who string) table {
 	}
 	change := func(name string, before, after uint64) {
 		sign, size := "-", before-after
+		if after == before {
+			return
+		}
 		if after > before {
 			sign, size = "+", after-before
 		}
@@ -112,6 +115,8 @@ func (r *Report) notes() []string {
 	add(r.LostFrames > 0, "That cost %s of the frames.", percent(human.Percent(r.LostFrames, r.Frames)))
 	add(r.Mismatches == 0, "Every frame that arrived was compared with the original, and none differed.")
 	add(r.Mismatches > 0, "MISMATCH in %s: this is a fault in Refrain.", plural(r.Mismatches, "frame"))
+	add(true, "The tables below show savings before the tunnel's overhead.")
+	add(len(r.StoreSizes) > 0, "\"Net saved\" is after it, and \"Matched\" is the share of the payload that repeats.")
 	return notes
 }
 
@@ -125,7 +130,7 @@ func (r *Report) shareTable(name string, shares []Share) table {
 }
 
 func trialTable(name string, trials []Trial) table {
-	t := table{Title: "By " + strings.ToLower(name), Columns: []string{name, "Repeats", "Saved", "On the wire", "Time"}}
+	t := table{Title: "By " + strings.ToLower(name), Columns: []string{name, "Matched", "Saved", "Net saved", "Time"}}
 	for _, trial := range trials {
 		cells := []string{trial.Name, percent(trial.MatchedPercent), percent(trial.SavedPercent), percent(trial.WireSavedPercent), human.Seconds(trial.Seconds)}
 		t.Rows = append(t.Rows, row{cells, 100, max(trial.WireSavedPercent, 0)})

@@ -10,6 +10,7 @@ import (
 	"refrain/internal/settings"
 	"refrain/perf/internal/capture"
 	"refrain/perf/internal/pair"
+	"refrain/perf/internal/paper"
 )
 
 // longestGap bounds the work that a jump of the capture's clock can cause.
@@ -34,6 +35,9 @@ type tunnelModel struct {
 func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelModel, error) {
 	s := dataplane.DefaultSettings()
 	if err := s.Assign(pairs...); err != nil {
+		if _, unfit := paper.New(pairs...); unfit == nil {
+			err = fmt.Errorf("%w\nthese settings do suit --model paper", err)
+		}
 		return nil, err
 	}
 	m := &tunnelModel{options: o}

@@ -267,6 +267,16 @@ func TestCheckChangesNothingAndNamesTheRemedy(t *testing.T) {
 	if report, ok := check("--lan lan --wan wan"); !ok || !strings.Contains(report, "veth has XDP but no zero-copy") || l.portState(0) != before {
 		t.Error(report)
 	}
+	for mistake, want := range map[string]string{"--key-file missing": "genkey", "--cpus 1000": "--cpus", "--peer 10.1.0.2": "own address"} {
+		if report, ok := check("--lan lan --wan wan " + mistake); ok || !strings.Contains(report, want) {
+			t.Error(mistake, report)
+		}
+	}
+	l.connect()
+	if report, ok := check("--lan lan --wan wan"); !ok || !strings.Contains(report, "running on lan already") {
+		t.Error(report)
+	}
+	l.must(l.Daemons[0].Stop(syscall.SIGTERM))
 	l.in(l.Ends[0], "ip link set lan mtu 1200")
 	if report, ok := check("--lan wan --wan lan"); ok || !strings.Contains(report, "ip addr del") || !strings.Contains(report, "ip link set lan mtu 1280") || !strings.Contains(report, "--wan wan") {
 		t.Error(report)

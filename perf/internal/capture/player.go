@@ -181,5 +181,8 @@ func (p *player) playMember(path string) error {
 	defer file.Close()
 	p.input = file
 	p.raw.Reset(p)
+	if head, _ := p.raw.Peek(12); readerFor(head, nil) != nil {
+		p.warn("Captures in a folder are sent as plain files. To play them, name them: FOLDER/*.pcap.")
+	}
 	return p.playFile(path)
 }
