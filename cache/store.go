@@ -191,7 +191,8 @@ func (s *Store) seize(number, state uint64) bool {
 
 func (s *Store) held(number uint64) bool {
 	for _, shard := range s.shards {
-		if shard.holds[number].Load() > shard.released.Load() {
+		// In this order, because a hold may be renewed, unfenced, until its record is released.
+		if released := shard.released.Load(); shard.holds[number].Load() > released {
 			return true
 		}
 	}

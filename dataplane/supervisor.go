@@ -197,7 +197,10 @@ func (e *End) install(link tunnel.Link, change tunnel.Change) {
 		e.each(func(w *worker) { w.openLanes(link, e.ownPorts()) })
 		return
 	case tunnel.Flush:
-		e.each(func(w *worker) { w.paused = true })
+		e.each(func(w *worker) {
+			w.paused = true
+			w.encoder.Flush()
+		})
 		e.store.Flush()
 	}
 	e.each(func(w *worker) {

@@ -1,6 +1,9 @@
 package shim
 
-import "refrain/internal/mem"
+import (
+	"refrain/internal/mem"
+	"refrain/internal/packet"
+)
 
 // A base is a header that both ends remember, for later ones to differ from.
 type base struct {
@@ -24,6 +27,7 @@ const baseCount = 2 * MaxFlows
 type sentBase struct {
 	base
 	fate    fate
+	payload uint8    // where that begins
 	defined uint64   // by this record
 	used    uint64   // last by this record
 	_       [16]byte // to whole cache lines
@@ -45,6 +49,7 @@ type bases struct {
 	folded     header
 	underWay   [baseCount]uint16 // definitions that await a verdict, in order
 	head, tail uint
+	flushed    uint // the tail at the last flush
 	released   uint64
 	latest     int // a base that a new flow may start from
 	wanted     mem.Prefetcher
@@ -68,8 +73,10 @@ func (t *bases) want(f *flow) {
 
 func (t *bases) name(slot int) uint16 { return uint16(slot<<1) | t.table[slot].version }
 
-// appendHeader writes the first size bytes of frame into f's current record, and sets the flags for them.
-func (t *bases) appendHeader(record, frame []byte, size int, f *flow, number uint64, trusted bool) []byte {
+// appendHeader writes the job's frame up to its split, and sets the record's flags for that.
+func (t *bases) appendHeader(record []byte, j *job, number uint64, trusted bool) []byte {
+	frame, size, f := j.frame, j.split, j.flow
+	payload := min(max(j.layout.Payload, packet.EthernetSize), size)
 	if f.replacing {
 		t.adopt(f, trusted)
 	}
@@ -86,6 +93,10 @@ func (t *bases) appendHeader(record, frame []byte, size int, f *flow, number uin
 	fold(h[:], frame[:size], len(frame), false)
 
 	changed := h.differences(&b.bytes, size)
+	if own := slot == f.base && f.based || slot == spare && f.ownsSpare; !own {
+		// The record's size must not tell how like another flow's payload this one is, byte by byte.
+		changed = changed.or(firstBytes(size).without(firstBytes(min(payload, int(b.payload)))))
+	}
 	defines := f.waste >= redefineAfter && !waiting && !f.replacing && t.table[spare].used <= t.released
 	var usual mask
 	switch cost := changed.cost(size); {
@@ -115,6 +126,7 @@ func (t *bases) appendHeader(record, frame []byte, size int, f *flow, number uin
 	}
 	if defines {
 		t.table[spare].set(h, size, usual, frame)
+		t.table[spare].payload = uint8(payload)
 		t.define(spare, number)
 		f.replacing = true
 		record[0] |= flagDefines
@@ -131,14 +143,14 @@ func (t *bases) resembles(frame []byte, payload int, f *flow) bool {
 	}
 	size := copy(t.folded[:], frame)
 	changed := t.folded.differences(&t.table[f.base].bytes, size)
-	return 2*(size-payload-changed.count()+changed.and(firstBytes(payload)).count()) > len(frame)-payload
+	return 2*(size-payload-changed.without(firstBytes(payload)).count()) > len(frame)-payload
 }
 
 // adopt moves f to its new base as soon as that can be used.
 func (t *bases) adopt(f *flow, trusted bool) {
 	switch spare := f.base ^ 1; {
 	case t.usable(spare, trusted):
-		f.base, f.based, f.replacing, f.waste, f.varying = spare, true, false, 0, mask{}
+		f.base, f.ownsSpare, f.based, f.replacing, f.waste, f.varying = spare, f.based, true, false, 0, mask{}
 		t.latest = spare
 	case t.table[spare].fate == lost:
 		f.replacing = false
@@ -158,13 +170,20 @@ func (t *bases) define(slot int, number uint64) {
 	t.tail++
 }
 
+func (t *bases) flush() {
+	t.flushed = t.tail
+	for i := range t.table {
+		t.table[i].fate = lost
+	}
+}
+
 func (t *bases) judge(last uint64, applied bool) {
 	for ; t.head != t.tail; t.head++ {
 		b := &t.table[t.underWay[t.head%baseCount]]
 		if b.defined > last {
 			return
 		}
-		if b.fate = lost; applied {
+		if b.fate = lost; applied && t.head >= t.flushed {
 			b.fate = confirmed
 		}
 	}

@@ -1,7 +1,6 @@
 package shim
 
 import (
-	"encoding/binary"
 	"hash/crc32"
 
 	"refrain"
@@ -64,6 +63,9 @@ func (e *Encoder) Reset() {
 	e.flows, e.bases = flows{}, bases{}
 }
 
+// Flush stops all use of the headers sent so far, as cache.Store.Flush does for the bodies.
+func (e *Encoder) Flush() { e.bases.flush() }
+
 // Judge says whether the decoder applied the records up to last that have had no verdict yet.
 func (e *Encoder) Judge(last uint64, applied bool) {
 	e.shard.Judge(last, applied)
@@ -100,8 +102,7 @@ func (e *Encoder) encode(j *job) (record, literals []byte) {
 	frame, f := j.frame, j.flow
 	trusted := e.Trusting
 	payload := j.layout.End - j.layout.Payload
-	if j.layout.Protocol == packet.TCP && payload > 0 && j.layout.HasPorts() &&
-		f.resent(binary.BigEndian.Uint32(frame[j.layout.Transport+4:]), payload) {
+	if j.layout.Protocol == packet.TCP && j.layout.HasPorts() && f.resent(frame[j.layout.Transport:], payload) {
 		trusted = false // or it might refer to the very frame that it replaces
 	}
 	number := e.shard.Begin(trusted)
@@ -116,11 +117,11 @@ func (e *Encoder) encode(j *job) (record, literals []byte) {
 		if j.split = min(len(frame), maxHeader); len(frame) > maxHeader && j.layout.Payload > 0 && j.treatment != Resembling {
 			j.split = min(j.layout.Payload, maxHeader)
 		}
-		record = e.bases.appendHeader(record, frame, j.split, f, number, trusted)
+		record = e.bases.appendHeader(record, j, number, trusted)
 		literals = frame[j.split:]
 	default:
 		if j.split > 0 {
-			record = e.bases.appendHeader(record, frame, j.split, f, number, trusted)
+			record = e.bases.appendHeader(record, j, number, trusted)
 		}
 		record, literals, matched = e.appendBody(record, j)
 	}

@@ -1,6 +1,7 @@
 package shim
 
 import (
+	"encoding/binary"
 	"net/netip"
 	"slices"
 
@@ -44,6 +45,7 @@ type flow struct {
 
 	base      int // in the table of bases; base^1 is its spare
 	based     bool
+	ownsSpare bool // it is this flow's base before, not that of a flow that this one has replaced
 	replacing bool // the spare has been defined and is not in use yet
 	waste     int
 	varying   mask
@@ -102,13 +104,24 @@ func (t *flows) stream(f *flow) *cache.Stream {
 	return &t.streams[f.stream].Stream
 }
 
-// resent reports whether a TCP segment starts before the end of an earlier one.
-func (f *flow) resent(sequence uint32, n int) bool {
+// resent reports whether a TCP segment, with n bytes of payload, may be a retransmission.
+func (f *flow) resent(segment []byte, n int) bool {
+	const finOrSyn = 3
+	if n == 0 {
+		return segment[13]&finOrSyn != 0
+	}
+	sequence := binary.BigEndian.Uint32(segment[4:])
 	if f.sequenced && int32(sequence-f.sequence) < 0 {
 		return true
 	}
 	f.sequence, f.sequenced = sequence+uint32(n), true
 	return false
+}
+
+// mayHavePorts includes the IPv6 extension headers that a later fragment can name.
+func mayHavePorts(protocol uint8) bool {
+	const routing, authentication, destination = 43, 51, 60
+	return slices.Contains([]uint8{packet.TCP, packet.UDP, routing, authentication, destination}, protocol)
 }
 
 // excludes reports whether a bypass rule covers the flow. Later fragments have no
@@ -118,7 +131,7 @@ func (o *Options) excludes(f *Flow) bool {
 		if slices.ContainsFunc(o.BypassNetworks, func(n netip.Prefix) bool { return n.Contains(end.Addr()) }) {
 			return true
 		}
-		if (f.Protocol == packet.TCP || f.Protocol == packet.UDP) && slices.ContainsFunc(o.BypassPorts, func(r [2]uint16) bool {
+		if mayHavePorts(f.Protocol) && slices.ContainsFunc(o.BypassPorts, func(r [2]uint16) bool {
 			return end.Port() == 0 || r[0] <= end.Port() && end.Port() <= r[1]
 		}) {
 			return true

@@ -23,10 +23,11 @@ func firstBytes(n int) mask {
 	return mask{1<<n - 1, 0}
 }
 
-func (m mask) and(o mask) mask    { return mask{m.low & o.low, m.high & o.high} }
-func (m mask) or(o mask) mask     { return mask{m.low | o.low, m.high | o.high} }
-func (m mask) within(o mask) bool { return m.low&^o.low|m.high&^o.high == 0 }
-func (m mask) count() int         { return bits.OnesCount64(m.low) + bits.OnesCount64(m.high) }
+func (m mask) and(o mask) mask     { return mask{m.low & o.low, m.high & o.high} }
+func (m mask) or(o mask) mask      { return mask{m.low | o.low, m.high | o.high} }
+func (m mask) without(o mask) mask { return mask{m.low &^ o.low, m.high &^ o.high} }
+func (m mask) within(o mask) bool  { return m.low&^o.low|m.high&^o.high == 0 }
+func (m mask) count() int          { return bits.OnesCount64(m.low) + bits.OnesCount64(m.high) }
 
 func (h *header) low() *vector.Block  { return (*vector.Block)(h[:]) }
 func (h *header) high() *vector.Block { return (*vector.Block)(h[64:]) }

@@ -121,7 +121,7 @@ func (e *Encoder) growBackward(p cache.Position, data []byte) (n int, first cach
 	}
 	last := e.shard.Previous(first)
 	before, from := e.shard.View(last)
-	if len(from) == 0 {
+	if len(from) == 0 || e.shard.Advance(last, 1) != first { // another shard may have reused first's page
 		return n, first
 	}
 	more := vector.CommonSuffix(before[:len(before)+1], data[:len(data)-n])

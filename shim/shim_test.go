@@ -243,3 +243,28 @@ func FuzzRoundTrip(f *testing.F) {
 		}
 	})
 }
+
+func TestSizesTellNothingOfAnotherFlowsShortPayload(t *testing.T) {
+	datagram := func(port byte, payload string) []byte {
+		frame := append(make([]byte, 12), 8, 0, 0x45, 0, 0, byte(28+len(payload)), 0, 0, 0, 0, 64, 17, 0, 0, 10, 0, 0, 1, 10, 0, 0, 2)
+		return append(append(frame, 0, port, 0, 53, 0, byte(8+len(payload)), 0, 0), payload...)
+	}
+	const secret = "password=hunter2"
+	guess := func(port byte, payload string, flush bool) int {
+		l := newLink(t, 1<<20, usual)
+		for range 10 {
+			l.carry(datagram(1, secret))
+		}
+		if flush {
+			l.Flush()
+		}
+		return l.carry(datagram(port, payload))
+	}
+	const wrong = "................"
+	if guess(1, secret, false) >= guess(1, wrong, false) {
+		t.Error("a flow gains nothing from its own base")
+	}
+	if guess(2, secret, false) != guess(2, wrong, false) || guess(1, secret, true) != guess(1, wrong, true) {
+		t.Error("a right guess is cheaper in another flow, or after a flush")
+	}
+}

@@ -74,7 +74,7 @@ func TestTeeth(t *testing.T) {
 	}{
 		{"confirmation", "cache/shard.go", "loss spread", []string{"usable := info.confirmed.Load()", "usable := info.written"}},
 		{"generation", "cache/mirror.go", "wrong frame", []string{"info.state.Load()>>1", "generation", "info.state.Add(0)>>1", "generation"}},
-		{"reuse of pages", "cache/store.go", "loss spread", []string{"shard.holds[number].Load() > shard.released.Load()", "shard == nil"}},
+		{"reuse of pages", "cache/store.go", "loss spread", []string{"Load() > released", "Load() > released && false"}},
 		{"checksum", "shim/decoder.go", "wrong frame", []string{"!= checksum", "!= checksum && false"}},
 	} {
 		t.Run(guard.name, func(t *testing.T) {

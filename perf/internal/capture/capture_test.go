@@ -178,6 +178,9 @@ func FuzzPlay(f *testing.F) {
 		f.Add(write("pcap", layers.LinkType(link), someFrames()[1], append(someFrames()[5], make([]byte, 200)...)))
 		f.Add(write("pcapng", layers.LinkType(link), someFrames()[:2]...))
 	}
+	labelsOnly := append(make([]byte, 1516), 1, 0, 0x45)
+	be.PutUint16(labelsOnly[12:], packet.TypeMPLS)
+	f.Add(write("pcap", layers.LinkTypeEthernet, labelsOnly))
 	f.Fuzz(func(t *testing.T, input []byte) {
 		frames, _, _, _ := play(input)
 		for _, frame := range frames {

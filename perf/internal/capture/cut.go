@@ -38,7 +38,7 @@ func (c *cutter) cut(frame []byte, emit func([]byte)) bool {
 func parseJoined(l *packet.Layout, frame []byte) {
 	at, etherType := packet.SkipLinkHeaders(frame)
 	field := map[uint16]int{packet.TypeIPv4: at + 2, packet.TypeIPv6: at + 4}[etherType]
-	if field == 0 || be.Uint16(frame[field:]) != 0 {
+	if field == 0 || field+2 > len(frame) || be.Uint16(frame[field:]) != 0 {
 		l.Parse(frame)
 		return
 	}
