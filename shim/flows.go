@@ -68,10 +68,10 @@ type flows struct {
 func (t *flows) find(frame []byte, layout *packet.Layout, rules *Options) *flow {
 	hash := layout.FlowHash(frame) | 1<<63
 	first := int(hash%MaxFlows) &^ (flowWays - 1)
-	for i := first; i < first+flowWays; i++ {
-		if t.hashes[i] == hash {
-			return &t.state[i]
-		}
+	// Which way holds the flow cannot be predicted, so this does not branch on it.
+	ways := (*[flowWays]uint64)(t.hashes[first:])
+	if way := oneIf(ways[1] == hash) + 2*oneIf(ways[2] == hash) + 3*oneIf(ways[3] == hash); ways[way%flowWays] == hash {
+		return &t.state[first+way]
 	}
 	idlest := first
 	for i := first + 1; i < first+flowWays; i++ {
@@ -88,6 +88,13 @@ func (t *flows) find(frame []byte, layout *packet.Layout, rules *Options) *flow 
 	// The flow before may still have records under way that use its base.
 	t.hashes[idlest], *f = hash, flow{base: 2*idlest | f.base&1, ruled: rules.excludes(name)}
 	return f
+}
+
+func oneIf(condition bool) int {
+	if condition {
+		return 1
+	}
+	return 0
 }
 
 // stream returns the stream that f appends to, taking over an idle one if it has none.
