@@ -1,9 +1,6 @@
 package shim
 
-import (
-	"refrain/internal/mem"
-	"refrain/internal/packet"
-)
+import "refrain/internal/packet"
 
 // A base is a header that both ends remember, for later ones to differ from.
 type base struct {
@@ -52,7 +49,6 @@ type bases struct {
 	flushed    uint // the tail at the last flush
 	released   uint64
 	latest     int // a base that a new flow may start from
-	wanted     mem.Prefetcher
 }
 
 // redefineAfter is how many bytes a flow may waste on a base that has grown unlike it.
@@ -64,11 +60,6 @@ const maxResembling = 2 * maxHeader
 func (t *bases) usable(slot int, trusted bool) bool {
 	fate := t.table[slot].fate
 	return fate == confirmed || fate == expected && trusted
-}
-
-func (t *bases) want(f *flow) {
-	mem.Want(&t.wanted, &t.table[f.base].bytes)
-	mem.Want(&t.wanted, &t.table[f.base].fate)
 }
 
 func (t *bases) name(slot int) uint16 { return uint16(slot<<1) | t.table[slot].version }

@@ -2,15 +2,20 @@ package shim
 
 import (
 	"hash/crc32"
+	"slices"
 
 	"refrain"
 	"refrain/cache"
+	"refrain/internal/mem"
 	"refrain/internal/packet"
 )
 
 // An Encoder makes the records of one lane, and numbers them from 1.
 type Encoder struct {
-	bases bases // first, to start on a cache line
+	// These come first, to start on cache lines.
+	flows flows
+	_     [56]byte
+	bases bases
 
 	Counters Counters
 	// Trusting lets records refer to what the decoder has not confirmed yet. That
@@ -22,14 +27,14 @@ type Encoder struct {
 	options    Options
 	shard      *cache.Shard
 	sampler    *refrain.Sampler
-	jobs       [groupFrames]job
+	jobs       [batchFrames]job
+	wanted     mem.Prefetcher
 	anchors    []refrain.Anchor // of the whole group
 	matches    []match
 	placements []placement
 	record     []byte
 	literals   []byte
 	compressor compressor
-	flows      flows
 }
 
 // NewEncoder returns an encoder that stores in shard and fingerprints on kernel.
@@ -89,12 +94,14 @@ func (e *Encoder) Forget(complaint []byte) {
 // Encode calls emit with the record of each frame, in order. The record is head
 // followed by literals, which are valid during that call. No frame may be longer than MaxFrame.
 func (e *Encoder) Encode(frames [][]byte, emit func(head, literals []byte)) {
-	for len(frames) > 0 {
-		jobs := e.prepareGroup(frames)
-		for i := range jobs {
-			emit(e.encode(&jobs[i]))
+	for batch := range slices.Chunk(frames, batchFrames) {
+		for jobs := e.parse(batch); len(jobs) > 0; {
+			n := e.prepareGroup(jobs)
+			for i := range n {
+				emit(e.encode(&jobs[i]))
+			}
+			jobs = jobs[n:]
 		}
-		frames = frames[len(jobs):]
 	}
 }
 

@@ -49,12 +49,13 @@ type flow struct {
 	replacing bool // the spare has been defined and is not in use yet
 	waste     int
 	varying   mask
+	_         [24]byte // to whole cache lines
 }
 
 // flows is a bounded table: a new flow replaces the idlest of a few.
 type flows struct {
-	hashes [MaxFlows]uint64
 	state  [MaxFlows]flow
+	hashes [MaxFlows]uint64
 	names  [MaxFlows]Flow
 
 	streams [streamCount]struct {
@@ -65,14 +66,25 @@ type flows struct {
 	hand uint8
 }
 
-func (t *flows) find(frame []byte, layout *packet.Layout, rules *Options) *flow {
-	hash := layout.FlowHash(frame) | 1<<63
-	first := int(hash%MaxFlows) &^ (flowWays - 1)
-	// Which way holds the flow cannot be predicted, so this does not branch on it.
+// slot returns where the flow with the given hash is, if it is in the table. Which
+// way of its bucket that is cannot be predicted, so this does not branch on it.
+func (t *flows) slot(hash uint64) int {
+	first := hash % MaxFlows &^ (flowWays - 1)
 	ways := (*[flowWays]uint64)(t.hashes[first:])
-	if way := oneIf(ways[1] == hash) + 2*oneIf(ways[2] == hash) + 3*oneIf(ways[3] == hash); ways[way%flowWays] == hash {
-		return &t.state[first+way]
+	return int(first) | oneIf(ways[1] == hash) | oneIf(ways[2] == hash)<<1 | 3*oneIf(ways[3] == hash)
+}
+
+func (t *flows) find(j *job, rules *Options) *flow {
+	if t.hashes[j.slot] != j.hash {
+		if j.slot = t.slot(j.hash); t.hashes[j.slot] != j.hash {
+			j.slot = t.add(j.frame, &j.layout, j.hash, rules)
+		}
 	}
+	return &t.state[j.slot]
+}
+
+func (t *flows) add(frame []byte, layout *packet.Layout, hash uint64, rules *Options) int {
+	first := t.slot(hash)
 	idlest := first
 	for i := first + 1; i < first+flowWays; i++ {
 		if t.state[i].lastRecord < t.state[idlest].lastRecord {
@@ -87,7 +99,7 @@ func (t *flows) find(frame []byte, layout *packet.Layout, rules *Options) *flow 
 	}
 	// The flow before may still have records under way that use its base.
 	t.hashes[idlest], *f = hash, flow{base: 2*idlest | f.base&1, ruled: rules.excludes(name)}
-	return f
+	return idlest
 }
 
 func oneIf(condition bool) int {

@@ -3,12 +3,14 @@ package shim
 import (
 	"refrain"
 	"refrain/cache"
+	"refrain/internal/mem"
 	"refrain/internal/packet"
 )
 
 // Frames are prepared in groups, so that the memory which they need is fetched in
 // two bursts: the index for all their anchors, then the bytes that it points to.
 const (
+	batchFrames  = 64
 	groupFrames  = 16
 	groupAnchors = 128
 	censusSize   = 512 // bytes from the middle of a body that decide whether it is opaque
@@ -18,6 +20,8 @@ const (
 type job struct {
 	frame     []byte
 	layout    packet.Layout
+	hash      uint64 // of its flow, and never zero
+	slot      int
 	flow      *flow
 	treatment Treatment
 	split     int // between header and body
@@ -25,13 +29,27 @@ type job struct {
 	anchors   []refrain.Anchor
 }
 
-// prepareGroup returns the jobs for one or more of the first frames.
-func (e *Encoder) prepareGroup(frames [][]byte) []job {
+// parse returns a job for each frame, and fetches their flows.
+func (e *Encoder) parse(frames [][]byte) []job {
+	for i, frame := range frames {
+		j := &e.jobs[i]
+		j.frame, j.sampled, j.anchors = frame, false, nil
+		j.layout.Parse(frame)
+		j.hash = j.layout.FlowHash(frame) | 1<<63
+		j.slot = e.flows.slot(j.hash)
+		mem.Want(&e.wanted, &e.flows.state[j.slot])
+		mem.Want(&e.wanted, &e.flows.state[j.slot].varying)
+	}
+	e.wanted.Fetch()
+	return e.jobs[:len(frames)]
+}
+
+// prepareGroup prepares one or more of the first jobs, and returns how many.
+func (e *Encoder) prepareGroup(jobs []job) (n int) {
 	e.anchors = e.anchors[:0]
-	n := 0
-	for n < min(len(frames), groupFrames) && len(e.anchors) < groupAnchors {
-		j := &e.jobs[n]
-		if e.classify(j, frames[n]); j.treatment == Searched {
+	for n < min(len(jobs), groupFrames) && len(e.anchors) < groupAnchors {
+		j := &jobs[n]
+		if e.classify(j); j.treatment == Searched {
 			e.sample(j)
 			j.anchors = append(e.anchors[len(e.anchors):], j.anchors...)
 			e.anchors = e.anchors[:len(e.anchors)+len(j.anchors)]
@@ -44,18 +62,17 @@ func (e *Encoder) prepareGroup(frames [][]byte) []job {
 	e.shard.Fetch()
 	e.wantCandidates(e.anchors)
 	e.shard.Fetch()
-	e.bases.wanted.Fetch()
-	return e.jobs[:n]
+	e.wanted.Fetch()
+	return n
 }
 
-func (e *Encoder) classify(j *job, frame []byte) {
-	j.frame, j.sampled, j.anchors = frame, false, nil
-	j.layout.Parse(frame)
-	f := e.flows.find(frame, &j.layout, &e.options)
+func (e *Encoder) classify(j *job) {
+	frame, f := j.frame, e.flows.find(j, &e.options)
 	j.flow, j.split = f, min(j.layout.Payload, maxHeader)
 	first := f.lastRecord != inGroup
 	f.lastRecord = inGroup
-	e.bases.want(f)
+	mem.Want(&e.wanted, &e.bases.table[f.base].bytes)
+	mem.Want(&e.wanted, &e.bases.table[f.base].fate)
 	switch {
 	case f.ruled:
 		j.treatment = Ruled
