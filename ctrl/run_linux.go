@@ -68,8 +68,6 @@ func Run(ctx context.Context, load func() (dataplane.Settings, error), reload <-
 	ended := make(chan error)
 	go func() { ended <- host.Serve(ctx) }()
 	notify("READY=1")
-	ticker := time.NewTicker(TuneEvery)
-	defer ticker.Stop()
 	for ticks := 0; ; {
 		select {
 		case err := <-ended:
@@ -77,7 +75,7 @@ func Run(ctx context.Context, load func() (dataplane.Settings, error), reload <-
 			return err
 		case <-reload:
 			d.reload(load())
-		case <-ticker.C:
+		case <-time.After(time.Until(time.Now().Truncate(TuneEvery).Add(TuneEvery))): // when the end wakes too
 			d.tick() // which returns only if every worker answers
 			if ticks++; ticks%4 == 0 {
 				notify("WATCHDOG=1")

@@ -15,8 +15,9 @@ import (
 )
 
 const (
-	watchEvery   = 500 * time.Millisecond
-	resolveEvery = 2 * time.Second
+	watchEvery       = 900 * time.Millisecond
+	superviseWhileUp = 250 * time.Millisecond
+	resolveEvery     = 2 * time.Second
 )
 
 // Serve runs handshakes and watches the interfaces until ctx ends. It returns an
@@ -36,10 +37,21 @@ func (h *Host) Serve(ctx context.Context) error {
 			}
 			watched = time.Now()
 		}
-		if !pause(ctx, SuperviseEvery) {
+		every := SuperviseEvery
+		if h.isUp() {
+			every = superviseWhileUp
+		}
+		// Waking is most of what an idle end costs, so it is done at round times, as ctrl's tuner does.
+		if !pause(ctx, time.Until(time.Now().Truncate(every).Add(every))) {
 			return nil
 		}
 	}
+}
+
+func (e *End) isUp() bool {
+	e.control.Lock()
+	defer e.control.Unlock()
+	return e.state == Up
 }
 
 // pause reports false if ctx ends first.
@@ -72,7 +84,7 @@ func (h *Host) resolvePeer(ctx context.Context) {
 		return
 	}
 	for turn := 0; ; turn++ {
-		if h.Stats().State != Up {
+		if !h.isUp() {
 			addresses, err := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
 			if h.warn("name", err != nil, "The peer's name does not resolve: %v.", err); err == nil {
 				h.SetPeer(netip.AddrPortFrom(addresses[turn%len(addresses)].Unmap(), port))

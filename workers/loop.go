@@ -28,6 +28,7 @@ type Loop struct {
 	callers sync.Mutex // held around Start, Do and Stop; never by the loop
 	running bool
 	stopped chan struct{}
+	done    chan struct{} // has room, so the loop never waits
 	quit    bool
 	deaf    bool
 	busy    time.Duration
@@ -44,7 +45,7 @@ func NewLoop(options Options) (*Loop, error) {
 	if err != nil {
 		return nil, fmt.Errorf("make a worker's wake-up signal: %w", err)
 	}
-	return &Loop{options: options, bell: bell, stopped: make(chan struct{})}, nil
+	return &Loop{options: options, bell: bell, stopped: make(chan struct{}), done: make(chan struct{}, 1)}, nil
 }
 
 // Start runs step again and again until Stop. A loop starts once.
@@ -71,6 +72,7 @@ func (l *Loop) run(step Step) {
 		if errand := l.errand.Load(); errand != nil {
 			(*errand)()
 			l.errand.Store(nil)
+			l.done <- struct{}{}
 			continue
 		}
 		// Announce sleep, then look once more: a producer publishes, then reads the announcement.
@@ -123,9 +125,7 @@ func (l *Loop) do(errand func()) {
 	}
 	l.errand.Store(&errand)
 	l.Wake()
-	for l.errand.Load() != nil {
-		time.Sleep(20 * time.Microsecond)
-	}
+	<-l.done
 }
 
 // Busy returns the time spent in steps that found work. Call it within Do.

@@ -135,6 +135,7 @@ func BenchmarkSavings(b *testing.B) {
 				"defaults": {}, "best": {Settings: []string{"compress=best"}}, "untuned": {Settings: []string{"autotune=off"}},
 				"20ms": {RoundTrip: 20 * time.Millisecond}, "20ms-1%loss": {RoundTrip: 20 * time.Millisecond, Loss: 0.01},
 				"16MiB": {Settings: []string{"store-size=16MiB"}}, "16MiB-fifo": {Settings: []string{"store-size=16MiB", "policy=fifo"}},
+				"20ms-5%loss": {RoundTrip: 20 * time.Millisecond, Loss: 0.05}, "16MiB-best": {Settings: []string{"store-size=16MiB", "compress=best"}},
 				"paper": {Paper: true},
 			} {
 				o.Inputs = []string{trace}

@@ -53,6 +53,7 @@ type rigQueue struct {
 	checker pair.Checker
 	offered [][]byte // in this round
 	copies  []byte
+	took    time.Duration // the last job
 	sealed  [longestFrame + 16]byte
 }
 
@@ -131,7 +132,7 @@ func (r *rig) help(q *rigQueue) {
 		if r.started.Load() < 0 {
 			return
 		}
-		r.job(q)
+		q.run(r.job)
 		r.finished.Add(1)
 	}
 }
@@ -144,14 +145,23 @@ func spinUntil(holds func() bool) {
 	}
 }
 
-// together runs job for all queues at once, and returns how long the slowest took.
+// together runs job for all queues at once, and returns the mean of their times.
 func (r *rig) together(job func(*rigQueue)) time.Duration {
-	start := time.Now()
 	r.job = job
 	wanted := r.started.Add(1) * int64(len(r.queues)-1)
-	job(r.queues[0])
+	r.queues[0].run(job)
 	spinUntil(func() bool { return r.finished.Load() == wanted })
-	return time.Since(start)
+	var total time.Duration
+	for _, q := range r.queues {
+		total += q.took
+	}
+	return total / time.Duration(len(r.queues))
+}
+
+func (q *rigQueue) run(job func(*rigQueue)) {
+	start := time.Now()
+	job(q)
+	q.took = time.Since(start)
 }
 
 // step runs an end until it has nothing to do.
