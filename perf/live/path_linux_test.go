@@ -188,7 +188,7 @@ func TestLocalTrafficStaysLocal(t *testing.T) {
 		before := l.status(1).LAN.TxFrames
 		l.in(a, "ping -q -f -c 100 10.0.0.11")
 		time.Sleep(50 * time.Millisecond)
-		if crossed := l.status(1).LAN.TxFrames - before; crossed > 100 != crosses {
+		if crossed := l.status(1).LAN.TxFrames - before; crossed > 50 != crosses {
 			t.Errorf("with %s, %d frames crossed", setting, crossed)
 		}
 		l.in(a, "ping -q -c 1 "+testbed.SiteAddress[1])
