@@ -11,7 +11,7 @@ benchmark() { go test "$1" -run '^$' -bench "$2" -benchtime "${3:-1x}" | grep '^
 
 # codec prints, for each kind of traffic, the run of three whose encoding ratio is the median.
 codec() {
-  title "bench codec ${*//--set /}"
+  title "bench codec $*"
   printf '%s\n' 'traffic saved | encode: Gbit/s Mpps of-AES | decode: Gbit/s Mpps of-AES | AES-GCM: Gbit/s'
   for input in '' "${traces[@]}"; do
     for _ in 1 2 3; do ./refrain bench codec ${input:+"$input"} "$@" | grep %; done
@@ -24,11 +24,11 @@ benchmark . 'Fingerprints|Anchors' 1s
 benchmark ./perf/bench Restic 1s
 
 codec --set compress=off
+codec --set compress=off --set workers=2
 codec --set compress=fast
 codec --set compress=off --set cpu-kernel=avx2
 codec --set compress=off --set cpu-kernel=portable
 codec --set compress=best
-codec --set compress=off --set workers=2
 codec --set compress=off --set store-size=5GiB
 
 title 'Minimal frames, in the time of sealing one datagram; awkward payloads, against new text'
@@ -42,5 +42,6 @@ if ((EUID == 0)); then
   title 'bench veth compress=off'
   for _ in 1 2 3; do ./refrain bench veth --set compress=off; done
   title 'Live'
-  benchmark ./perf/live .
+  for _ in 1 2 3; do benchmark ./perf/live SlowLink; done
+  benchmark ./perf/live 'Overload|Recovery|Idle'
 fi

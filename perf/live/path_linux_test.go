@@ -123,7 +123,8 @@ func TestOverWireGuard(t *testing.T) {
 		l.start(end, "--wan", name, "--peer", fmt.Sprintf("10.9.0.%d", 2-end))
 	}
 	l.must(l.WaitUp(t.Context()))
-	if l.repeatIsCheap(0, 0.15); l.status(0).WAN.Mode != "socket" || l.status(0).PathMTU != 1420 {
+	l.eventually("the path takes 1420", func() bool { return l.status(0).PathMTU == 1420 })
+	if l.repeatIsCheap(0, 0.15); l.status(0).WAN.Mode != "socket" {
 		t.Errorf("%+v", l.status(0))
 	}
 }
