@@ -39,6 +39,11 @@ func winnowAVX2(anchors []Anchor, values []uint16, n int, span int) int
 //go:noescape
 func leastOf64AVX512(offsets *uint16, values *uint16, n int) int
 
+// leastOf64AVX2 is leastOf64AVX512 for AVX2.
+//
+//go:noescape
+func leastOf64AVX2(offsets *uint16, values *uint16, n int) int
+
 // keysCLMUL is keysPortable for one or more anchors.
 //
 //go:noescape

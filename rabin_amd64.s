@@ -289,180 +289,221 @@ done:
 // func doubleAVX2(prints *uint16, data *byte, blocks int)
 // Requires: AVX, AVX2
 TEXT ·doubleAVX2(SB), NOSPLIT, $0-24
-	MOVQ         prints+0(FP), AX
-	MOVQ         data+8(FP), CX
-	MOVQ         blocks+16(FP), DX
-	VPBROADCASTB constant22<>+0(SB), Y0
-	VMOVDQU      (CX), Y1
-	VMOVDQU      (CX), Y2
-	VMOVDQU      (CX), Y3
-	VMOVDQU      (CX), Y4
-	VMOVDQU      (CX), Y5
-	VMOVDQU      (CX), Y6
+	MOVQ           prints+0(FP), AX
+	MOVQ           data+8(FP), CX
+	MOVQ           blocks+16(FP), DX
+	VBROADCASTI128 constant23<>+0(SB), Y0
+	VBROADCASTI128 constant24<>+0(SB), Y1
+	VBROADCASTI128 constant25<>+0(SB), Y2
+	VBROADCASTI128 constant26<>+0(SB), Y3
+	VBROADCASTI128 constant27<>+0(SB), Y4
+	VBROADCASTI128 constant28<>+0(SB), Y5
+	VBROADCASTI128 constant29<>+0(SB), Y6
+	VBROADCASTI128 constant30<>+0(SB), Y7
 
 block:
 	// Windows of 4 bytes
-	VMOVDQU        1(CX), Y7
-	VMOVDQU        (CX), Y8
-	VMOVDQU        3(CX), Y9
-	VMOVDQU        2(CX), Y10
-	VPAND          Y0, Y7, Y11
-	VBROADCASTI128 constant23<>+0(SB), Y12
-	VPSHUFB        Y11, Y12, Y12
-	VPXOR          Y9, Y12, Y12
-	VBROADCASTI128 constant24<>+0(SB), Y9
-	VPSHUFB        Y11, Y9, Y9
-	VPXOR          Y10, Y9, Y9
-	VPSRLW         $0x04, Y7, Y7
-	VPAND          Y0, Y7, Y7
-	VBROADCASTI128 constant25<>+0(SB), Y10
-	VPSHUFB        Y7, Y10, Y10
-	VPXOR          Y12, Y10, Y10
-	VBROADCASTI128 constant26<>+0(SB), Y11
-	VPSHUFB        Y7, Y11, Y11
-	VPXOR          Y9, Y11, Y11
-	VPAND          Y0, Y8, Y7
-	VBROADCASTI128 constant27<>+0(SB), Y9
-	VPSHUFB        Y7, Y9, Y9
-	VPXOR          Y10, Y9, Y9
-	VBROADCASTI128 constant28<>+0(SB), Y10
-	VPSHUFB        Y7, Y10, Y10
-	VPXOR          Y11, Y10, Y10
-	VPSRLW         $0x04, Y8, Y7
-	VPAND          Y0, Y7, Y7
-	VBROADCASTI128 constant29<>+0(SB), Y8
-	VPSHUFB        Y7, Y8, Y8
-	VPXOR          Y9, Y8, Y8
-	VBROADCASTI128 constant30<>+0(SB), Y9
-	VPSHUFB        Y7, Y9, Y9
-	VPXOR          Y10, Y9, Y9
-
-	// Windows of 8 bytes
-	VPERM2I128     $0x21, Y8, Y1, Y7
-	VPALIGNR       $0x0c, Y7, Y8, Y7
-	VMOVDQU        Y8, Y1
-	VPERM2I128     $0x21, Y9, Y2, Y10
-	VPALIGNR       $0x0c, Y10, Y9, Y10
-	VMOVDQU        Y9, Y2
-	VPAND          Y0, Y7, Y11
-	VBROADCASTI128 constant31<>+0(SB), Y12
-	VPSHUFB        Y11, Y12, Y12
-	VPXOR          Y8, Y12, Y12
-	VBROADCASTI128 constant32<>+0(SB), Y8
-	VPSHUFB        Y11, Y8, Y8
-	VPXOR          Y9, Y8, Y8
-	VPSRLW         $0x04, Y7, Y7
-	VPAND          Y0, Y7, Y7
-	VBROADCASTI128 constant33<>+0(SB), Y9
-	VPSHUFB        Y7, Y9, Y9
-	VPXOR          Y12, Y9, Y9
-	VBROADCASTI128 constant34<>+0(SB), Y11
-	VPSHUFB        Y7, Y11, Y11
+	VMOVDQU        1(CX), Y8
+	VMOVDQU        (CX), Y9
+	VMOVDQU        3(CX), Y10
+	VMOVDQU        2(CX), Y11
+	VPAND          constant22<>+0(SB), Y8, Y12
+	VPSRLW         $0x04, Y8, Y8
+	VPSHUFB        Y12, Y0, Y13
+	VPSHUFB        Y12, Y1, Y12
+	VPXOR          Y13, Y10, Y10
+	VPXOR          Y12, Y11, Y11
+	VPAND          constant22<>+0(SB), Y8, Y8
+	VPSHUFB        Y8, Y2, Y13
+	VPSHUFB        Y8, Y3, Y8
+	VPXOR          Y13, Y10, Y10
 	VPXOR          Y8, Y11, Y11
-	VPAND          Y0, Y10, Y7
-	VBROADCASTI128 constant35<>+0(SB), Y8
-	VPSHUFB        Y7, Y8, Y8
-	VPXOR          Y9, Y8, Y8
-	VBROADCASTI128 constant36<>+0(SB), Y9
-	VPSHUFB        Y7, Y9, Y9
-	VPXOR          Y11, Y9, Y9
-	VPSRLW         $0x04, Y10, Y7
-	VPAND          Y0, Y7, Y7
-	VBROADCASTI128 constant37<>+0(SB), Y10
-	VPSHUFB        Y7, Y10, Y10
-	VPXOR          Y8, Y10, Y10
-	VBROADCASTI128 constant38<>+0(SB), Y8
-	VPSHUFB        Y7, Y8, Y8
-	VPXOR          Y9, Y8, Y8
-
-	// Windows of 16 bytes
-	VPERM2I128     $0x21, Y10, Y3, Y7
-	VPALIGNR       $0x08, Y7, Y10, Y7
-	VMOVDQU        Y10, Y3
-	VPERM2I128     $0x21, Y8, Y4, Y9
-	VPALIGNR       $0x08, Y9, Y8, Y9
-	VMOVDQU        Y8, Y4
-	VPAND          Y0, Y7, Y11
-	VBROADCASTI128 constant39<>+0(SB), Y12
-	VPSHUFB        Y11, Y12, Y12
-	VPXOR          Y10, Y12, Y12
-	VBROADCASTI128 constant40<>+0(SB), Y10
-	VPSHUFB        Y11, Y10, Y10
-	VPXOR          Y8, Y10, Y10
-	VPSRLW         $0x04, Y7, Y7
-	VPAND          Y0, Y7, Y7
-	VBROADCASTI128 constant41<>+0(SB), Y8
-	VPSHUFB        Y7, Y8, Y8
-	VPXOR          Y12, Y8, Y8
-	VBROADCASTI128 constant42<>+0(SB), Y11
-	VPSHUFB        Y7, Y11, Y11
-	VPXOR          Y10, Y11, Y11
-	VPAND          Y0, Y9, Y7
-	VBROADCASTI128 constant43<>+0(SB), Y10
-	VPSHUFB        Y7, Y10, Y10
-	VPXOR          Y8, Y10, Y10
-	VBROADCASTI128 constant44<>+0(SB), Y8
-	VPSHUFB        Y7, Y8, Y8
-	VPXOR          Y11, Y8, Y8
-	VPSRLW         $0x04, Y9, Y7
-	VPAND          Y0, Y7, Y7
-	VBROADCASTI128 constant45<>+0(SB), Y9
-	VPSHUFB        Y7, Y9, Y9
-	VPXOR          Y10, Y9, Y9
-	VBROADCASTI128 constant46<>+0(SB), Y10
-	VPSHUFB        Y7, Y10, Y10
-	VPXOR          Y8, Y10, Y10
-
-	// Windows of 32 bytes
-	VPERM2I128     $0x21, Y9, Y5, Y7
-	VMOVDQU        Y9, Y5
-	VPERM2I128     $0x21, Y10, Y6, Y8
-	VMOVDQU        Y10, Y6
-	VPAND          Y0, Y7, Y11
-	VBROADCASTI128 constant47<>+0(SB), Y12
-	VPSHUFB        Y11, Y12, Y12
-	VPXOR          Y9, Y12, Y12
-	VBROADCASTI128 constant48<>+0(SB), Y9
-	VPSHUFB        Y11, Y9, Y9
-	VPXOR          Y10, Y9, Y9
-	VPSRLW         $0x04, Y7, Y7
-	VPAND          Y0, Y7, Y7
-	VBROADCASTI128 constant49<>+0(SB), Y10
-	VPSHUFB        Y7, Y10, Y10
+	VPAND          constant22<>+0(SB), Y9, Y8
+	VPSRLW         $0x04, Y9, Y9
+	VPSHUFB        Y8, Y4, Y12
+	VPSHUFB        Y8, Y5, Y8
 	VPXOR          Y12, Y10, Y10
-	VBROADCASTI128 constant50<>+0(SB), Y11
-	VPSHUFB        Y7, Y11, Y11
+	VPXOR          Y8, Y11, Y11
+	VPAND          constant22<>+0(SB), Y9, Y9
+	VPSHUFB        Y9, Y6, Y12
+	VPSHUFB        Y9, Y7, Y9
+	VPXOR          Y12, Y10, Y10
 	VPXOR          Y9, Y11, Y11
-	VPAND          Y0, Y8, Y7
-	VBROADCASTI128 constant51<>+0(SB), Y9
-	VPSHUFB        Y7, Y9, Y9
-	VPXOR          Y10, Y9, Y9
-	VBROADCASTI128 constant52<>+0(SB), Y10
-	VPSHUFB        Y7, Y10, Y10
-	VPXOR          Y11, Y10, Y10
-	VPSRLW         $0x04, Y8, Y7
-	VPAND          Y0, Y7, Y7
-	VBROADCASTI128 constant53<>+0(SB), Y8
-	VPSHUFB        Y7, Y8, Y8
-	VPXOR          Y9, Y8, Y8
-	VBROADCASTI128 constant54<>+0(SB), Y9
-	VPSHUFB        Y7, Y9, Y9
-	VPXOR          Y10, Y9, Y9
-	VPUNPCKLBW     Y9, Y8, Y7
-	VPUNPCKHBW     Y9, Y8, Y8
-	VMOVDQU        X7, (AX)
-	VMOVDQU        X8, 16(AX)
-	VEXTRACTI128   $0x01, Y7, 32(AX)
-	VEXTRACTI128   $0x01, Y8, 48(AX)
+	VMOVDQU        Y10, (AX)
+	VMOVDQU        Y11, 32(AX)
 	ADDQ           $0x20, CX
 	ADDQ           $0x00000040, AX
 	DECQ           DX
 	JNZ            block
+	MOVQ           prints+0(FP), AX
+	MOVQ           data+8(FP), CX
+	MOVQ           blocks+16(FP), DX
+	VBROADCASTI128 constant32<>+0(SB), Y0
+	VBROADCASTI128 constant33<>+0(SB), Y1
+	VBROADCASTI128 constant34<>+0(SB), Y2
+	VBROADCASTI128 constant35<>+0(SB), Y3
+	VBROADCASTI128 constant36<>+0(SB), Y4
+	VBROADCASTI128 constant37<>+0(SB), Y5
+	VBROADCASTI128 constant38<>+0(SB), Y6
+	VBROADCASTI128 constant39<>+0(SB), Y7
+	VMOVDQU        (CX), Y8
+	VMOVDQU        (CX), Y9
+
+from4:
+	VMOVDQU (AX), Y10
+	VMOVDQU 32(AX), Y11
+
+	// Windows of 8 bytes
+	VPERM2I128     $0x21, Y10, Y8, Y12
+	VPALIGNR       $0x0c, Y12, Y10, Y12
+	VMOVDQU        Y10, Y8
+	VPERM2I128     $0x21, Y11, Y9, Y13
+	VPALIGNR       $0x0c, Y13, Y11, Y13
+	VMOVDQU        Y11, Y9
+	VPAND          constant31<>+0(SB), Y12, Y14
+	VPSRLW         $0x04, Y12, Y12
+	VPSHUFB        Y14, Y0, Y15
+	VPSHUFB        Y14, Y1, Y14
+	VPXOR          Y15, Y10, Y10
+	VPXOR          Y14, Y11, Y11
+	VPAND          constant31<>+0(SB), Y12, Y12
+	VPSHUFB        Y12, Y2, Y15
+	VPSHUFB        Y12, Y3, Y12
+	VPXOR          Y15, Y10, Y10
+	VPXOR          Y12, Y11, Y11
+	VPAND          constant31<>+0(SB), Y13, Y12
+	VPSRLW         $0x04, Y13, Y13
+	VPSHUFB        Y12, Y4, Y14
+	VPSHUFB        Y12, Y5, Y12
+	VPXOR          Y14, Y10, Y10
+	VPXOR          Y12, Y11, Y11
+	VPAND          constant31<>+0(SB), Y13, Y13
+	VPSHUFB        Y13, Y6, Y14
+	VPSHUFB        Y13, Y7, Y13
+	VPXOR          Y14, Y10, Y10
+	VPXOR          Y13, Y11, Y11
+	VMOVDQU        Y10, (AX)
+	VMOVDQU        Y11, 32(AX)
+	ADDQ           $0x20, CX
+	ADDQ           $0x00000040, AX
+	DECQ           DX
+	JNZ            from4
+	MOVQ           prints+0(FP), AX
+	MOVQ           data+8(FP), CX
+	MOVQ           blocks+16(FP), DX
+	VBROADCASTI128 constant41<>+0(SB), Y0
+	VBROADCASTI128 constant42<>+0(SB), Y1
+	VBROADCASTI128 constant43<>+0(SB), Y2
+	VBROADCASTI128 constant44<>+0(SB), Y3
+	VBROADCASTI128 constant45<>+0(SB), Y4
+	VBROADCASTI128 constant46<>+0(SB), Y5
+	VBROADCASTI128 constant47<>+0(SB), Y6
+	VBROADCASTI128 constant48<>+0(SB), Y7
+	VMOVDQU        (CX), Y8
+	VMOVDQU        (CX), Y9
+
+from8:
+	VMOVDQU (AX), Y10
+	VMOVDQU 32(AX), Y11
+
+	// Windows of 16 bytes
+	VPERM2I128     $0x21, Y10, Y8, Y12
+	VPALIGNR       $0x08, Y12, Y10, Y12
+	VMOVDQU        Y10, Y8
+	VPERM2I128     $0x21, Y11, Y9, Y13
+	VPALIGNR       $0x08, Y13, Y11, Y13
+	VMOVDQU        Y11, Y9
+	VPAND          constant40<>+0(SB), Y12, Y14
+	VPSRLW         $0x04, Y12, Y12
+	VPSHUFB        Y14, Y0, Y15
+	VPSHUFB        Y14, Y1, Y14
+	VPXOR          Y15, Y10, Y10
+	VPXOR          Y14, Y11, Y11
+	VPAND          constant40<>+0(SB), Y12, Y12
+	VPSHUFB        Y12, Y2, Y15
+	VPSHUFB        Y12, Y3, Y12
+	VPXOR          Y15, Y10, Y10
+	VPXOR          Y12, Y11, Y11
+	VPAND          constant40<>+0(SB), Y13, Y12
+	VPSRLW         $0x04, Y13, Y13
+	VPSHUFB        Y12, Y4, Y14
+	VPSHUFB        Y12, Y5, Y12
+	VPXOR          Y14, Y10, Y10
+	VPXOR          Y12, Y11, Y11
+	VPAND          constant40<>+0(SB), Y13, Y13
+	VPSHUFB        Y13, Y6, Y14
+	VPSHUFB        Y13, Y7, Y13
+	VPXOR          Y14, Y10, Y10
+	VPXOR          Y13, Y11, Y11
+	VMOVDQU        Y10, (AX)
+	VMOVDQU        Y11, 32(AX)
+	ADDQ           $0x20, CX
+	ADDQ           $0x00000040, AX
+	DECQ           DX
+	JNZ            from8
+	MOVQ           prints+0(FP), AX
+	MOVQ           data+8(FP), CX
+	MOVQ           blocks+16(FP), DX
+	VBROADCASTI128 constant50<>+0(SB), Y0
+	VBROADCASTI128 constant51<>+0(SB), Y1
+	VBROADCASTI128 constant52<>+0(SB), Y2
+	VBROADCASTI128 constant53<>+0(SB), Y3
+	VBROADCASTI128 constant54<>+0(SB), Y4
+	VBROADCASTI128 constant55<>+0(SB), Y5
+	VBROADCASTI128 constant56<>+0(SB), Y6
+	VBROADCASTI128 constant57<>+0(SB), Y7
+	VMOVDQU        (CX), Y8
+	VMOVDQU        (CX), Y9
+
+from16:
+	VMOVDQU (AX), Y10
+	VMOVDQU 32(AX), Y11
+
+	// Windows of 32 bytes
+	VPERM2I128   $0x21, Y10, Y8, Y12
+	VMOVDQU      Y10, Y8
+	VPERM2I128   $0x21, Y11, Y9, Y13
+	VMOVDQU      Y11, Y9
+	VPAND        constant49<>+0(SB), Y12, Y14
+	VPSRLW       $0x04, Y12, Y12
+	VPSHUFB      Y14, Y0, Y15
+	VPSHUFB      Y14, Y1, Y14
+	VPXOR        Y15, Y10, Y10
+	VPXOR        Y14, Y11, Y11
+	VPAND        constant49<>+0(SB), Y12, Y12
+	VPSHUFB      Y12, Y2, Y15
+	VPSHUFB      Y12, Y3, Y12
+	VPXOR        Y15, Y10, Y10
+	VPXOR        Y12, Y11, Y11
+	VPAND        constant49<>+0(SB), Y13, Y12
+	VPSRLW       $0x04, Y13, Y13
+	VPSHUFB      Y12, Y4, Y14
+	VPSHUFB      Y12, Y5, Y12
+	VPXOR        Y14, Y10, Y10
+	VPXOR        Y12, Y11, Y11
+	VPAND        constant49<>+0(SB), Y13, Y13
+	VPSHUFB      Y13, Y6, Y14
+	VPSHUFB      Y13, Y7, Y13
+	VPXOR        Y14, Y10, Y10
+	VPXOR        Y13, Y11, Y11
+	VPUNPCKLBW   Y11, Y10, Y12
+	VPUNPCKHBW   Y11, Y10, Y10
+	VMOVDQU      X12, (AX)
+	VMOVDQU      X10, 16(AX)
+	VEXTRACTI128 $0x01, Y12, 32(AX)
+	VEXTRACTI128 $0x01, Y10, 48(AX)
+	ADDQ         $0x20, CX
+	ADDQ         $0x00000040, AX
+	DECQ         DX
+	JNZ          from16
 	VZEROUPPER
 	RET
 
 DATA constant22<>+0(SB)/8, $0x0f0f0f0f0f0f0f0f
-GLOBL constant22<>(SB), RODATA|NOPTR, $8
+DATA constant22<>+8(SB)/8, $0x0f0f0f0f0f0f0f0f
+DATA constant22<>+16(SB)/8, $0x0f0f0f0f0f0f0f0f
+DATA constant22<>+24(SB)/8, $0x0f0f0f0f0f0f0f0f
+GLOBL constant22<>(SB), RODATA|NOPTR, $32
 
 DATA constant23<>+0(SB)/8, $0x7c635d423e211f00
 DATA constant23<>+8(SB)/8, $0xf8e7d9c6baa59b84
@@ -496,101 +537,119 @@ DATA constant30<>+0(SB)/8, $0x0e449bd1df954a00
 DATA constant30<>+8(SB)/8, $0x561cc38987cd1258
 GLOBL constant30<>(SB), RODATA|NOPTR, $16
 
-DATA constant31<>+0(SB)/8, $0x30322b29191b0200
-DATA constant31<>+8(SB)/8, $0x7d7f666454564f4d
-GLOBL constant31<>(SB), RODATA|NOPTR, $16
+DATA constant31<>+0(SB)/8, $0x0f0f0f0f0f0f0f0f
+DATA constant31<>+8(SB)/8, $0x0f0f0f0f0f0f0f0f
+DATA constant31<>+16(SB)/8, $0x0f0f0f0f0f0f0f0f
+DATA constant31<>+24(SB)/8, $0x0f0f0f0f0f0f0f0f
+GLOBL constant31<>(SB), RODATA|NOPTR, $32
 
-DATA constant32<>+0(SB)/8, $0xe15078c92899b100
-DATA constant32<>+8(SB)/8, $0x883911a041f0d869
+DATA constant32<>+0(SB)/8, $0x30322b29191b0200
+DATA constant32<>+8(SB)/8, $0x7d7f666454564f4d
 GLOBL constant32<>(SB), RODATA|NOPTR, $16
 
-DATA constant33<>+0(SB)/8, $0xe77dcc56b12b9a00
-DATA constant33<>+8(SB)/8, $0x54ce7fe5029829b3
+DATA constant33<>+0(SB)/8, $0xe15078c92899b100
+DATA constant33<>+8(SB)/8, $0x883911a041f0d869
 GLOBL constant33<>(SB), RODATA|NOPTR, $16
 
-DATA constant34<>+0(SB)/8, $0x30e26ebc8c5ed200
-DATA constant34<>+8(SB)/8, $0xb361ed3f0fdd5183
+DATA constant34<>+0(SB)/8, $0xe77dcc56b12b9a00
+DATA constant34<>+8(SB)/8, $0x54ce7fe5029829b3
 GLOBL constant34<>(SB), RODATA|NOPTR, $16
 
-DATA constant35<>+0(SB)/8, $0x4e37a3da94ed7900
-DATA constant35<>+8(SB)/8, $0xfa83176e2059cdb4
+DATA constant35<>+0(SB)/8, $0x30e26ebc8c5ed200
+DATA constant35<>+8(SB)/8, $0xb361ed3f0fdd5183
 GLOBL constant35<>(SB), RODATA|NOPTR, $16
 
-DATA constant36<>+0(SB)/8, $0xf804fb07ff03fc00
-DATA constant36<>+8(SB)/8, $0xf70bf408f00cf30f
+DATA constant36<>+0(SB)/8, $0x4e37a3da94ed7900
+DATA constant36<>+8(SB)/8, $0xfa83176e2059cdb4
 GLOBL constant36<>(SB), RODATA|NOPTR, $16
 
-DATA constant37<>+0(SB)/8, $0x1870c8a0b8d06800
-DATA constant37<>+8(SB)/8, $0x583088e0f8902840
+DATA constant37<>+0(SB)/8, $0xf804fb07ff03fc00
+DATA constant37<>+8(SB)/8, $0xf70bf408f00cf30f
 GLOBL constant37<>(SB), RODATA|NOPTR, $16
 
-DATA constant38<>+0(SB)/8, $0x5c43627d213e1f00
-DATA constant38<>+8(SB)/8, $0xa7b89986dac5e4fb
+DATA constant38<>+0(SB)/8, $0x1870c8a0b8d06800
+DATA constant38<>+8(SB)/8, $0x583088e0f8902840
 GLOBL constant38<>(SB), RODATA|NOPTR, $16
 
-DATA constant39<>+0(SB)/8, $0xf862d349b12b9a00
-DATA constant39<>+8(SB)/8, $0x75ef5ec43ca6178d
+DATA constant39<>+0(SB)/8, $0x5c43627d213e1f00
+DATA constant39<>+8(SB)/8, $0xa7b89986dac5e4fb
 GLOBL constant39<>(SB), RODATA|NOPTR, $16
 
-DATA constant40<>+0(SB)/8, $0xc8774cf33b84bf00
-DATA constant40<>+8(SB)/8, $0xd56a51ee2699a21d
-GLOBL constant40<>(SB), RODATA|NOPTR, $16
+DATA constant40<>+0(SB)/8, $0x0f0f0f0f0f0f0f0f
+DATA constant40<>+8(SB)/8, $0x0f0f0f0f0f0f0f0f
+DATA constant40<>+16(SB)/8, $0x0f0f0f0f0f0f0f0f
+DATA constant40<>+24(SB)/8, $0x0f0f0f0f0f0f0f0f
+GLOBL constant40<>(SB), RODATA|NOPTR, $32
 
-DATA constant41<>+0(SB)/8, $0x465c72682e341a00
-DATA constant41<>+8(SB)/8, $0x8993bda7e1fbd5cf
+DATA constant41<>+0(SB)/8, $0xf862d349b12b9a00
+DATA constant41<>+8(SB)/8, $0x75ef5ec43ca6178d
 GLOBL constant41<>(SB), RODATA|NOPTR, $16
 
-DATA constant42<>+0(SB)/8, $0xa19ad7ec4d763b00
-DATA constant42<>+8(SB)/8, $0x82b9f4cf6e551823
+DATA constant42<>+0(SB)/8, $0xc8774cf33b84bf00
+DATA constant42<>+8(SB)/8, $0xd56a51ee2699a21d
 GLOBL constant42<>(SB), RODATA|NOPTR, $16
 
-DATA constant43<>+0(SB)/8, $0xc55bf967a23c9e00
-DATA constant43<>+8(SB)/8, $0x148a28b673ed4fd1
+DATA constant43<>+0(SB)/8, $0x465c72682e341a00
+DATA constant43<>+8(SB)/8, $0x8993bda7e1fbd5cf
 GLOBL constant43<>(SB), RODATA|NOPTR, $16
 
-DATA constant44<>+0(SB)/8, $0x2d6aa2e5c88f4700
-DATA constant44<>+8(SB)/8, $0x1c5b93d4f9be7631
+DATA constant44<>+0(SB)/8, $0xa19ad7ec4d763b00
+DATA constant44<>+8(SB)/8, $0x82b9f4cf6e551823
 GLOBL constant44<>(SB), RODATA|NOPTR, $16
 
-DATA constant45<>+0(SB)/8, $0x71d33597e644a200
-DATA constant45<>+8(SB)/8, $0x5ffd1bb9c86a8c2e
+DATA constant45<>+0(SB)/8, $0xc55bf967a23c9e00
+DATA constant45<>+8(SB)/8, $0x148a28b673ed4fd1
 GLOBL constant45<>(SB), RODATA|NOPTR, $16
 
-DATA constant46<>+0(SB)/8, $0xd1b21675a4c76300
-DATA constant46<>+8(SB)/8, $0x3a59fd9e4f2c88eb
+DATA constant46<>+0(SB)/8, $0x2d6aa2e5c88f4700
+DATA constant46<>+8(SB)/8, $0x1c5b93d4f9be7631
 GLOBL constant46<>(SB), RODATA|NOPTR, $16
 
-DATA constant47<>+0(SB)/8, $0x6cc32d82ee41af00
-DATA constant47<>+8(SB)/8, $0x77d83699f55ab41b
+DATA constant47<>+0(SB)/8, $0x71d33597e644a200
+DATA constant47<>+8(SB)/8, $0x5ffd1bb9c86a8c2e
 GLOBL constant47<>(SB), RODATA|NOPTR, $16
 
-DATA constant48<>+0(SB)/8, $0x30e26ebc8c5ed200
-DATA constant48<>+8(SB)/8, $0xb260ec3e0edc5082
+DATA constant48<>+0(SB)/8, $0xd1b21675a4c76300
+DATA constant48<>+8(SB)/8, $0x3a59fd9e4f2c88eb
 GLOBL constant48<>(SB), RODATA|NOPTR, $16
 
-DATA constant49<>+0(SB)/8, $0xfed7b39a644d2900
-DATA constant49<>+8(SB)/8, $0xcae387ae50791d34
-GLOBL constant49<>(SB), RODATA|NOPTR, $16
+DATA constant49<>+0(SB)/8, $0x0f0f0f0f0f0f0f0f
+DATA constant49<>+8(SB)/8, $0x0f0f0f0f0f0f0f0f
+DATA constant49<>+16(SB)/8, $0x0f0f0f0f0f0f0f0f
+DATA constant49<>+24(SB)/8, $0x0f0f0f0f0f0f0f0f
+GLOBL constant49<>(SB), RODATA|NOPTR, $32
 
-DATA constant50<>+0(SB)/8, $0xf00ff50afa05ff00
-DATA constant50<>+8(SB)/8, $0xe51ae01fef10ea15
+DATA constant50<>+0(SB)/8, $0x6cc32d82ee41af00
+DATA constant50<>+8(SB)/8, $0x77d83699f55ab41b
 GLOBL constant50<>(SB), RODATA|NOPTR, $16
 
-DATA constant51<>+0(SB)/8, $0x1870c8a0b8d06800
-DATA constant51<>+8(SB)/8, $0x472f97ffe78f375f
+DATA constant51<>+0(SB)/8, $0x30e26ebc8c5ed200
+DATA constant51<>+8(SB)/8, $0xb260ec3e0edc5082
 GLOBL constant51<>(SB), RODATA|NOPTR, $16
 
-DATA constant52<>+0(SB)/8, $0xd7fd83a97e542a00
-DATA constant52<>+8(SB)/8, $0x7f552b01d6fc82a8
+DATA constant52<>+0(SB)/8, $0xfed7b39a644d2900
+DATA constant52<>+8(SB)/8, $0xcae387ae50791d34
 GLOBL constant52<>(SB), RODATA|NOPTR, $16
 
-DATA constant53<>+0(SB)/8, $0x59f804a5fc5da100
-DATA constant53<>+8(SB)/8, $0x0cad51f0a908f455
+DATA constant53<>+0(SB)/8, $0xf00ff50afa05ff00
+DATA constant53<>+8(SB)/8, $0xe51ae01fef10ea15
 GLOBL constant53<>(SB), RODATA|NOPTR, $16
 
-DATA constant54<>+0(SB)/8, $0xa40f08a307acab00
-DATA constant54<>+8(SB)/8, $0x18b3b41fbb1017bc
+DATA constant54<>+0(SB)/8, $0x1870c8a0b8d06800
+DATA constant54<>+8(SB)/8, $0x472f97ffe78f375f
 GLOBL constant54<>(SB), RODATA|NOPTR, $16
+
+DATA constant55<>+0(SB)/8, $0xd7fd83a97e542a00
+DATA constant55<>+8(SB)/8, $0x7f552b01d6fc82a8
+GLOBL constant55<>(SB), RODATA|NOPTR, $16
+
+DATA constant56<>+0(SB)/8, $0x59f804a5fc5da100
+DATA constant56<>+8(SB)/8, $0x0cad51f0a908f455
+GLOBL constant56<>(SB), RODATA|NOPTR, $16
+
+DATA constant57<>+0(SB)/8, $0xa40f08a307acab00
+DATA constant57<>+8(SB)/8, $0x18b3b41fbb1017bc
+GLOBL constant57<>(SB), RODATA|NOPTR, $16
 
 // func countAVX2(data []byte) (text int, zeros int, high int)
 // Requires: AVX, AVX2, POPCNT
@@ -600,9 +659,9 @@ TEXT ·countAVX2(SB), NOSPLIT, $0-48
 	XORL         DX, DX
 	XORL         BX, BX
 	XORL         SI, SI
-	VPBROADCASTB constant55<>+0(SB), Y0
-	VPBROADCASTB constant56<>+0(SB), Y1
-	VPBROADCASTB constant57<>+0(SB), Y2
+	VPBROADCASTB constant58<>+0(SB), Y0
+	VPBROADCASTB constant59<>+0(SB), Y1
+	VPBROADCASTB constant60<>+0(SB), Y2
 
 block:
 	VMOVDQU (AX), Y3
@@ -630,14 +689,14 @@ block:
 	VZEROUPPER
 	RET
 
-DATA constant55<>+0(SB)/8, $0x0000000000000000
-GLOBL constant55<>(SB), RODATA|NOPTR, $8
+DATA constant58<>+0(SB)/8, $0x0000000000000000
+GLOBL constant58<>(SB), RODATA|NOPTR, $8
 
-DATA constant56<>+0(SB)/8, $0x0101010101010101
-GLOBL constant56<>(SB), RODATA|NOPTR, $8
+DATA constant59<>+0(SB)/8, $0x0101010101010101
+GLOBL constant59<>(SB), RODATA|NOPTR, $8
 
-DATA constant57<>+0(SB)/8, $0x2020202020202020
-GLOBL constant57<>(SB), RODATA|NOPTR, $8
+DATA constant60<>+0(SB)/8, $0x2020202020202020
+GLOBL constant60<>(SB), RODATA|NOPTR, $8
 
 // func winnowAVX2(anchors []Anchor, values []uint16, n int, span int) int
 // Requires: AVX, AVX2, BMI
@@ -724,9 +783,9 @@ TEXT ·leastOf64AVX512(SB), NOSPLIT, $0-32
 	XORL         BX, BX
 	VPBROADCASTW DX, Z0
 	ADDQ         $0x40, DX
-	VMOVDQU64    constant58<>+0(SB), Z1
-	VMOVDQU64    constant59<>+0(SB), Z2
-	VMOVDQU64    constant60<>+0(SB), Z3
+	VMOVDQU64    constant61<>+0(SB), Z1
+	VMOVDQU64    constant62<>+0(SB), Z2
+	VMOVDQU64    constant63<>+0(SB), Z3
 	VPXORD       Z4, Z4, Z4
 	VPXORD       Z5, Z5, Z5
 	VPXORD       Z6, Z6, Z6
@@ -800,35 +859,252 @@ block:
 	VZEROUPPER
 	RET
 
-DATA constant58<>+0(SB)/8, $0xffc3ffc2ffc1ffc0
-DATA constant58<>+8(SB)/8, $0xffc7ffc6ffc5ffc4
-DATA constant58<>+16(SB)/8, $0xffcbffcaffc9ffc8
-DATA constant58<>+24(SB)/8, $0xffcfffceffcdffcc
-DATA constant58<>+32(SB)/8, $0xffd3ffd2ffd1ffd0
-DATA constant58<>+40(SB)/8, $0xffd7ffd6ffd5ffd4
-DATA constant58<>+48(SB)/8, $0xffdbffdaffd9ffd8
-DATA constant58<>+56(SB)/8, $0xffdfffdeffddffdc
-GLOBL constant58<>(SB), RODATA|NOPTR, $64
+DATA constant61<>+0(SB)/8, $0xffc3ffc2ffc1ffc0
+DATA constant61<>+8(SB)/8, $0xffc7ffc6ffc5ffc4
+DATA constant61<>+16(SB)/8, $0xffcbffcaffc9ffc8
+DATA constant61<>+24(SB)/8, $0xffcfffceffcdffcc
+DATA constant61<>+32(SB)/8, $0xffd3ffd2ffd1ffd0
+DATA constant61<>+40(SB)/8, $0xffd7ffd6ffd5ffd4
+DATA constant61<>+48(SB)/8, $0xffdbffdaffd9ffd8
+DATA constant61<>+56(SB)/8, $0xffdfffdeffddffdc
+GLOBL constant61<>(SB), RODATA|NOPTR, $64
 
-DATA constant59<>+0(SB)/8, $0x0020002000200020
-DATA constant59<>+8(SB)/8, $0x0020002000200020
-DATA constant59<>+16(SB)/8, $0x0020002000200020
-DATA constant59<>+24(SB)/8, $0x0020002000200020
-DATA constant59<>+32(SB)/8, $0x0020002000200020
-DATA constant59<>+40(SB)/8, $0x0020002000200020
-DATA constant59<>+48(SB)/8, $0x0020002000200020
-DATA constant59<>+56(SB)/8, $0x0020002000200020
-GLOBL constant59<>(SB), RODATA|NOPTR, $64
+DATA constant62<>+0(SB)/8, $0x0020002000200020
+DATA constant62<>+8(SB)/8, $0x0020002000200020
+DATA constant62<>+16(SB)/8, $0x0020002000200020
+DATA constant62<>+24(SB)/8, $0x0020002000200020
+DATA constant62<>+32(SB)/8, $0x0020002000200020
+DATA constant62<>+40(SB)/8, $0x0020002000200020
+DATA constant62<>+48(SB)/8, $0x0020002000200020
+DATA constant62<>+56(SB)/8, $0x0020002000200020
+GLOBL constant62<>(SB), RODATA|NOPTR, $64
 
-DATA constant60<>+0(SB)/8, $0x002200210020001f
-DATA constant60<>+8(SB)/8, $0x0026002500240023
-DATA constant60<>+16(SB)/8, $0x002a002900280027
-DATA constant60<>+24(SB)/8, $0x002e002d002c002b
-DATA constant60<>+32(SB)/8, $0x003200310030002f
-DATA constant60<>+40(SB)/8, $0x0036003500340033
-DATA constant60<>+48(SB)/8, $0x003a003900380037
-DATA constant60<>+56(SB)/8, $0x003e003d003c003b
-GLOBL constant60<>(SB), RODATA|NOPTR, $64
+DATA constant63<>+0(SB)/8, $0x002200210020001f
+DATA constant63<>+8(SB)/8, $0x0026002500240023
+DATA constant63<>+16(SB)/8, $0x002a002900280027
+DATA constant63<>+24(SB)/8, $0x002e002d002c002b
+DATA constant63<>+32(SB)/8, $0x003200310030002f
+DATA constant63<>+40(SB)/8, $0x0036003500340033
+DATA constant63<>+48(SB)/8, $0x003a003900380037
+DATA constant63<>+56(SB)/8, $0x003e003d003c003b
+GLOBL constant63<>(SB), RODATA|NOPTR, $64
+
+// func leastOf64AVX2(offsets *uint16, values *uint16, n int) int
+// Requires: AVX, AVX2, BMI, BMI2, CMOV, POPCNT
+TEXT ·leastOf64AVX2(SB), NOSPLIT, $0-32
+	MOVQ  offsets+0(FP), AX
+	MOVQ  values+8(FP), CX
+	MOVQ  n+16(FP), DX
+	XORL  BX, BX
+	ADDQ  $0x3c, DX
+	MOVQ  $-60, SI
+	MOVQ  $-1152921504606846976, DI
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+	VPXOR Y8, Y8, Y8
+	VPXOR Y9, Y9, Y9
+	VPXOR Y10, Y10, Y10
+	VPXOR Y11, Y11, Y11
+
+block:
+	VMOVDQU    (CX), Y12
+	VPMINUW    2(CX), Y12, Y12
+	VPMINUW    4(CX), Y12, Y12
+	VPMINUW    6(CX), Y12, Y12
+	VMOVDQU    32(CX), Y13
+	VPMINUW    34(CX), Y13, Y13
+	VPMINUW    36(CX), Y13, Y13
+	VPMINUW    38(CX), Y13, Y13
+	VPERM2I128 $0x21, Y12, Y0, Y14
+	VPALIGNR   $0x08, Y14, Y12, Y14
+	VPERM2I128 $0x21, Y13, Y12, Y15
+	VPALIGNR   $0x08, Y15, Y13, Y15
+	VMOVDQU    Y13, Y0
+	VPMINUW    Y14, Y12, Y12
+	VPMINUW    Y15, Y13, Y13
+	VPERM2I128 $0x21, Y12, Y1, Y14
+	VPERM2I128 $0x21, Y13, Y12, Y15
+	VMOVDQU    Y13, Y1
+	VPMINUW    Y14, Y12, Y12
+	VPMINUW    Y15, Y13, Y13
+	VMOVDQU    Y2, Y14
+	VMOVDQU    Y12, Y15
+	VMOVDQU    Y13, Y2
+	VPMINUW    Y14, Y12, Y12
+	VPMINUW    Y15, Y13, Y13
+	VMOVDQU    Y3, Y14
+	VMOVDQU    Y4, Y15
+	VMOVDQU    Y12, Y3
+	VMOVDQU    Y13, Y4
+	VPMINUW    Y14, Y12, Y12
+	VPMINUW    Y15, Y13, Y13
+	VPERM2I128 $0x21, Y12, Y5, Y14
+	VPALIGNR   $0x0e, Y14, Y12, Y14
+	VPERM2I128 $0x21, Y13, Y12, Y15
+	VPALIGNR   $0x0e, Y15, Y13, Y15
+	VMOVDQU    Y13, Y5
+	VPMAXUW    Y14, Y12, Y12
+	VPMAXUW    Y15, Y13, Y13
+	VPERM2I128 $0x21, Y12, Y6, Y14
+	VPALIGNR   $0x0c, Y14, Y12, Y14
+	VPERM2I128 $0x21, Y13, Y12, Y15
+	VPALIGNR   $0x0c, Y15, Y13, Y15
+	VMOVDQU    Y13, Y6
+	VPMAXUW    Y14, Y12, Y12
+	VPMAXUW    Y15, Y13, Y13
+	VPERM2I128 $0x21, Y12, Y7, Y14
+	VPALIGNR   $0x08, Y14, Y12, Y14
+	VPERM2I128 $0x21, Y13, Y12, Y15
+	VPALIGNR   $0x08, Y15, Y13, Y15
+	VMOVDQU    Y13, Y7
+	VPMAXUW    Y14, Y12, Y12
+	VPMAXUW    Y15, Y13, Y13
+	VPERM2I128 $0x21, Y12, Y8, Y14
+	VPERM2I128 $0x21, Y13, Y12, Y15
+	VMOVDQU    Y13, Y8
+	VPMAXUW    Y14, Y12, Y12
+	VPMAXUW    Y15, Y13, Y13
+	VMOVDQU    Y9, Y14
+	VMOVDQU    Y12, Y15
+	VMOVDQU    Y13, Y9
+	VPMAXUW    Y14, Y12, Y12
+	VPMAXUW    Y15, Y13, Y13
+	VMOVDQU    Y10, Y14
+	VMOVDQU    Y11, Y15
+	VMOVDQU    Y12, Y10
+	VMOVDQU    Y13, Y11
+	VPMAXUW    Y14, Y12, Y12
+	VPMAXUW    Y15, Y13, Y13
+	VPCMPEQW   -120(CX), Y12, Y12
+	VPCMPEQW   -88(CX), Y13, Y13
+	VPACKSSWB  Y13, Y12, Y12
+	VPERMQ     $0xd8, Y12, Y12
+	VPMOVMSKB  Y12, R8
+	VMOVDQU    64(CX), Y12
+	VPMINUW    66(CX), Y12, Y12
+	VPMINUW    68(CX), Y12, Y12
+	VPMINUW    70(CX), Y12, Y12
+	VMOVDQU    96(CX), Y13
+	VPMINUW    98(CX), Y13, Y13
+	VPMINUW    100(CX), Y13, Y13
+	VPMINUW    102(CX), Y13, Y13
+	VPERM2I128 $0x21, Y12, Y0, Y14
+	VPALIGNR   $0x08, Y14, Y12, Y14
+	VPERM2I128 $0x21, Y13, Y12, Y15
+	VPALIGNR   $0x08, Y15, Y13, Y15
+	VMOVDQU    Y13, Y0
+	VPMINUW    Y14, Y12, Y12
+	VPMINUW    Y15, Y13, Y13
+	VPERM2I128 $0x21, Y12, Y1, Y14
+	VPERM2I128 $0x21, Y13, Y12, Y15
+	VMOVDQU    Y13, Y1
+	VPMINUW    Y14, Y12, Y12
+	VPMINUW    Y15, Y13, Y13
+	VMOVDQU    Y2, Y14
+	VMOVDQU    Y12, Y15
+	VMOVDQU    Y13, Y2
+	VPMINUW    Y14, Y12, Y12
+	VPMINUW    Y15, Y13, Y13
+	VMOVDQU    Y3, Y14
+	VMOVDQU    Y4, Y15
+	VMOVDQU    Y12, Y3
+	VMOVDQU    Y13, Y4
+	VPMINUW    Y14, Y12, Y12
+	VPMINUW    Y15, Y13, Y13
+	VPERM2I128 $0x21, Y12, Y5, Y14
+	VPALIGNR   $0x0e, Y14, Y12, Y14
+	VPERM2I128 $0x21, Y13, Y12, Y15
+	VPALIGNR   $0x0e, Y15, Y13, Y15
+	VMOVDQU    Y13, Y5
+	VPMAXUW    Y14, Y12, Y12
+	VPMAXUW    Y15, Y13, Y13
+	VPERM2I128 $0x21, Y12, Y6, Y14
+	VPALIGNR   $0x0c, Y14, Y12, Y14
+	VPERM2I128 $0x21, Y13, Y12, Y15
+	VPALIGNR   $0x0c, Y15, Y13, Y15
+	VMOVDQU    Y13, Y6
+	VPMAXUW    Y14, Y12, Y12
+	VPMAXUW    Y15, Y13, Y13
+	VPERM2I128 $0x21, Y12, Y7, Y14
+	VPALIGNR   $0x08, Y14, Y12, Y14
+	VPERM2I128 $0x21, Y13, Y12, Y15
+	VPALIGNR   $0x08, Y15, Y13, Y15
+	VMOVDQU    Y13, Y7
+	VPMAXUW    Y14, Y12, Y12
+	VPMAXUW    Y15, Y13, Y13
+	VPERM2I128 $0x21, Y12, Y8, Y14
+	VPERM2I128 $0x21, Y13, Y12, Y15
+	VMOVDQU    Y13, Y8
+	VPMAXUW    Y14, Y12, Y12
+	VPMAXUW    Y15, Y13, Y13
+	VMOVDQU    Y9, Y14
+	VMOVDQU    Y12, Y15
+	VMOVDQU    Y13, Y9
+	VPMAXUW    Y14, Y12, Y12
+	VPMAXUW    Y15, Y13, Y13
+	VMOVDQU    Y10, Y14
+	VMOVDQU    Y11, Y15
+	VMOVDQU    Y12, Y10
+	VMOVDQU    Y13, Y11
+	VPMAXUW    Y14, Y12, Y12
+	VPMAXUW    Y15, Y13, Y13
+	VPCMPEQW   -56(CX), Y12, Y12
+	VPCMPEQW   -24(CX), Y13, Y13
+	VPACKSSWB  Y13, Y12, Y12
+	VPERMQ     $0xd8, Y12, Y12
+	VPMOVMSKB  Y12, R9
+	SHLQ       $0x20, R9
+	ORQ        R9, R8
+	ANDQ       DI, R8
+	MOVQ       $-1, DI
+	MOVQ       $0x00000040, R9
+	CMPQ       DX, R9
+	CMOVQLT    DX, R9
+	BZHIQ      R9, R8, R8
+	LEAQ       (AX)(BX*2), R9
+	POPCNTQ    R8, R10
+	ADDQ       R10, BX
+
+list:
+	TZCNTQ R8, R10
+	ADDQ   SI, R10
+	MOVW   R10, (R9)
+	BLSRQ  R8, R8
+	TZCNTQ R8, R10
+	ADDQ   SI, R10
+	MOVW   R10, 2(R9)
+	BLSRQ  R8, R8
+	TZCNTQ R8, R10
+	ADDQ   SI, R10
+	MOVW   R10, 4(R9)
+	BLSRQ  R8, R8
+	TZCNTQ R8, R10
+	ADDQ   SI, R10
+	MOVW   R10, 6(R9)
+	BLSRQ  R8, R8
+	TZCNTQ R8, R10
+	ADDQ   SI, R10
+	MOVW   R10, 8(R9)
+	BLSRQ  R8, R8
+	TZCNTQ R8, R10
+	ADDQ   SI, R10
+	MOVW   R10, 10(R9)
+	BLSRQ  R8, R8
+	LEAQ   12(R9), R9
+	JNZ    list
+	ADDQ   $0x40, SI
+	ADDQ   $0x00000080, CX
+	SUBQ   $0x40, DX
+	JGT    block
+	MOVQ   BX, ret+24(FP)
+	VZEROUPPER
+	RET
 
 // func keysCLMUL(anchors []Anchor, data []byte)
 // Requires: AVX, PCLMULQDQ
@@ -836,9 +1112,9 @@ TEXT ·keysCLMUL(SB), NOSPLIT, $0-48
 	MOVQ    anchors_base+0(FP), AX
 	MOVQ    anchors_len+8(FP), CX
 	MOVQ    data_base+24(FP), DX
-	VMOVDQU constant61<>+0(SB), X0
-	VMOVDQU constant62<>+0(SB), X1
-	VMOVDQU constant63<>+0(SB), X2
+	VMOVDQU constant64<>+0(SB), X0
+	VMOVDQU constant65<>+0(SB), X1
+	VMOVDQU constant66<>+0(SB), X2
 
 anchor:
 	MOVQ       (AX), BX
@@ -860,14 +1136,14 @@ anchor:
 	JNZ        anchor
 	RET
 
-DATA constant61<>+0(SB)/8, $0x08090a0b0c0d0e0f
-DATA constant61<>+8(SB)/8, $0x0001020304050607
-GLOBL constant61<>(SB), RODATA|NOPTR, $16
+DATA constant64<>+0(SB)/8, $0x08090a0b0c0d0e0f
+DATA constant64<>+8(SB)/8, $0x0001020304050607
+GLOBL constant64<>(SB), RODATA|NOPTR, $16
 
-DATA constant62<>+0(SB)/8, $0x369fb4b88b23b921
-DATA constant62<>+8(SB)/8, $0x9b6af3986f4cdf10
-GLOBL constant62<>(SB), RODATA|NOPTR, $16
+DATA constant65<>+0(SB)/8, $0x369fb4b88b23b921
+DATA constant65<>+8(SB)/8, $0x9b6af3986f4cdf10
+GLOBL constant65<>(SB), RODATA|NOPTR, $16
 
-DATA constant63<>+0(SB)/8, $0x91b143986e7cd6c9
-DATA constant63<>+8(SB)/8, $0xeae293ebd82944a9
-GLOBL constant63<>(SB), RODATA|NOPTR, $16
+DATA constant66<>+0(SB)/8, $0x91b143986e7cd6c9
+DATA constant66<>+8(SB)/8, $0xeae293ebd82944a9
+GLOBL constant66<>(SB), RODATA|NOPTR, $16

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"fmt"
+
 	. "github.com/mmcloughlin/avo/build"
 	. "github.com/mmcloughlin/avo/operand"
 	"github.com/mmcloughlin/avo/reg"
@@ -16,34 +18,56 @@ type planes [2]reg.VecVirtual
 func (set isa) double() {
 	function("double"+set.name, "func(prints *uint16, data *byte, blocks int)",
 		"sets prints[i] to the fingerprint of the window that ends at data[i+3].")
+	if set.name == avx512.name {
+		set.doublings(affineMultiplier, permutingStore, 2, 4, 8, 16)
+	} else {
+		// The tables of one doubling fill the registers, so each is a pass of its own.
+		for _, w := range []int{2, 4, 8} {
+			set.doublings(nibbleMultiplier, func() storer { return planarStore }, w)
+		}
+		set.doublings(nibbleMultiplier, func() storer { return unpackingStore }, 16)
+	}
+	VZEROUPPER()
+	RET()
+}
+
+type (
+	multiplier func(a, b planes) planes // a·x^(8w) + b
+	storer     func(e planes, to Mem)
+)
+
+// doublings emits one pass, which doubles windows of the given widths in turn. Unless
+// it starts from the data, it starts from the planes that the last pass left in prints.
+func (set isa) doublings(newMultiplier func(w int) multiplier, newStorer func() storer, widths ...int) {
 	prints, data := Mem{Base: Load(Param("prints"), GP64())}, Mem{Base: Load(Param("data"), GP64())}
 	blocks := Load(Param("blocks"), GP64())
-
-	multiplier, store := affineMultiplier, unpackingStore
-	if set.name == avx512.name {
-		store = permutingStore()
-	} else {
-		multiplier = nibbleMultiplier()
-	}
-	widths := []int{4, 8, 16}
-	multiplyAdd := map[int]func(a, b planes) planes{2: multiplier(2)}
-	previous := map[int]planes{}
+	store, multiplyAdd, previous := newStorer(), map[int]multiplier{}, map[int]planes{}
 	for _, w := range widths {
-		multiplyAdd[w] = multiplier(w)
-		previous[w] = planes{set.load(data), set.load(data)} // any value will do
+		if multiplyAdd[w] = newMultiplier(w); w > 2 {
+			previous[w] = planes{set.load(data), set.load(data)} // any value will do
+		}
 	}
 
-	Label("block")
-	Comment("Windows of 4 bytes")
-	e := multiplyAdd[2](
-		planes{set.load(data.Offset(1)), set.load(data)},
-		planes{set.load(data.Offset(3)), set.load(data.Offset(2))})
+	loop := "block"
+	if widths[0] > 2 {
+		loop = fmt.Sprint("from", widths[0])
+	}
+	Label(loop)
+	var e planes
+	if widths[0] > 2 {
+		e = planes{set.load(prints), set.load(prints.Offset(set.bytes))}
+	}
 	for _, w := range widths {
 		Commentf("Windows of %d bytes", 2*w)
 		var earlier planes
-		for p := range earlier {
-			earlier[p] = set.delay(previous[w][p], e[p], w)
-			set.move(e[p], previous[w][p])
+		if w == 2 {
+			earlier = planes{set.load(data.Offset(1)), set.load(data)}
+			e = planes{set.load(data.Offset(3)), set.load(data.Offset(2))}
+		} else {
+			for p := range earlier {
+				earlier[p] = set.delay(previous[w][p], e[p], w)
+				set.move(e[p], previous[w][p])
+			}
 		}
 		e = multiplyAdd[w](earlier, e)
 	}
@@ -51,9 +75,7 @@ func (set isa) double() {
 	ADDQ(U8(set.bytes), data.Base)
 	ADDQ(U32(2*set.bytes), prints.Base)
 	DECQ(blocks)
-	JNZ(LabelRef("block"))
-	VZEROUPPER()
-	RET()
+	JNZ(LabelRef(loop))
 }
 
 // delay returns the vector that starts n bytes before current.
@@ -76,7 +98,7 @@ func product(b, from, to, w int) byte {
 }
 
 // affineMultiplier multiplies by x^(8w) with one 8×8 bit matrix for each pair of planes.
-func affineMultiplier(w int) func(a, b planes) planes {
+func affineMultiplier(w int) multiplier {
 	var matrices [2]planes
 	for to := range 2 {
 		for from := range 2 {
@@ -102,32 +124,40 @@ func affineMultiplier(w int) func(a, b planes) planes {
 }
 
 // nibbleMultiplier multiplies by x^(8w) with one table look-up for each nibble and plane.
-func nibbleMultiplier() func(w int) func(a, b planes) planes {
-	lowNibbles := avx2.splat(0x0f)
-	return func(w int) func(a, b planes) planes {
-		return func(a, b planes) planes {
-			for nibble := range 4 {
-				from, shift, index := nibble/2, nibble%2*4, YMM()
-				source := a[from]
-				if shift > 0 {
-					VPSRLW(U8(shift), source, index)
-					source = index
-				}
-				VPAND(lowNibbles, source, index)
-				for to := range b {
-					term := YMM()
-					VBROADCASTI128(table(16, func(i int) byte { return product(i<<shift, from, to, w) }), term)
-					VPSHUFB(index, term, term)
-					VPXOR(b[to], term, term)
-					b[to] = term
-				}
-			}
-			return b
+func nibbleMultiplier(w int) multiplier {
+	lowNibbles := table(avx2.bytes, func(int) byte { return 0x0f })
+	var tables [4]planes
+	for nibble := range tables {
+		for to := range 2 {
+			tables[nibble][to] = YMM()
+			VBROADCASTI128(table(16, func(i int) byte { return product(i<<(nibble%2*4), nibble/2, to, w) }), tables[nibble][to])
 		}
+	}
+	return func(a, b planes) planes {
+		for from, source := range a {
+			low, term := YMM(), YMM()
+			VPAND(lowNibbles, source, low)
+			VPSRLW(U8(4), source, source)
+			for half, index := range []reg.VecVirtual{low, source} {
+				if half == 1 {
+					VPAND(lowNibbles, index, index)
+				}
+				VPSHUFB(index, tables[2*from+half][0], term)
+				VPSHUFB(index, tables[2*from+half][1], index)
+				VPXOR(term, b[0], b[0])
+				VPXOR(index, b[1], b[1])
+			}
+		}
+		return b
 	}
 }
 
-func permutingStore() func(e planes, to Mem) {
+func planarStore(e planes, to Mem) {
+	avx2.move(e[0], to)
+	avx2.move(e[1], to.Offset(avx2.bytes))
+}
+
+func permutingStore() storer {
 	var orders [2]reg.VecVirtual
 	for half := range orders {
 		orders[half] = avx512.load(table(64, func(i int) byte { return byte(32*half + i/2 + i%2*64) }))

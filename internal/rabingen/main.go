@@ -31,7 +31,8 @@ func main() {
 		set.count()
 		set.winnow()
 	}
-	opening()
+	openingAVX512()
+	openingAVX2()
 	keys()
 	Generate()
 }

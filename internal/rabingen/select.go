@@ -138,9 +138,7 @@ func (set isa) atMost(words Mem, limit reg.VecVirtual) reg.GPVirtual {
 		VPMAXUW(words.Offset(32*i), limit, v)
 		VPCMPEQW(v, limit, v)
 	}
-	VPACKSSWB(halves[1], halves[0], halves[0])
-	VPERMQ(U8(0xd8), halves[0], halves[0])
-	VPMOVMSKB(halves[0], bits.As32())
+	byteMask(halves[0], halves[1], bits)
 	return bits
 }
 

@@ -1,5 +1,5 @@
-// Package vector compares and rearranges bytes, with AVX-512 where the processor
-// has it. Its functions keep no state.
+// Package vector compares and rearranges bytes, with AVX-512 or AVX2 where the
+// processor has them. Its functions keep no state.
 package vector
 
 import (
@@ -12,44 +12,62 @@ type Block = [64]byte
 
 var le = binary.LittleEndian
 
+// AVX2 cannot mask a load, so it needs this many bytes to compare, and to spare after those that it scatters.
+const avx2Step, avx2Spare = 32, 8
+
 // CommonPrefix returns how many bytes a and b share at their starts.
 func CommonPrefix(a, b []byte) int {
-	if wide {
-		return commonPrefixWide(a, b)
+	switch {
+	case avx512:
+		return commonPrefixAVX512(a, b)
+	case avx2 && min(len(a), len(b)) >= avx2Step:
+		return commonPrefixAVX2(a, b)
 	}
 	return commonPrefix(a, b)
 }
 
 // CommonSuffix returns how many bytes a and b share at their ends.
 func CommonSuffix(a, b []byte) int {
-	if wide {
-		return commonSuffixWide(a, b)
+	switch {
+	case avx512:
+		return commonSuffixAVX512(a, b)
+	case avx2 && min(len(a), len(b)) >= avx2Step:
+		return commonSuffixAVX2(a, b)
 	}
 	return commonSuffix(a, b)
 }
 
 // Differences has a bit for each byte in which a and b differ.
 func Differences(a, b *Block) uint64 {
-	if wide {
-		return differencesWide(a, b)
+	switch {
+	case avx512:
+		return differencesAVX512(a, b)
+	case avx2:
+		return differencesAVX2(a, b)
 	}
 	return differences(a, b)
 }
 
 // Gather puts the bytes of src that mask marks at the start of dst, and may overwrite the rest.
 func Gather(dst, src *Block, mask uint64) {
-	if wide {
-		gatherWide(dst, src, mask)
-	} else {
+	switch {
+	case avx512:
+		gatherAVX512(dst, src, mask)
+	case avx2:
+		gatherAVX2(dst, src, mask)
+	default:
 		gather(dst, src, mask)
 	}
 }
 
 // Scatter sets dst to base, with the bytes that mask marks taken in turn from src, which must have enough.
 func Scatter(dst, base *Block, src []byte, mask uint64) {
-	if src = src[:bits.OnesCount64(mask)]; wide {
-		scatterWide(dst, base, src, mask)
-	} else {
+	switch src = src[:bits.OnesCount64(mask)]; {
+	case avx512:
+		scatterAVX512(dst, base, src, mask)
+	case avx2 && cap(src)-len(src) >= avx2Spare:
+		scatterAVX2(dst, base, src, mask)
+	default:
 		scatter(dst, base, src, mask)
 	}
 }

@@ -24,7 +24,7 @@
 	CMOVQGT R8, DX \
 	BZHIQ   DX, R9, BX
 
-TEXT ·commonPrefixWide(SB), NOSPLIT, $0-56
+TEXT ·commonPrefixAVX512(SB), NOSPLIT, $0-56
 	SHORTER
 
 step:
@@ -44,7 +44,7 @@ done:
 	MOVQ AX, ret+48(FP)
 	RET
 
-TEXT ·commonSuffixWide(SB), NOSPLIT, $0-56
+TEXT ·commonSuffixAVX512(SB), NOSPLIT, $0-56
 	SHORTER
 	ADDQ a_len+8(FP), SI
 	ADDQ b_len+32(FP), DI
@@ -70,7 +70,7 @@ done:
 	MOVQ AX, ret+48(FP)
 	RET
 
-TEXT ·differencesWide(SB), NOSPLIT, $0-24
+TEXT ·differencesAVX512(SB), NOSPLIT, $0-24
 	MOVQ      a+0(FP), SI
 	MOVQ      b+8(FP), DI
 	VMOVDQU64 (SI), Z16
@@ -78,7 +78,7 @@ TEXT ·differencesWide(SB), NOSPLIT, $0-24
 	KMOVQ     K1, ret+16(FP)
 	RET
 
-TEXT ·gatherWide(SB), NOSPLIT, $0-24
+TEXT ·gatherAVX512(SB), NOSPLIT, $0-24
 	MOVQ        dst+0(FP), DI
 	MOVQ        src+8(FP), SI
 	KMOVQ       mask+16(FP), K1
@@ -87,7 +87,7 @@ TEXT ·gatherWide(SB), NOSPLIT, $0-24
 	VMOVDQU64   Z16, (DI)
 	RET
 
-TEXT ·scatterWide(SB), NOSPLIT, $0-48
+TEXT ·scatterAVX512(SB), NOSPLIT, $0-48
 	MOVQ      dst+0(FP), DI
 	MOVQ      base+8(FP), AX
 	MOVQ      src_base+16(FP), SI

@@ -6,10 +6,10 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// opening emits winnowing without its chain from anchor to anchor. The least of a run
+// openingAVX512 emits winnowing without its chain from anchor to anchor. The least of a run
 // is found by doubling the run, and so is the greatest of those least values among the
 // runs that hold a position. Where that is the position's own value, it is an anchor.
-func opening() {
+func openingAVX512() {
 	const words = 32
 	function("leastOf64AVX512", "func(offsets, values *uint16, n int) int",
 		"lists which of n values are the least of some run of 64. Zeros must follow them.")

@@ -1,0 +1,112 @@
+package main
+
+import (
+	. "github.com/mmcloughlin/avo/build"
+	. "github.com/mmcloughlin/avo/operand"
+	"github.com/mmcloughlin/avo/reg"
+)
+
+// openingAVX2 emits the same as openingAVX512, in half the registers. The first two
+// doublings are unaligned loads, which look ahead, so the result is only 60 values late.
+func openingAVX2() {
+	const words, block, late = 16, 64, 60
+	function("leastOf64AVX2", "func(offsets, values *uint16, n int) int", "is leastOf64AVX512 for AVX2.")
+	offsets, values := Mem{Base: Load(Param("offsets"), GP64())}, Mem{Base: Load(Param("values"), GP64())}
+	left, count, position, valid := Load(Param("n"), GP64()), zeroed(), GP64(), GP64()
+	ADDQ(U8(late), left)
+	MOVQ(I32(-late), position)
+	MOVQ(I64(-1<<late), valid)
+
+	// Each doubling keeps the vectors that it will need again.
+	least := []int{4, 8, 16, 32}
+	widths := append(least, 1, 2, 4, 8, 16, 32)
+	carried := make([][]reg.VecVirtual, len(widths))
+	for i, width := range widths {
+		for range max(width/words, 1) {
+			v := YMM()
+			VPXOR(v, v, v)
+			carried[i] = append(carried[i], v)
+		}
+	}
+	// Two vectors go through side by side, since one alone waits for each step's latency.
+	choose := func(at int, to reg.GPVirtual) {
+		var pair [2]reg.VecVirtual
+		for i := range pair {
+			pair[i] = avx2.load(values.Offset(2 * (at + i*words)))
+			for ahead := 1; ahead < 4; ahead++ {
+				VPMINUW(values.Offset(2*(at+i*words+ahead)), pair[i], pair[i])
+			}
+		}
+		for step, width := range widths {
+			combine, before := VPMINUW, carried[step]
+			if step >= len(least) {
+				combine = VPMAXUW
+			}
+			delayed := [2]reg.VecVirtual{YMM(), YMM()}
+			switch {
+			case width < words:
+				delayed = [...]reg.VecVirtual{avx2.delay(before[0], pair[0], 2*width), avx2.delay(pair[0], pair[1], 2*width)}
+			default:
+				avx2.move(before[0], delayed[0])
+				avx2.move(append(before, pair[0])[1], delayed[1])
+			}
+			for i, v := range before {
+				avx2.move(pair[i+len(pair)-len(before)], v)
+			}
+			for i, v := range pair {
+				combine(delayed[i], v, v)
+			}
+		}
+		for i, v := range pair {
+			VPCMPEQW(values.Offset(2*(at+i*words-late)), v, v)
+		}
+		byteMask(pair[0], pair[1], to)
+	}
+
+	Label("block")
+	bits, half := GP64(), GP64()
+	choose(0, bits)
+	choose(2*words, half)
+	SHLQ(U8(32), half)
+	ORQ(half, bits)
+	ANDQ(valid, bits)
+	MOVQ(I32(-1), valid)
+	MOVQ(U32(block), half)
+	CMPQ(left, half)
+	CMOVQLT(left, half)
+	BZHIQ(half, bits, bits)
+	listBits(bits, position, count, offsets)
+	ADDQ(U8(block), position)
+	ADDQ(U32(2*block), values.Base)
+	SUBQ(U8(block), left)
+	JGT(LabelRef("block"))
+	Store(count, ReturnIndex(0))
+	VZEROUPPER()
+	RET()
+}
+
+// byteMask sets a bit of to for each word of two comparisons' results. It overwrites low.
+func byteMask(low, high reg.VecVirtual, to reg.GPVirtual) {
+	VPACKSSWB(high, low, low)
+	VPERMQ(U8(0xd8), low, low)
+	VPMOVMSKB(low, to.As32())
+}
+
+// listBits appends position plus the place of each set bit to list. It writes six at a
+// time, needed or not, because a branch on their number could not be predicted.
+func listBits(bits, position, count reg.GPVirtual, list Mem) {
+	const atOnce = 6
+	to, place := GP64(), GP64()
+	LEAQ(list.Idx(count, 2), to)
+	POPCNTQ(bits, place)
+	ADDQ(place, count)
+	Label("list")
+	for i := range atOnce {
+		TZCNTQ(bits, place)
+		ADDQ(position, place)
+		MOVW(place.As16(), Mem{Base: to, Disp: 2 * i})
+		BLSRQ(bits, bits)
+	}
+	LEAQ(Mem{Base: to, Disp: 2 * atOnce}, to)
+	JNZ(LabelRef("list"))
+}
