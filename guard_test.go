@@ -31,8 +31,10 @@ func TestNothingIsReadOutsideThePayload(t *testing.T) {
 					t.Fatalf("%s: census of %d bytes differs", kernel, n)
 				}
 				for _, selector := range selectors {
-					if !slices.Equal(guarded.Anchors(data, selector, 16), plain.Anchors(data, selector, 16)) {
-						t.Fatalf("%s: anchors of %d bytes differ", kernel, n)
+					for _, period := range []int{16, 32} {
+						if !slices.Equal(guarded.Anchors(data, selector, period), plain.Anchors(data, selector, period)) {
+							t.Fatalf("%s: anchors of %d bytes differ", kernel, n)
+						}
 					}
 				}
 			}

@@ -20,10 +20,12 @@ type kernel struct {
 	winnow func(anchors []Anchor, values []uint16, n, span int) int
 	keys   func(anchors []Anchor, data []byte)
 
-	leastOf64 func(offsets, values *uint16, n int) int // optional
+	// These are optional shortcuts, for payloads of at most maxListed bytes.
+	leastOf64 func(offsets, values *uint16, n int) int
+	marks     func(offsets *uint16, data []byte, mark, most byte) int
 }
 
-var kernels = append(vectorKernels(), &kernel{Portable, 1, nil, countPortable, winnowPortable, keysPortable, nil})
+var kernels = append(vectorKernels(), &kernel{Portable, 1, nil, countPortable, winnowPortable, keysPortable, nil, nil})
 
 // Kernels lists the kernels that this build can run on this processor, fastest first.
 func Kernels() []Kernel {

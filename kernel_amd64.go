@@ -11,7 +11,7 @@ func vectorKernels() (usable []*kernel) {
 		return nil
 	}
 	if cpuid.CPU.Supports(cpuid.AVX512F, cpuid.AVX512BW, cpuid.AVX512DQ, cpuid.AVX512VL, cpuid.AVX512VBMI, cpuid.AVX512VBMI2, cpuid.GFNI) {
-		usable = append(usable, &kernel{AVX512, 64, doubleAVX512, countAVX512, winnowAVX512, keysCLMUL, leastOf64AVX512})
+		usable = append(usable, &kernel{AVX512, 64, doubleAVX512, countAVX512, winnowAVX512, keysCLMUL, leastOf64AVX512, marksAVX2})
 	}
-	return append(usable, &kernel{AVX2, 32, doubleAVX2, countAVX2, winnowAVX2, keysCLMUL, leastOf64AVX2})
+	return append(usable, &kernel{AVX2, 32, doubleAVX2, countAVX2, winnowAVX2, keysCLMUL, leastOf64AVX2, marksAVX2})
 }

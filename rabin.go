@@ -31,8 +31,9 @@ type Sampler struct {
 }
 
 const (
-	widestBlock = 64 // bytes that the widest kernel takes in a step
-	lookBehind  = 3  // bytes that a vector kernel reads before its first window's end
+	widestBlock = 64        // bytes that the widest kernel takes in a step
+	lookBehind  = 3         // bytes that a vector kernel reads before its first window's end
+	maxListed   = 1<<15 - 1 // bytes whose offsets a kernel can list in 16 bits
 	warmUp      = Window - 1 - lookBehind
 )
 
@@ -101,7 +102,7 @@ func (s *Sampler) Anchors(data []byte, selector Selector, period int) []Anchor {
 	case SampleByte:
 		anchors = selectMarkers(s.anchors[:0], data, period)
 	case Marks:
-		if anchors = selectMarks(s.anchors[:0], data, period); len(anchors) == 0 {
+		if anchors = s.selectMarks(data, period); len(anchors) == 0 {
 			anchors = s.winnow(s.Fingerprints(data), 2*period)
 		}
 	case Fixed:
@@ -121,7 +122,7 @@ func (s *Sampler) winnow(values []uint16, span int) []Anchor {
 	span = min(span, n)
 	values = values[:cap(values)]
 	values[n] = 0 // nothing is smaller, so every search ends here
-	if span == 64 && s.kernel.leastOf64 != nil && n < 1<<15 {
+	if span == 64 && s.kernel.leastOf64 != nil && n <= maxListed {
 		if anchors := s.winnowAtOnce(values, n); anchors != nil {
 			return anchors
 		}

@@ -1106,6 +1106,58 @@ list:
 	VZEROUPPER
 	RET
 
+// func marksAVX2(offsets *uint16, data []byte, mark byte, most byte) int
+// Requires: AVX, AVX2, BMI, CMOV, POPCNT
+TEXT ·marksAVX2(SB), NOSPLIT, $0-48
+	MOVQ         offsets+0(FP), AX
+	MOVQ         data_base+8(FP), CX
+	MOVQ         data_len+16(FP), DX
+	XORL         BX, BX
+	XORL         SI, SI
+	SUBQ         $0x20, DX
+	MOVBLZX      mark+32(FP), DI
+	VMOVD        DI, X0
+	VPBROADCASTB X0, Y0
+	MOVBLZX      most+33(FP), DI
+	VMOVD        DI, X1
+	VPBROADCASTB X1, Y1
+
+block:
+	LEAQ      32(BX), DI
+	CMPQ      DI, DX
+	CMOVQGT   DX, DI
+	VPXOR     (CX)(BX*1), Y0, Y2
+	VPMAXUB   Y1, Y2, Y2
+	VPCMPEQB  Y1, Y2, Y2
+	VPMOVMSKB Y2, R8
+	VPXOR     (CX)(DI*1), Y0, Y2
+	VPMAXUB   Y1, Y2, Y2
+	VPCMPEQB  Y1, Y2, Y2
+	VPMOVMSKB Y2, DI
+	SHLQ      $0x20, DI
+	ORQ       DI, R8
+	LEAQ      (AX)(SI*2), DI
+	POPCNTQ   R8, R9
+	ADDQ      R9, SI
+
+list:
+	TZCNTQ R8, R9
+	ADDQ   BX, R9
+	MOVW   R9, (DI)
+	BLSRQ  R8, R8
+	TZCNTQ R8, R9
+	ADDQ   BX, R9
+	MOVW   R9, 2(DI)
+	BLSRQ  R8, R8
+	LEAQ   4(DI), DI
+	JNZ    list
+	ADDQ   $0x40, BX
+	CMPQ   BX, DX
+	JLE    block
+	MOVQ   SI, ret+40(FP)
+	VZEROUPPER
+	RET
+
 // func keysCLMUL(anchors []Anchor, data []byte)
 // Requires: AVX, PCLMULQDQ
 TEXT ·keysCLMUL(SB), NOSPLIT, $0-48

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"math/rand/v2"
 	"slices"
+	"strconv"
 	"testing"
 
 	"refrain/internal/gf2"
@@ -17,11 +18,11 @@ func randomBytes(seed byte, n int) []byte {
 	return data
 }
 
-// payloads returns n bytes each of noise, zeros, a short cycle and noise with holes.
+// payloads returns n bytes each of noise, zeros, a short cycle with a mark in it, and noise with holes.
 func payloads(n int) [][]byte {
 	holes := randomBytes(byte(n), n)
 	clear(holes[n/3 : n/2])
-	return [][]byte{randomBytes(byte(n), n), make([]byte, n), bytes.Repeat([]byte("refrain"), n/7+1)[:n], holes}
+	return [][]byte{randomBytes(byte(n), n), make([]byte, n), bytes.Repeat([]byte("ref\xa7\x01in"), n/7+1)[:n], holes}
 }
 
 func lengths() []int {
@@ -79,7 +80,7 @@ func TestKernelsAgree(t *testing.T) {
 					t.Fatalf("%s: census %v, want %v", kernel, got, want)
 				}
 				for _, selector := range selectors {
-					for _, period := range []int{1, 8, 16, 17, 32, 35, 256, 5000} {
+					for _, period := range []int{1, 8, 16, 17, 32, 35, 128, 256, 5000, 1 << 20} {
 						if !slices.Equal(s.Anchors(data, selector, period), portable.Anchors(data, selector, period)) {
 							t.Fatalf("%s differs: %d bytes, selector %d, period %d", kernel, n, selector, period)
 						}
@@ -173,7 +174,7 @@ func TestCensus(t *testing.T) {
 
 func benchmarkKernels(b *testing.B, work func(s *Sampler, data []byte)) {
 	// Enough payloads that the branch predictor cannot learn them.
-	const payload, count = 1448, 128
+	const payload, count = 1448, 2048
 	data := randomBytes(6, payload*count)
 	for _, kernel := range Kernels() {
 		b.Run(string(kernel), func(b *testing.B) {
@@ -192,10 +193,14 @@ func BenchmarkFingerprints(b *testing.B) {
 	benchmarkKernels(b, func(s *Sampler, data []byte) { s.Fingerprints(data) })
 }
 
-func BenchmarkAnchors32(b *testing.B) {
+func BenchmarkAnchors(b *testing.B) {
 	benchmarkKernels(b, func(s *Sampler, data []byte) { s.Anchors(data, Winn, 32) })
 }
 
-func BenchmarkAnchors256(b *testing.B) {
-	benchmarkKernels(b, func(s *Sampler, data []byte) { s.Anchors(data, Winn, 256) })
+func BenchmarkOpaqueAnchors(b *testing.B) {
+	for _, period := range []int{128, 256} {
+		b.Run(strconv.Itoa(period), func(b *testing.B) {
+			benchmarkKernels(b, func(s *Sampler, data []byte) { s.Anchors(data, Marks, period) })
+		})
+	}
 }

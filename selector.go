@@ -58,9 +58,29 @@ func selectMarkers(anchors []Anchor, data []byte, period int) []Anchor {
 	return anchors
 }
 
-func selectMarks(anchors []Anchor, data []byte, period int) []Anchor {
-	const mark = 0xa7 // means nothing in any common format
-	limit, starts := 1<<16/period, data[:len(data)-Window+1]
+const (
+	mark      = 0xa7       // means nothing in any common format
+	afterMark = Window / 2 // bytes that are skipped, which bounds the anchors in bytes that are not random
+)
+
+func isMarked(data []byte, at, limit int) bool { return int(data[at]^mark)<<8|int(data[at+1]) < limit }
+
+func (s *Sampler) selectMarks(data []byte, period int) []Anchor {
+	anchors, limit := s.anchors[:0], 1<<16/period
+	if s.kernel.marks == nil || len(data) > maxListed || limit == 0 {
+		return marksPortable(anchors, data, limit)
+	}
+	next := 0
+	for _, offset := range s.offsets[:s.kernel.marks(&s.offsets[0], data, mark, byte((limit-1)>>8))] {
+		if at := int(offset); at >= next && at+Window <= len(data) && isMarked(data, at, limit) {
+			anchors, next = append(anchors, Anchor{Offset: at}), at+1+afterMark
+		}
+	}
+	return anchors
+}
+
+func marksPortable(anchors []Anchor, data []byte, limit int) []Anchor {
+	starts := data[:len(data)-Window+1]
 	for at := 0; at < len(starts); at++ {
 		if limit <= 1<<8 {
 			ahead := bytes.IndexByte(starts[at:], mark)
@@ -68,9 +88,9 @@ func selectMarks(anchors []Anchor, data []byte, period int) []Anchor {
 				break
 			}
 		}
-		if int(data[at]^mark)<<8|int(data[at+1]) < limit {
+		if isMarked(data, at, limit) {
 			anchors = append(anchors, Anchor{Offset: at})
-			at += Window / 2 // which bounds the anchors in bytes that are not random
+			at += afterMark
 		}
 	}
 	return anchors

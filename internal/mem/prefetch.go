@@ -2,38 +2,39 @@ package mem
 
 import "unsafe"
 
-const cacheLine = 64
+const (
+	cacheLine = 64
+	maxLines  = 512 // as many as fill a first-level cache; more push out the earliest
+)
 
 // A Prefetcher gathers addresses and asks for them all at once. A prefetch that
 // misses the TLB holds up what follows it, so only those in one tight loop overlap:
 // each then costs about a tenth as much. The zero Prefetcher is ready.
 type Prefetcher struct {
-	count uint8
-	lines [256]uintptr
-}
-
-func (f *Prefetcher) add(address uintptr) {
-	f.lines[f.count] = address
-	if f.count++; f.count == 0 {
-		prefetch(f.lines[:])
-	}
+	count uint
+	lines [maxLines]uintptr
 }
 
 // Want adds the cache line at p.
-func Want[T any](f *Prefetcher, p *T) { f.add(uintptr(unsafe.Pointer(p))) }
+func Want[T any](f *Prefetcher, p *T) {
+	f.lines[f.count%maxLines] = uintptr(unsafe.Pointer(p))
+	f.count++
+}
 
 // WantBytes adds every cache line of b.
 func (f *Prefetcher) WantBytes(b []byte) {
-	start := uintptr(unsafe.Pointer(unsafe.SliceData(b)))
+	start, count := uintptr(unsafe.Pointer(unsafe.SliceData(b))), f.count
 	for line := start &^ (cacheLine - 1); line < start+uintptr(len(b)); line += cacheLine {
-		f.add(line)
+		f.lines[count%maxLines] = line
+		count++
 	}
+	f.count = count
 }
 
 // Fetch starts to load what has been added.
 func (f *Prefetcher) Fetch() {
 	if f.count > 0 {
-		prefetch(f.lines[:f.count])
+		prefetch(f.lines[:min(f.count, maxLines)])
 		f.count = 0
 	}
 }

@@ -33,6 +33,7 @@ func main() {
 	}
 	openingAVX512()
 	openingAVX2()
+	marks()
 	keys()
 	Generate()
 }

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"slices"
+
 	. "github.com/mmcloughlin/avo/build"
 	. "github.com/mmcloughlin/avo/operand"
 	"github.com/mmcloughlin/avo/reg"
@@ -19,7 +21,7 @@ func openingAVX2() {
 
 	// Each doubling keeps the vectors that it will need again.
 	least := []int{4, 8, 16, 32}
-	widths := append(least, 1, 2, 4, 8, 16, 32)
+	widths := slices.Concat(least, []int{1, 2, 4, 8, 16, 32})
 	carried := make([][]reg.VecVirtual, len(widths))
 	for i, width := range widths {
 		for range max(width/words, 1) {
@@ -75,7 +77,7 @@ func openingAVX2() {
 	CMPQ(left, half)
 	CMOVQLT(left, half)
 	BZHIQ(half, bits, bits)
-	listBits(bits, position, count, offsets)
+	listBits(bits, position, count, offsets, 6)
 	ADDQ(U8(block), position)
 	ADDQ(U32(2*block), values.Base)
 	SUBQ(U8(block), left)
@@ -83,30 +85,4 @@ func openingAVX2() {
 	Store(count, ReturnIndex(0))
 	VZEROUPPER()
 	RET()
-}
-
-// byteMask sets a bit of to for each word of two comparisons' results. It overwrites low.
-func byteMask(low, high reg.VecVirtual, to reg.GPVirtual) {
-	VPACKSSWB(high, low, low)
-	VPERMQ(U8(0xd8), low, low)
-	VPMOVMSKB(low, to.As32())
-}
-
-// listBits appends position plus the place of each set bit to list. It writes six at a
-// time, needed or not, because a branch on their number could not be predicted.
-func listBits(bits, position, count reg.GPVirtual, list Mem) {
-	const atOnce = 6
-	to, place := GP64(), GP64()
-	LEAQ(list.Idx(count, 2), to)
-	POPCNTQ(bits, place)
-	ADDQ(place, count)
-	Label("list")
-	for i := range atOnce {
-		TZCNTQ(bits, place)
-		ADDQ(position, place)
-		MOVW(place.As16(), Mem{Base: to, Disp: 2 * i})
-		BLSRQ(bits, bits)
-	}
-	LEAQ(Mem{Base: to, Disp: 2 * atOnce}, to)
-	JNZ(LabelRef("list"))
 }

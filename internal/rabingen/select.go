@@ -142,6 +142,47 @@ func (set isa) atMost(words Mem, limit reg.VecVirtual) reg.GPVirtual {
 	return bits
 }
 
+// marks takes 64 bytes a step. Where the second half would pass the data's end, it reads
+// the last window instead, which lists only offsets at which no window starts.
+func marks() {
+	function("marksAVX2", "func(offsets *uint16, data []byte, mark, most byte) int",
+		"lists the windows whose first byte xor mark is at most most, and perhaps offsets after the last window.")
+	offsets, data := Mem{Base: Load(Param("offsets"), GP64())}, Mem{Base: Load(Param("data").Base(), GP64())}
+	last, position, count := Load(Param("data").Len(), GP64()), zeroed(), zeroed()
+	SUBQ(U8(avx2.bytes), last)
+	broadcast := func(name string) reg.VecVirtual {
+		v, scalar := YMM(), GP32()
+		VMOVD(Load(Param(name), scalar), v.AsX())
+		VPBROADCASTB(v.AsX(), v)
+		return v
+	}
+	mark, most := broadcast("mark"), broadcast("most")
+	near := func(at reg.Register) reg.GPVirtual {
+		v, bits := YMM(), GP64()
+		VPXOR(data.Idx(at, 1), mark, v)
+		VPMAXUB(most, v, v)
+		VPCMPEQB(most, v, v)
+		VPMOVMSKB(v, bits.As32())
+		return bits
+	}
+
+	Label("block")
+	second := GP64()
+	LEAQ(Mem{Base: position, Disp: avx2.bytes}, second)
+	CMPQ(second, last)
+	CMOVQGT(last, second)
+	bits, half := near(position), near(second)
+	SHLQ(U8(avx2.bytes), half)
+	ORQ(half, bits)
+	listBits(bits, position, count, offsets, 2)
+	ADDQ(U8(2*avx2.bytes), position)
+	CMPQ(position, last)
+	JLE(LabelRef("block"))
+	Store(count, ReturnIndex(0))
+	VZEROUPPER()
+	RET()
+}
+
 // keys folds a window's four words into two, then reduces them by Barrett's method.
 func keys() {
 	function("keysCLMUL", "func(anchors []Anchor, data []byte)", "is keysPortable for one or more anchors.")
