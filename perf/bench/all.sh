@@ -7,32 +7,38 @@ traces=("${TRACES:-/nonexistent}"/*.pcap)
 
 title() { printf '\n== %s\n' "$*"; }
 
-benchmark() { go test "$1" -run '^$' -bench "$2" -benchtime "${3:-1x}" | grep '^Benchmark' | tr -s ' \t' ' '; }
+benchmark() { go test "$1" -run '^$' -benchtime 1x -bench "${@:2}" | grep '^Benchmark' | tr -s ' \t' ' '; }
 
-# codec prints, for each kind of traffic, the run of three whose encoding ratio is the median.
+# guided runs benchmarks of the pipeline, compiled as the binary is.
+guided() { benchmark ./perf/bench "$@" -pgo cmd/refrain/default.pgo; }
+
+# codec prints, for each kind of traffic, the run of five whose encoding ratio is the median.
 codec() {
   title "bench codec $*"
   printf '%s\n' 'traffic saved | encode: Gbit/s Mpps of-AES | decode: Gbit/s Mpps of-AES | AES-GCM: Gbit/s'
   for input in '' "${traces[@]}"; do
-    for _ in 1 2 3; do ./refrain bench codec ${input:+"$input"} "$@" | grep %; done
-  done | LC_ALL=C sort -b -k1,1 -k5,5n | awk 'NR % 3 == 2'
+    for _ in {1..5}; do ./refrain bench codec ${input:+"$input"} "$@" | grep %; done
+  done | LC_ALL=C sort -b -k1,1 -k5,5n | awk 'NR % 5 == 3'
 }
 
 ./refrain version
 title 'Fingerprints of 1448 bytes'
-benchmark . 'Fingerprints|Anchors' 1s
-benchmark ./perf/bench Restic 1s
+benchmark . 'Fingerprints|Anchors' -benchtime 1s -count 3
+benchmark ./perf/bench Restic -benchtime 1s -count 3
 
 codec --set compress=off
-codec --set compress=off --set workers=2
 codec --set compress=fast
-codec --set compress=off --set cpu-kernel=avx2
+if [[ $(./refrain version) == *avx512* ]]; then
+  codec --set compress=off --set cpu-kernel=avx2
+fi
 codec --set compress=off --set cpu-kernel=portable
 codec --set compress=best
-codec --set compress=off --set store-size=5GiB
+
+title 'Two workers against one, and a store ten times as large'
+guided Scaling -timeout 1h
 
 title 'Minimal frames, in the time of sealing one datagram; awkward payloads, against new text'
-go test -pgo cmd/refrain/default.pgo ./perf/bench -run '^$' -bench 'Minimal|Awkward' -benchtime 1x -count 3 | grep '^Benchmark' | tr -s ' \t' ' '
+guided 'Minimal|Awkward' -count 5
 
 if ((${#traces[@]})); then
   title 'Savings, in percent'

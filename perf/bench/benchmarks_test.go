@@ -1,0 +1,102 @@
+package bench
+
+import (
+	"bytes"
+	"cmp"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/restic/chunker"
+)
+
+// traces returns the captures in the folder that TRACES names, and "" for made-up traffic.
+func traces() []string {
+	paths, _ := filepath.Glob(filepath.Join(os.Getenv("TRACES"), "*.pcap"))
+	return append(paths, "")
+}
+
+func play(b *testing.B, trace string, pairs ...string) *CodecReport {
+	r, err := Codec(b.Context(), settingsWith(b, pairs...), trace, nil)
+	if err != nil {
+		b.Fatal(err)
+	}
+	return r
+}
+
+// BenchmarkProfile is the work that cmd/refrain/default.pgo is a profile of.
+func BenchmarkProfile(b *testing.B) {
+	for _, trace := range traces() {
+		play(b, trace)
+	}
+}
+
+// BenchmarkScaling reports the speed of encoding with two workers, and with a store ten
+// times as large, against the default. They take turns, since a machine's speed drifts.
+func BenchmarkScaling(b *testing.B) {
+	for _, trace := range traces() {
+		b.Run(strings.TrimSuffix(filepath.Base(cmp.Or(trace, "made-up")), ".pcap"), func(b *testing.B) {
+			var workers, store []float64
+			for range 5 {
+				two := play(b, trace, "compress=off", "workers=2")
+				usual := play(b, trace, "compress=off")
+				large := play(b, trace, "compress=off", "store-size=5GiB")
+				workers, store = append(workers, 2*two.EncodeGbps/usual.EncodeGbps), append(store, large.EncodeGbps/usual.EncodeGbps)
+			}
+			b.ReportMetric(slices.Sorted(slices.Values(workers))[2], "two-workers")
+			b.ReportMetric(slices.Sorted(slices.Values(store))[2], "large-store")
+			b.ReportMetric(0, "ns/op")
+		})
+	}
+}
+
+// BenchmarkAwkwardPayloads reports the time that each takes to encode, against new text.
+func BenchmarkAwkwardPayloads(b *testing.B) {
+	const size = 32 << 20
+	random := rand.New(rand.NewPCG(1, 1))
+	spell := func(letters, size int) string {
+		text := make([]byte, size)
+		for i := range text {
+			text[i] = byte('a' + random.IntN(letters))
+		}
+		return string(text)
+	}
+	rate := func(unit string) float64 {
+		r, err := Codec(b.Context(), settingsWith(b), "-", strings.NewReader(strings.Repeat(unit, size/len(unit))))
+		if err != nil {
+			b.Fatal(err)
+		}
+		return r.EncodeGbps
+	}
+	usual := rate(spell(26, size))
+	for name, unit := range map[string]string{"zeros": "\x00", "cycle-3": "abc", "cycle-33": spell(26, 33), "two-letters": spell(2, size), "marks": "\xa7\x01\xa7\xa7\x90\x15"} {
+		b.ReportMetric(usual/rate(unit), name)
+	}
+	b.ReportMetric(0, "ns/op")
+}
+
+// BenchmarkMinimalFrames reports how many each side handles in the time that sealing 1440 bytes takes.
+func BenchmarkMinimalFrames(b *testing.B) {
+	r := play(b, "", "compress=off")
+	minimal := r.Workloads[len(r.Workloads)-1]
+	b.ReportMetric(1e6*minimal.EncodeMpps*minimal.SealSeconds, "encoded")
+	b.ReportMetric(1e6*minimal.DecodeMpps*minimal.SealSeconds, "decoded")
+	b.ReportMetric(0, "ns/op")
+}
+
+// BenchmarkResticChunker is a well-known rolling Rabin fingerprint in Go, to set beside ours.
+func BenchmarkResticChunker(b *testing.B) {
+	data, chunk := make([]byte, 16<<20), make([]byte, chunker.MaxSize)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(data)
+	b.SetBytes(int64(len(data)))
+	for b.Loop() {
+		// With a small least size, it skips almost nothing.
+		c := chunker.NewWithBoundaries(bytes.NewReader(data), 0x3da3358b4dc173, 64, chunker.MaxSize)
+		for err := error(nil); err == nil; {
+			_, err = c.Next(chunk)
+		}
+	}
+}
