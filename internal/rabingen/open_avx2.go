@@ -40,23 +40,10 @@ func openingAVX2() {
 			}
 		}
 		for step, width := range widths {
-			combine, before := VPMINUW, carried[step]
-			if step >= len(least) {
-				combine = VPMAXUW
-			}
-			delayed := [2]reg.VecVirtual{YMM(), YMM()}
-			switch {
-			case width < words:
-				delayed = [...]reg.VecVirtual{avx2.delay(before[0], pair[0], 2*width), avx2.delay(pair[0], pair[1], 2*width)}
-			default:
-				avx2.move(before[0], delayed[0])
-				avx2.move(append(before, pair[0])[1], delayed[1])
-			}
-			for i, v := range before {
-				avx2.move(pair[i+len(pair)-len(before)], v)
-			}
-			for i, v := range pair {
-				combine(delayed[i], v, v)
+			if step < len(least) {
+				doubleRuns(VPMINUW, width, carried[step], pair)
+			} else {
+				doubleRuns(VPMAXUW, width, carried[step], pair)
 			}
 		}
 		for i, v := range pair {
@@ -85,4 +72,23 @@ func openingAVX2() {
 	Store(count, ReturnIndex(0))
 	VZEROUPPER()
 	RET()
+}
+
+// doubleRuns combines each value of pair with the one width before it, and renews the vectors that came before.
+func doubleRuns(combine func(...Op), width int, before []reg.VecVirtual, pair [2]reg.VecVirtual) {
+	line := slices.Concat(before, pair[:])
+	var delayed [2]reg.VecVirtual
+	for i := range delayed {
+		if 2*width < avx2.bytes {
+			delayed[i] = avx2.delay(line[i], line[i+1], 2*width)
+		} else {
+			delayed[i] = avx2.load(line[i])
+		}
+	}
+	for i, v := range before {
+		avx2.move(line[len(pair)+i], v)
+	}
+	for i, v := range pair {
+		combine(delayed[i], v, v)
+	}
 }
