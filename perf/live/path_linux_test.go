@@ -169,6 +169,7 @@ func (l lab) behindBridge(name string) *testbed.Namespace {
 	}
 	l.in(l.Sites[0], "ip link set dev "+name+" master br0")
 	l.in(l.Sites[0], "bridge link set dev "+name+" learning off")
+	l.in(l.Sites[0], "ip link set dev br0 type bridge fdb_flush") // the station may have spoken already
 	return station
 }
 
@@ -188,11 +189,10 @@ func TestLocalTrafficStaysLocal(t *testing.T) {
 		l.set(0, setting)
 		before := l.status(1).LAN.TxFrames
 		l.in(a, "ping -q -f -c 100 10.0.0.11")
-		time.Sleep(50 * time.Millisecond)
-		if crossed := l.status(1).LAN.TxFrames - before; crossed > 50 != crosses {
+		l.in(a, "ping -q -c 1 "+testbed.SiteAddress[1]) // crosses after all the others
+		if crossed := l.status(1).LAN.TxFrames - before; crosses && crossed < 200 || !crosses && crossed > 50 {
 			t.Errorf("with %s, %d frames crossed", setting, crossed)
 		}
-		l.in(a, "ping -q -c 1 "+testbed.SiteAddress[1])
 	}
 }
 
