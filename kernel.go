@@ -22,10 +22,10 @@ type kernel struct {
 
 	// These are optional shortcuts, for payloads of at most maxListed bytes.
 	leastOf64 func(offsets, values *uint16, n int) int
-	marks     func(offsets *uint16, data []byte, mark, most byte) int
+	marks     func(offsets *uint16, data []byte, mark, limit byte) int
 }
 
-var kernels = append(vectorKernels(), &kernel{Portable, 1, nil, countPortable, winnowPortable, keysPortable, nil, nil})
+var kernels = append(vectorKernels(), &kernel{name: Portable, block: 1, count: countPortable, winnow: winnowPortable, keys: keysPortable})
 
 // Kernels lists the kernels that this build can run on this processor, fastest first.
 func Kernels() []Kernel {

@@ -35,7 +35,7 @@ TEXT ·doubleAVX512(SB), NOSPLIT, $0-24
 	VMOVDQU64    (CX), Z22
 	VMOVDQU64    (CX), Z23
 
-block:
+from2:
 	// Windows of 4 bytes
 	VMOVDQU64      1(CX), Z24
 	VMOVDQU64      (CX), Z25
@@ -92,7 +92,7 @@ block:
 	ADDQ           $0x40, CX
 	ADDQ           $0x00000080, AX
 	DECQ           DX
-	JNZ            block
+	JNZ            from2
 	VZEROUPPER
 	RET
 
@@ -301,7 +301,7 @@ TEXT ·doubleAVX2(SB), NOSPLIT, $0-24
 	VBROADCASTI128 constant29<>+0(SB), Y6
 	VBROADCASTI128 constant30<>+0(SB), Y7
 
-block:
+from2:
 	// Windows of 4 bytes
 	VMOVDQU        1(CX), Y8
 	VMOVDQU        (CX), Y9
@@ -309,22 +309,22 @@ block:
 	VMOVDQU        2(CX), Y11
 	VPAND          constant22<>+0(SB), Y8, Y12
 	VPSRLW         $0x04, Y8, Y8
+	VPAND          constant22<>+0(SB), Y8, Y8
 	VPSHUFB        Y12, Y0, Y13
 	VPSHUFB        Y12, Y1, Y12
 	VPXOR          Y13, Y10, Y10
 	VPXOR          Y12, Y11, Y11
-	VPAND          constant22<>+0(SB), Y8, Y8
 	VPSHUFB        Y8, Y2, Y13
 	VPSHUFB        Y8, Y3, Y8
 	VPXOR          Y13, Y10, Y10
 	VPXOR          Y8, Y11, Y11
 	VPAND          constant22<>+0(SB), Y9, Y8
 	VPSRLW         $0x04, Y9, Y9
+	VPAND          constant22<>+0(SB), Y9, Y9
 	VPSHUFB        Y8, Y4, Y12
 	VPSHUFB        Y8, Y5, Y8
 	VPXOR          Y12, Y10, Y10
 	VPXOR          Y8, Y11, Y11
-	VPAND          constant22<>+0(SB), Y9, Y9
 	VPSHUFB        Y9, Y6, Y12
 	VPSHUFB        Y9, Y7, Y9
 	VPXOR          Y12, Y10, Y10
@@ -334,7 +334,7 @@ block:
 	ADDQ           $0x20, CX
 	ADDQ           $0x00000040, AX
 	DECQ           DX
-	JNZ            block
+	JNZ            from2
 	MOVQ           prints+0(FP), AX
 	MOVQ           data+8(FP), CX
 	MOVQ           blocks+16(FP), DX
@@ -362,22 +362,22 @@ from4:
 	VMOVDQU        Y11, Y9
 	VPAND          constant31<>+0(SB), Y12, Y14
 	VPSRLW         $0x04, Y12, Y12
+	VPAND          constant31<>+0(SB), Y12, Y12
 	VPSHUFB        Y14, Y0, Y15
 	VPSHUFB        Y14, Y1, Y14
 	VPXOR          Y15, Y10, Y10
 	VPXOR          Y14, Y11, Y11
-	VPAND          constant31<>+0(SB), Y12, Y12
 	VPSHUFB        Y12, Y2, Y15
 	VPSHUFB        Y12, Y3, Y12
 	VPXOR          Y15, Y10, Y10
 	VPXOR          Y12, Y11, Y11
 	VPAND          constant31<>+0(SB), Y13, Y12
 	VPSRLW         $0x04, Y13, Y13
+	VPAND          constant31<>+0(SB), Y13, Y13
 	VPSHUFB        Y12, Y4, Y14
 	VPSHUFB        Y12, Y5, Y12
 	VPXOR          Y14, Y10, Y10
 	VPXOR          Y12, Y11, Y11
-	VPAND          constant31<>+0(SB), Y13, Y13
 	VPSHUFB        Y13, Y6, Y14
 	VPSHUFB        Y13, Y7, Y13
 	VPXOR          Y14, Y10, Y10
@@ -415,22 +415,22 @@ from8:
 	VMOVDQU        Y11, Y9
 	VPAND          constant40<>+0(SB), Y12, Y14
 	VPSRLW         $0x04, Y12, Y12
+	VPAND          constant40<>+0(SB), Y12, Y12
 	VPSHUFB        Y14, Y0, Y15
 	VPSHUFB        Y14, Y1, Y14
 	VPXOR          Y15, Y10, Y10
 	VPXOR          Y14, Y11, Y11
-	VPAND          constant40<>+0(SB), Y12, Y12
 	VPSHUFB        Y12, Y2, Y15
 	VPSHUFB        Y12, Y3, Y12
 	VPXOR          Y15, Y10, Y10
 	VPXOR          Y12, Y11, Y11
 	VPAND          constant40<>+0(SB), Y13, Y12
 	VPSRLW         $0x04, Y13, Y13
+	VPAND          constant40<>+0(SB), Y13, Y13
 	VPSHUFB        Y12, Y4, Y14
 	VPSHUFB        Y12, Y5, Y12
 	VPXOR          Y14, Y10, Y10
 	VPXOR          Y12, Y11, Y11
-	VPAND          constant40<>+0(SB), Y13, Y13
 	VPSHUFB        Y13, Y6, Y14
 	VPSHUFB        Y13, Y7, Y13
 	VPXOR          Y14, Y10, Y10
@@ -466,22 +466,22 @@ from16:
 	VMOVDQU      Y11, Y9
 	VPAND        constant49<>+0(SB), Y12, Y14
 	VPSRLW       $0x04, Y12, Y12
+	VPAND        constant49<>+0(SB), Y12, Y12
 	VPSHUFB      Y14, Y0, Y15
 	VPSHUFB      Y14, Y1, Y14
 	VPXOR        Y15, Y10, Y10
 	VPXOR        Y14, Y11, Y11
-	VPAND        constant49<>+0(SB), Y12, Y12
 	VPSHUFB      Y12, Y2, Y15
 	VPSHUFB      Y12, Y3, Y12
 	VPXOR        Y15, Y10, Y10
 	VPXOR        Y12, Y11, Y11
 	VPAND        constant49<>+0(SB), Y13, Y12
 	VPSRLW       $0x04, Y13, Y13
+	VPAND        constant49<>+0(SB), Y13, Y13
 	VPSHUFB      Y12, Y4, Y14
 	VPSHUFB      Y12, Y5, Y12
 	VPXOR        Y14, Y10, Y10
 	VPXOR        Y12, Y11, Y11
-	VPAND        constant49<>+0(SB), Y13, Y13
 	VPSHUFB      Y13, Y6, Y14
 	VPSHUFB      Y13, Y7, Y13
 	VPXOR        Y14, Y10, Y10
@@ -1106,7 +1106,7 @@ list:
 	VZEROUPPER
 	RET
 
-// func marksAVX2(offsets *uint16, data []byte, mark byte, most byte) int
+// func marksAVX2(offsets *uint16, data []byte, mark byte, limit byte) int
 // Requires: AVX, AVX2, BMI, CMOV, POPCNT
 TEXT ·marksAVX2(SB), NOSPLIT, $0-48
 	MOVQ         offsets+0(FP), AX
@@ -1118,7 +1118,7 @@ TEXT ·marksAVX2(SB), NOSPLIT, $0-48
 	MOVBLZX      mark+32(FP), DI
 	VMOVD        DI, X0
 	VPBROADCASTB X0, Y0
-	MOVBLZX      most+33(FP), DI
+	MOVBLZX      limit+33(FP), DI
 	VMOVD        DI, X1
 	VPBROADCASTB X1, Y1
 

@@ -6,8 +6,8 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// byteMask sets a bit of to for each word of two comparisons' results. It overwrites low.
-func byteMask(low, high reg.VecVirtual, to reg.GPVirtual) {
+// wordMask sets a bit of to for each word of two comparisons' results. It overwrites low.
+func wordMask(low, high reg.VecVirtual, to reg.GPVirtual) {
 	VPACKSSWB(high, low, low)
 	VPERMQ(U8(0xd8), low, low)
 	VPMOVMSKB(low, to.As32())

@@ -48,10 +48,7 @@ func (set isa) doublings(newMultiplier func(w int) multiplier, newStorer func() 
 		}
 	}
 
-	loop := "block"
-	if widths[0] > 2 {
-		loop = fmt.Sprint("from", widths[0])
-	}
+	loop := fmt.Sprint("from", widths[0])
 	Label(loop)
 	var e planes
 	if widths[0] > 2 {
@@ -135,13 +132,11 @@ func nibbleMultiplier(w int) multiplier {
 	}
 	return func(a, b planes) planes {
 		for from, source := range a {
-			low, term := YMM(), YMM()
+			low, high, term := YMM(), source, YMM()
 			VPAND(lowNibbles, source, low)
-			VPSRLW(U8(4), source, source)
-			for half, index := range []reg.VecVirtual{low, source} {
-				if half == 1 {
-					VPAND(lowNibbles, index, index)
-				}
+			VPSRLW(U8(4), source, high)
+			VPAND(lowNibbles, high, high)
+			for half, index := range []reg.VecVirtual{low, high} {
 				VPSHUFB(index, tables[2*from+half][0], term)
 				VPSHUFB(index, tables[2*from+half][1], index)
 				VPXOR(term, b[0], b[0])

@@ -49,7 +49,7 @@ func openingAVX2() {
 		for i, v := range pair {
 			VPCMPEQW(values.Offset(2*(at+i*words-late)), v, v)
 		}
-		byteMask(pair[0], pair[1], to)
+		wordMask(pair[0], pair[1], to)
 	}
 
 	Label("block")

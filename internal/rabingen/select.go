@@ -138,15 +138,15 @@ func (set isa) atMost(words Mem, limit reg.VecVirtual) reg.GPVirtual {
 		VPMAXUW(words.Offset(32*i), limit, v)
 		VPCMPEQW(v, limit, v)
 	}
-	byteMask(halves[0], halves[1], bits)
+	wordMask(halves[0], halves[1], bits)
 	return bits
 }
 
 // marks takes 64 bytes a step. Where the second half would pass the data's end, it reads
 // the last window instead, which lists only offsets at which no window starts.
 func marks() {
-	function("marksAVX2", "func(offsets *uint16, data []byte, mark, most byte) int",
-		"lists the windows whose first byte xor mark is at most most, and perhaps offsets after the last window.")
+	function("marksAVX2", "func(offsets *uint16, data []byte, mark, limit byte) int",
+		"lists the windows whose first byte xor mark does not exceed limit, and perhaps offsets after the last window.")
 	offsets, data := Mem{Base: Load(Param("offsets"), GP64())}, Mem{Base: Load(Param("data").Base(), GP64())}
 	last, position, count := Load(Param("data").Len(), GP64()), zeroed(), zeroed()
 	SUBQ(U8(avx2.bytes), last)
@@ -156,12 +156,12 @@ func marks() {
 		VPBROADCASTB(v.AsX(), v)
 		return v
 	}
-	mark, most := broadcast("mark"), broadcast("most")
+	mark, limit := broadcast("mark"), broadcast("limit")
 	near := func(at reg.Register) reg.GPVirtual {
 		v, bits := YMM(), GP64()
 		VPXOR(data.Idx(at, 1), mark, v)
-		VPMAXUB(most, v, v)
-		VPCMPEQB(most, v, v)
+		VPMAXUB(limit, v, v)
+		VPCMPEQB(limit, v, v)
 		VPMOVMSKB(v, bits.As32())
 		return bits
 	}

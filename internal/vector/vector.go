@@ -12,8 +12,11 @@ type Block = [64]byte
 
 var le = binary.LittleEndian
 
-// AVX2 cannot mask a load, so it needs this many bytes to compare, and to spare after those that it scatters.
-const avx2Step, avx2Spare = 32, 8
+// AVX2 cannot mask single bytes of a load, so it leaves short slices to Go.
+const (
+	avx2Step  = 32 // bytes compared at once
+	avx2Spare = 8  // bytes that scattering may read after those it needs
+)
 
 // CommonPrefix returns how many bytes a and b share at their starts.
 func CommonPrefix(a, b []byte) int {
