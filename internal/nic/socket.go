@@ -30,6 +30,7 @@ type Socket struct {
 	dscp    int
 	egress  atomic.Pointer[[]byte] // a control message
 	in, out messages
+	trains  trains
 
 	behind       bool // the last Receive may have left datagrams
 	queued, sent int
@@ -39,6 +40,7 @@ type Socket struct {
 
 type messages struct {
 	headers []messageHeader
+	vectors []unix.Iovec
 	slots   []messageSlot
 }
 
@@ -49,26 +51,25 @@ type messageHeader struct {
 
 type messageSlot struct {
 	address [unix.SizeofSockaddrInet6]byte
-	vector  unix.Iovec
 	frame   [headroom + 1500]byte
 }
 
 func newMessages(n int) messages {
-	m := messages{make([]messageHeader, n), make([]messageSlot, n)}
+	m := messages{make([]messageHeader, n), make([]unix.Iovec, n), make([]messageSlot, n)}
 	for i := range n {
 		header, slot := &m.headers[i], &m.slots[i]
 		header.Name = &slot.address[0]
 		header.Namelen = unix.SizeofSockaddrInet6
-		header.Iov = &slot.vector
+		header.Iov = &m.vectors[i]
 		header.SetIovlen(1)
-		slot.point(slot.frame[headroom:])
+		m.point(i, slot.frame[headroom:])
 	}
 	return m
 }
 
-func (s *messageSlot) point(at []byte) {
-	s.vector.Base = unsafe.SliceData(at)
-	s.vector.SetLen(len(at))
+func (m *messages) point(i int, at []byte) {
+	m.vectors[i].Base = unsafe.SliceData(at)
+	m.vectors[i].SetLen(len(at))
 }
 
 // newSocket takes a socket away from Go's poller, which would wake for every datagram.
@@ -137,7 +138,7 @@ func (s *Socket) Send(n int) {
 	slot := &s.out.slots[s.queued]
 	frame := slot.frame[:n]
 	s.layout.Parse(frame)
-	slot.point(s.layout.Datagram(frame))
+	s.out.point(s.queued, s.layout.Datagram(frame))
 	_, to := s.layout.Endpoints(frame)
 	clear(slot.address[:])
 	binary.BigEndian.PutUint16(slot.address[2:], to.Port())
@@ -165,11 +166,18 @@ func (s *Socket) Send(n int) {
 // Flush hands the kernel what has been sent, and reports whether some is left.
 func (s *Socket) Flush() (unfinished bool) {
 	for s.sent < s.queued {
-		n, errno := s.transfer(unix.SYS_SENDMMSG, s.out.headers[s.sent:s.queued])
-		s.sent += n
-		if errno == unix.EAGAIN || errno == unix.EINTR {
+		trains := s.trains.couple(&s.out, s.sent, s.queued)
+		n, errno := s.transfer(unix.SYS_SENDMMSG, trains)
+		for _, train := range trains[:n] {
+			s.sent += int(train.Iovlen)
+		}
+		switch {
+		case errno == 0:
+		case errno == unix.EAGAIN || errno == unix.EINTR:
 			return true
-		} else if errno != 0 {
+		case trains[0].Iovlen > 1:
+			s.trains.refused()
+		default:
 			s.sent++
 			s.notSent.Add(1)
 		}
