@@ -42,13 +42,23 @@ linters:
           list-mode: lax
           allow: [refrain/internal/packet, refrain/workers]
           deny: [{pkg: refrain}]
+        mrtcp:
+          files: ["**/internal/mrtcp/**"]
+          list-mode: lax
+          allow: [refrain/internal/edge, refrain/internal/packet]
+          deny: [{pkg: refrain}]
+        label:
+          files: ["**/label/**"]
+          list-mode: lax
+          allow: [refrain/ctrl, refrain/label]
+          deny: [{pkg: refrain}]
         objects:
           files: ["**/internal/objects/**"]
           list-mode: lax
           allow: [refrain/internal/edge, refrain/workers]
           deny: [{pkg: refrain}]
         ground-floor:
-          files: ["!**/internal/edge/**", "!**/internal/objects/**", "!**/internal/queue/**", "!**/cmd/**", "!**/perf/**", "!**/ctrl/**", "!**/dataplane/**", "!**/shim/**", "!**/internal/probe/**", "!**/internal/nic/**", "!$test"]
+          files: ["!**/internal/edge/**", "!**/internal/mrtcp/**", "!**/label/**", "!**/internal/objects/**", "!**/internal/queue/**", "!**/cmd/**", "!**/perf/**", "!**/ctrl/**", "!**/dataplane/**", "!**/shim/**", "!**/internal/probe/**", "!**/internal/nic/**", "!$test"]
           list-mode: lax
           allow: [refrain/internal/mem, refrain/internal/gf2, refrain/internal/human]
           deny: [{pkg: refrain}]

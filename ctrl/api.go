@@ -5,6 +5,8 @@
 // Everything here is safe for concurrent use except a Tuner.
 package ctrl
 
+import "net/netip"
+
 // Status is the answer to GET /v1/status. Rates and loads cover the last second,
 // recent figures the last ten, and counters the time since the start.
 type Status struct {
@@ -44,9 +46,44 @@ type Status struct {
 	LocalAddress string `json:"local_address"` // the source of the tunnel's datagrams
 	PathChanges  uint64 `json:"path_changes"`
 
-	Link  string `json:"link"` // tunnel or bridge; a bridge has no peer, stores or savings
-	Video Video  `json:"video"`
-	Cache *Cache `json:"cache,omitempty"` // only with cache-dir
+	Link   string  `json:"link"` // tunnel or bridge; a bridge has no peer, stores or savings
+	Video  Video   `json:"video"`
+	Cache  *Cache  `json:"cache,omitempty"`  // only with cache-dir
+	Labels *Labels `json:"labels,omitempty"` // only with label-ports or label-cache-size
+}
+
+// Labels is the state of labelled content.
+type Labels struct {
+	Sender bool   `json:"sender"`
+	Router string `json:"router"` // off, stateful or stateless
+
+	Labels        uint64 `json:"labels"` // that the sender has given: to responses, or as servers asked
+	LabelledBytes uint64 `json:"labelled_bytes"`
+	WithheldBytes uint64 `json:"withheld_bytes"` // that the sender has left to routers
+
+	ServedBytes uint64 `json:"served_bytes"`
+	StoredBytes uint64 `json:"stored_bytes"`
+	UsedBytes   int64  `json:"used_bytes"`
+	SizeBytes   int64  `json:"size_bytes"`
+	Conflicts   uint64 `json:"conflicts"` // times that a label came with other bytes than before
+
+	Connections int    `json:"connections"`
+	Unwatched   uint64 `json:"unwatched_connections"`
+}
+
+// A Mark is the body of POST /v1/label: what a server writes to a connection next. Package label sends them.
+type Mark struct {
+	Client  netip.AddrPort `json:"client"`
+	Server  netip.AddrPort `json:"server"`
+	Written int64          `json:"written"` // all the bytes before
+	Name    string         `json:"name"`    // empty for no label
+	Offset  int64          `json:"offset"`
+	Length  int64          `json:"length"` // 0 for all until the next mark
+}
+
+// marked is the answer to a Mark.
+type marked struct {
+	Labelled bool `json:"labelled"`
 }
 
 // Cache is the state of the object cache.
@@ -142,6 +179,10 @@ type Flow struct {
 	Video           string `json:"video,omitempty"` // mpeg2, h264 or h265
 	PicturesSent    uint64 `json:"pictures_sent"`
 	PicturesDropped uint64 `json:"pictures_dropped"`
+
+	// These are for a connection with labelled content, whichever way that goes.
+	LabelledBytes uint64 `json:"labelled_bytes,omitempty"`
+	SparedBytes   uint64 `json:"spared_bytes,omitempty"` // those of them that have not crossed the link
 }
 
 // change is the body of POST /v1/settings.

@@ -144,3 +144,10 @@ func (c Client) Purge(ctx context.Context, prefix string) (int, error) {
 	err := c.call(ctx, http.MethodPost, "/v1/cache/purge", purge{prefix}, &answer)
 	return answer.Objects, err
 }
+
+// Mark tells a sender what a server writes next. It reports false if those bytes will cross without a label.
+func (c Client) Mark(ctx context.Context, mark Mark) (labelled bool, err error) {
+	var answer marked
+	err = c.call(ctx, http.MethodPost, "/v1/label", mark, &answer)
+	return answer.Labelled, err
+}

@@ -27,6 +27,8 @@ type end interface {
 	Videos() []dataplane.Video
 	ListCache(ctx context.Context, prefix string, limit int) ([]dataplane.CachedObject, error)
 	PurgeCache(ctx context.Context, prefix string) (int, error)
+	LabelledFlows() []dataplane.LabelledFlow
+	Mark(dataplane.Mark) (labelled bool, err error)
 	Modes() (lan, wan string)
 	Warnings() []string
 }

@@ -21,6 +21,11 @@ func (d *daemon) flows() []Flow {
 	for _, v := range d.end.Videos() {
 		videos[[2]netip.AddrPort{v.From, v.To}] = v
 	}
+	labelled := map[[2]netip.AddrPort]dataplane.LabelledFlow{}
+	for _, l := range d.end.LabelledFlows() {
+		labelled[[2]netip.AddrPort{l.Client, l.Server}] = l
+		labelled[[2]netip.AddrPort{l.Server, l.Client}] = l
+	}
 	flows := []Flow{}
 	for _, f := range d.end.Flows() {
 		flow := nameFlow(&f)
@@ -36,6 +41,9 @@ func (d *daemon) flows() []Flow {
 		if v, ok := videos[[2]netip.AddrPort{f.From, f.To}]; ok && f.Protocol == packet.UDP {
 			flow.Video = v.Codec
 			flow.PicturesSent, flow.PicturesDropped = v.PicturesSent, v.PicturesDropped
+		}
+		if l, ok := labelled[[2]netip.AddrPort{f.From, f.To}]; ok && f.Protocol == packet.TCP {
+			flow.LabelledBytes, flow.SparedBytes = l.Labelled, l.Spared
 		}
 		flows = append(flows, flow)
 	}

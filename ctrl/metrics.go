@@ -68,6 +68,9 @@ func writeMetrics(out io.Writer, s *dataplane.Stats, shedding bool) {
 		return family{out, "refrain_" + name}
 	}
 	writeNodeMetrics(metric, s)
+	if s.Labels != nil {
+		writeLabelMetrics(metric, s.Labels)
+	}
 	if s.Cache != nil {
 		writeCacheMetrics(metric, s.Cache)
 	}

@@ -43,6 +43,7 @@ func (d *daemon) controlRoutes() http.Handler {
 	})
 	handle("GET /v1/cache", http.StatusServiceUnavailable, d.listCache)
 	handle("POST /v1/cache/purge", http.StatusServiceUnavailable, d.purgeCache)
+	handle("POST /v1/label", http.StatusBadRequest, d.mark)
 	handle("POST /v1/flush", http.StatusServiceUnavailable, func(r *http.Request) (any, error) {
 		return struct{}{}, d.flush(r.Context())
 	})

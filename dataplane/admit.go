@@ -45,9 +45,9 @@ func (w *worker) finishAndSteer(frame []byte) bool {
 
 // ownerOf returns the worker for the frame that w.layout describes.
 func (w *worker) ownerOf(frame []byte) int {
-	if w.edge != nil {
+	if w.answers {
 		for _, fromServer := range [...]bool{false, true} { // the second must be seen to be forged
-			if owner, ok := w.edgeOwner(frame, &w.layout, fromServer); ok {
+			if owner, ok := w.answerer(frame, &w.layout, fromServer); ok {
 				return owner
 			}
 		}

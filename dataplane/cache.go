@@ -31,10 +31,7 @@ func openCache(config *Config, clock func() time.Time) (_ *objectCache, err erro
 	if s.CacheDir == "" {
 		return nil, nil
 	}
-	c := &objectCache{ports: new(edge.Ports)}
-	for _, r := range s.CachePorts {
-		c.ports.AddRange(r.First, r.Last)
-	}
+	c := &objectCache{ports: portSet(s.CachePorts)}
 	if c.loop, err = workers.NewLoop(workers.Options{Origin: config.Origin}); err != nil {
 		return nil, err
 	}

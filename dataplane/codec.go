@@ -33,7 +33,7 @@ func (d *laneCodec) Deliver(record []byte, order uint64) (applied bool) {
 		if w.settings.MSSClamp {
 			d.lane.clampMSS(frame)
 		}
-		if w.edge == nil || w.passesEdge(frame) {
+		if !w.answers || w.passesToLAN(frame) {
 			w.lan.Send(len(frame))
 			w.counters.LANOut.add(len(frame))
 		}

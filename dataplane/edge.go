@@ -52,16 +52,13 @@ func (p countedLAN) Send(n int) {
 // stepEdge sends the frames that the edge has held or made.
 func (w *worker) stepEdge(most int) (busy bool, due time.Duration) {
 	s := w.edge
-	for _, in := range w.edgeInputs {
-		busy = w.receiveSteered(in) || busy
-	}
 	worked, blocked, due := s.Step(w.now, s.toLAN, s.toLink)
 	w.blocked = w.blocked || blocked
 	// The cache must have a response before the client can ask for it again, so this comes before the ports' flush.
 	s.told = s.events.Flush()
 	s.toLink.Flush()
 	if most > 0 {
-		busy = w.receiveFrames(&s.own, most) || busy
+		busy = w.receiveFrames(&s.own, most)
 	}
 	return busy || worked || s.told, due
 }
@@ -86,44 +83,4 @@ func (w *worker) edgeOwner(frame []byte, layout *packet.Layout, fromServer bool)
 	mixed := (uint64(client.Port())<<16 | uint64(address[14])<<8 | uint64(address[15])) * 0x9e3779b97f4a7c15
 	place, _ := bits.Mul64(mixed, uint64(len(w.end.workers)))
 	return int(place), w.edge.cache.ports.Has(server.Port())
-}
-
-// passesEdge reports whether a frame from the WAN goes on to the LAN, by this worker.
-func (w *worker) passesEdge(frame []byte) bool {
-	if w.byServer != nil {
-		var layout packet.Layout // w.layout is the datagram's
-		layout.Parse(frame)
-		if owner, ok := w.edgeOwner(frame, &layout, true); ok && owner != w.id {
-			if !send(w.byServer[owner], frame) {
-				w.counters.Drops[LANFull]++
-			}
-			return false
-		}
-	}
-	return w.edge.FromWAN(w.now, frame)
-}
-
-// lanFits reports whether n frames from the WAN have somewhere to go.
-func (w *worker) lanFits(n int) bool {
-	for _, to := range w.byServer {
-		if to != nil && !to.Fits(n) {
-			return false
-		}
-	}
-	return w.lan.Fits(n)
-}
-
-// receiveSteered takes frames from the WAN that other workers have passed on.
-func (w *worker) receiveSteered(in *input) (busy bool) {
-	if !w.lan.Fits(batchSize) {
-		w.blocked = true
-		return false
-	}
-	frames := in.frames[:in.Receive(in.frames[:])]
-	for _, frame := range frames {
-		if w.edge.FromWAN(w.now, frame) && send(w.lan, frame) {
-			w.counters.LANOut.add(len(frame))
-		}
-	}
-	return len(frames) > 0
 }

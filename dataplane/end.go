@@ -7,7 +7,7 @@
 //
 //	port    port.go, wiring.go
 //	admit   admit.go
-//	edge    edge.go, with cache.go off the packet path
+//	answer  answer.go: edge.go, with cache.go off the packet path, and labels.go
 //	queue   pace.go
 //	link    encode.go and lane.go for a tunnel, wire.go for a bridge
 //
@@ -64,6 +64,7 @@ type End struct {
 	config   Config
 	link     link
 	cache    *objectCache  // nil if there is none
+	labels   *labelStage   // nil if there is none
 	stepped  time.Duration // the time of the last Step
 	stations stations
 	workers  []*worker
@@ -102,6 +103,10 @@ func newEnd(config Config, open func(*Config) (transport, error)) (_ *End, err e
 		return nil, err
 	}
 	if e.cache, err = openCache(&e.config, e.clock); err != nil {
+		e.Close()
+		return nil, err
+	}
+	if e.labels, err = openLabels(&e.config); err != nil {
 		e.Close()
 		return nil, err
 	}
@@ -188,6 +193,9 @@ func (e *End) Apply(s Settings) {
 		if w.edge != nil {
 			w.edge.Exempt(w.settings.Bypasses)
 		}
+		if w.labels != nil {
+			w.labels.Exempt(w.settings.Bypasses)
+		}
 		w.carrier.configure()
 	})
 }
@@ -207,5 +215,9 @@ func (e *End) Close() {
 		w.loop.Close()
 	}
 	e.workers = nil
+	if e.labels != nil {
+		e.labels.close()
+		e.labels = nil
+	}
 	e.link.close()
 }

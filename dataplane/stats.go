@@ -134,6 +134,7 @@ type Stats struct {
 	Kernel               refrain.Kernel
 
 	Cache  *CacheStats // nil without one
+	Labels *LabelStats // nil without label-ports or label-cache-size
 	Bridge bool        // the link is a plain wire
 	// Pictures of video that wan-rate has let through and dropped, and the bytes cut from datagrams that were sent.
 	PicturesSent, PicturesDropped, CutBytes uint64
@@ -175,6 +176,9 @@ func (e *End) Stats() Stats {
 	if e.cache != nil {
 		s.Cache = e.cache.stats()
 	}
+	if e.labels != nil {
+		s.Labels = new(LabelStats)
+	}
 	e.each(func(w *worker) { w.report(&s) })
 
 	lan := e.closedLAN.plus(e.config.LAN)
@@ -202,6 +206,9 @@ func (w *worker) report(s *Stats) {
 	if w.edge != nil {
 		s.Cache.Connections += w.edge.Counters.Connections
 		s.Cache.Unwatched += w.edge.Counters.Unwatched
+	}
+	if w.labels != nil {
+		w.labels.report(s)
 	}
 }
 

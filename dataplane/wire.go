@@ -71,7 +71,7 @@ func (c *wireCarrier) deliver(frame []byte) {
 	switch {
 	case len(frame) > config.LAN.MaxFrame:
 		c.counters.Drops[TooLongForLAN]++
-	case c.edge != nil && !c.passesEdge(frame):
+	case c.answers && !c.passesToLAN(frame):
 	case send(c.lan, frame):
 		c.counters.LANOut.add(len(frame))
 	default:

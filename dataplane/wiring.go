@@ -80,7 +80,7 @@ func (w *worker) relayTo(other *worker, frames, limit int) (Sender, *input) {
 
 func (w *worker) connectInputs(wan wanShape) {
 	config, count := &w.end.config, len(w.end.workers)
-	queues, sharesEdge := len(config.LAN.Receivers), w.edge != nil && count > 1
+	queues, sharesEdge := len(config.LAN.Receivers), w.answers && count > 1
 	w.spreads = queues < count
 	if w.id < queues && (w.spreads || sharesEdge) {
 		w.byFlow = make([]Sender, count)

@@ -25,7 +25,9 @@ type worker struct {
 	counters Counters
 	wiring
 
-	edge    *edgeStage // nil without a cache
+	edge    *edgeStage  // nil without a cache
+	labels  *labelStage // nil without labels, and for all workers but one
+	answers bool        // the node has either
 	queue   *queue.Queue
 	carrier carrier
 
@@ -61,6 +63,10 @@ func newWorker(e *End, id, count int) (_ *worker, err error) {
 	if e.cache != nil {
 		w.edge = newEdgeStage(w, e.cache, count)
 	}
+	if e.labels != nil && id == labelWorker {
+		w.labels = e.labels
+	}
+	w.answers = e.cache != nil || e.labels != nil
 	return w, nil
 }
 
@@ -77,8 +83,8 @@ func (w *worker) step(now time.Duration) (busy bool, due time.Duration) {
 		busy = most > 0 && w.receiveFrames(in, most) || busy
 	}
 	due = now + time.Second
-	if w.edge != nil {
-		worked, next := w.stepEdge(most)
+	if w.answers {
+		worked, next := w.stepAnswers(most)
 		busy = busy || worked
 		due = min(due, next)
 	}
@@ -105,7 +111,7 @@ func (w *worker) receiveFrames(in *input, most int) (busy bool) {
 	if direct && w.queue.Len() > 0 {
 		return false // what is queued goes first
 	}
-	if direct && !w.carrier.fits() || !in.relayed && !w.canSteer() {
+	if direct && !w.carrier.fits() || !in.relayed && !w.canSteer() || w.labels != nil && !w.labels.takes(in) {
 		w.blocked = true
 		return false
 	}
@@ -116,8 +122,8 @@ func (w *worker) receiveFrames(in *input, most int) (busy bool) {
 	if !in.relayed {
 		frames = w.admit(frames)
 	}
-	if w.edge != nil && in != &w.edge.own {
-		frames = w.edge.FromLAN(w.now, frames)
+	if w.answers {
+		frames = w.answerLAN(in, frames)
 	}
 	if direct {
 		w.carrier.send(frames)

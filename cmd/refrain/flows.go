@@ -41,6 +41,8 @@ func flowNote(f ctrl.Flow) string {
 	switch {
 	case f.Video != "":
 		return f.Video + ": " + picturesWords(f.PicturesSent, f.PicturesDropped)
+	case f.LabelledBytes > 0:
+		return fmt.Sprintf("labelled: %s of %s did not cross", human.Bytes(f.SparedBytes), human.Bytes(f.LabelledBytes))
 	case f.Bypass != "":
 		return "bypass: " + f.Bypass
 	case f.SavedPercent > 10 || f.RecordBytes == f.FrameBytes: // the second is a bridge's

@@ -202,6 +202,13 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 		line("", "misses: %s", countsLine(c.Misses))
 		line("", "%d objects, %s of %s", c.Objects, human.Bytes(uint64(c.UsedBytes)), human.Bytes(uint64(c.SizeBytes)))
 	}
+	if l := s.Labels; l != nil && l.Sender {
+		line("labels", "%d given; of %s labelled, %s left to routers", l.Labels, human.Bytes(l.LabelledBytes), human.Bytes(l.WithheldBytes))
+	}
+	if l := s.Labels; l != nil && l.Router != "off" {
+		used, size := human.Bytes(uint64(l.UsedBytes)), human.Bytes(uint64(l.SizeBytes))
+		line("labels", "%s router: %s served, %s of %s in use", l.Router, human.Bytes(l.ServedBytes), used, size)
+	}
 	faults := sortFaults(s)
 	line("dropped", "%s in the last 10 s", countsLine(faults.dropped))
 	line("rejected", "%s in the last 10 s", countsLine(faults.rejected))

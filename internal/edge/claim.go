@@ -61,7 +61,7 @@ func (e *Edge) longestSegment(c *conn) int {
 
 func (e *Edge) dialMSS(c *conn) uint16 {
 	const unstated = 536
-	return uint16(min(max(int(c.offers[Client].mss), unstated), e.longestSegment(c)))
+	return uint16(min(max(int(c.offers[Client].MSS), unstated), e.longestSegment(c)))
 }
 
 func (e *Edge) obeyClaimed(c *conn, m *Message) {

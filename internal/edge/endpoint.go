@@ -49,14 +49,14 @@ type endpoint struct {
 }
 
 // agree takes what the other host's SYN has offered, of what this side has. No segment may be longer than mss allows.
-func (e *endpoint) agree(theirs, ours *options, mss int) (payload int) {
+func (e *endpoint) agree(theirs, ours *Options, mss int) (payload int) {
 	const unstated, least = 536, 48
-	e.timed, e.sack = theirs.timed && ours.timed, theirs.sack && ours.sack
+	e.timed, e.sack = theirs.Timed && ours.Timed, theirs.SACK && ours.SACK
 	e.scale, e.ownScale = 0, 0
-	if theirs.scales && ours.scales {
-		e.scale, e.ownScale = theirs.scale, ours.scale
+	if theirs.Scales && ours.Scales {
+		e.scale, e.ownScale = theirs.Scale, ours.Scale
 	}
-	for _, stated := range [...]uint16{theirs.mss, ours.mss} {
+	for _, stated := range [...]uint16{theirs.MSS, ours.MSS} {
 		if stated == 0 {
 			stated = unstated
 		}
@@ -105,9 +105,9 @@ func (e *endpoint) receive(p *pool, now time.Duration, s *Segment) bool {
 		return true
 	}
 	e.heard = now
-	o := s.options()
-	if o.timed && distance <= 0 && !Before(o.time, e.echo) {
-		e.echo = o.time
+	o := s.ReadOptions()
+	if o.Timed && distance <= 0 && !Before(o.Time, e.echo) {
+		e.echo = o.Time
 	}
 	bare := len(s.Payload) == 0 && s.Flags&FIN == 0
 	e.out.acknowledge(p, now, s.Ack, int(s.Window)<<e.scale, &o, bare)
@@ -199,7 +199,7 @@ func (e *endpoint) appendTime(frame []byte, now time.Duration) []byte {
 }
 
 // dialOptions are what the node offers a server. The MSS is added.
-var dialOptions = options{sack: true, scales: true, scale: originScale}
+var dialOptions = Options{SACK: true, Scales: true, Scale: originScale}
 
 // sendSYN asks for a new connection, and sets the deadline for the answer.
 func (e *endpoint) sendSYN(now time.Duration, port Port, mss uint16) {
@@ -221,8 +221,8 @@ func (e *endpoint) answered(now time.Duration, s *Segment, mss uint16) bool {
 	case s.Flags&RST != 0:
 		return false
 	case s.Flags&SYN != 0:
-		theirs, ours := s.options(), dialOptions
-		ours.mss = mss
+		theirs, ours := s.ReadOptions(), dialOptions
+		ours.MSS = mss
 		dialled := e.out
 		e.out = newFeeder(s.Ack, e.agree(&theirs, &ours, packet.MaxFrame), int(s.Window))
 		e.out.asked, e.out.closing = dialled.asked, dialled.closing

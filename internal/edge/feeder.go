@@ -71,7 +71,7 @@ func (f *feeder) write(p *pool, data []byte) {
 }
 
 // acknowledge takes an acknowledgement, which is not of more than has been sent. Bare says that it came alone.
-func (f *feeder) acknowledge(p *pool, now time.Duration, ack uint32, window int, o *options, bare bool) {
+func (f *feeder) acknowledge(p *pool, now time.Duration, ack uint32, window int, o *Options, bare bool) {
 	if Before(ack, f.una) {
 		return
 	}
@@ -88,7 +88,7 @@ func (f *feeder) acknowledge(p *pool, now time.Duration, ack uint32, window int,
 	} else if duplicate {
 		f.duplicates++
 	}
-	hole := o.sacks && (int(o.sackedUpTo-ack) > 3*f.mss || o.sackedUpTo == f.highest)
+	hole := o.SACKs && (int(o.SACKedUpTo-ack) > 3*f.mss || o.SACKedUpTo == f.highest)
 	if !f.recovering && f.flight() > 0 && (hole || f.duplicates == 3) {
 		f.recover()
 	}

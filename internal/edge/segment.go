@@ -86,55 +86,72 @@ func (s *Segment) End() uint32 { return s.Seq + uint32(len(s.Payload)) }
 // Before compares sequence numbers, which wrap.
 func Before(a, b uint32) bool { return int32(a-b) < 0 }
 
-// options are those of one segment.
-type options struct {
-	mss        uint16
-	scale      uint8
-	scales     bool
-	sack       bool
-	timed      bool
-	foreign    bool // such as MD5, TCP-AO or MPTCP, which bind the connection to its two hosts
-	time       uint32
-	sacks      bool
-	sackedUpTo uint32
+// Headers returns the frame up to TCP's options, and where the IP header starts in it.
+func (s *Segment) Headers() (headers []byte, network int) {
+	return s.frame[:s.layout.Transport+packet.TCPSize], s.layout.Network
 }
 
-func (s *Segment) options() (o options) {
+// OptionBytes returns TCP's options as they lie in the frame.
+func (s *Segment) OptionBytes() []byte {
+	return s.frame[s.layout.Transport+packet.TCPSize : s.layout.Payload]
+}
+
+// NextOption cuts off the first option that is not padding. At the end it returns nil, and a rest only if that is malformed.
+func NextOption(options []byte) (option, rest []byte) {
+	for len(options) > 0 && options[0] == optionNone {
+		options = options[1:]
+	}
+	switch {
+	case len(options) == 0 || options[0] == optionEnd:
+		return nil, nil
+	case len(options) < 2 || options[1] < 2 || int(options[1]) > len(options):
+		return nil, options
+	}
+	return options[:options[1]], options[options[1]:]
+}
+
+// Options are those of one segment.
+type Options struct {
+	MSS        uint16
+	Scale      uint8
+	Scales     bool
+	SACK       bool // is allowed
+	Timed      bool
+	Foreign    bool // such as MD5, TCP-AO or MPTCP, which bind the connection to its two hosts
+	Time       uint32
+	SACKs      bool // bytes beyond a gap have arrived
+	SACKedUpTo uint32
+}
+
+// ReadOptions returns the segment's options.
+func (s *Segment) ReadOptions() (o Options) {
 	const md5, authentication, multipath = 19, 29, 30
-	rest := s.frame[s.layout.Transport+packet.TCPSize : s.layout.Payload]
-	for len(rest) > 0 && rest[0] != optionEnd {
-		if rest[0] == optionNone {
-			rest = rest[1:]
-			continue
-		}
-		if len(rest) < 2 || rest[1] < 2 || int(rest[1]) > len(rest) {
-			o.foreign = true
-			break
-		}
-		switch kind, value := rest[0], rest[2:rest[1]]; {
+	option, rest := NextOption(s.OptionBytes())
+	for ; option != nil; option, rest = NextOption(rest) {
+		switch kind, value := option[0], option[2:]; {
 		case kind == optionMSS && len(value) == 2:
-			o.mss = be.Uint16(value)
+			o.MSS = be.Uint16(value)
 		case kind == optionScale && len(value) == 1:
-			o.scales, o.scale = true, min(value[0], 14)
+			o.Scales, o.Scale = true, min(value[0], 14)
 		case kind == optionSACKAllowed:
-			o.sack = true
+			o.SACK = true
 		case kind == optionTime && len(value) == 8:
-			o.timed, o.time = true, be.Uint32(value)
+			o.Timed, o.Time = true, be.Uint32(value)
 		case kind == optionSACK:
 			o.readSACK(value, s.Ack)
 		case kind == md5 || kind == authentication || kind == multipath:
-			o.foreign = true
+			o.Foreign = true
 		}
-		rest = rest[rest[1]:]
 	}
+	o.Foreign = o.Foreign || rest != nil
 	return o
 }
 
-func (o *options) readSACK(blocks []byte, ack uint32) {
+func (o *Options) readSACK(blocks []byte, ack uint32) {
 	for ; len(blocks) >= 8; blocks = blocks[8:] {
 		end := be.Uint32(blocks[4:])
-		if Before(ack, end) && (!o.sacks || Before(o.sackedUpTo, end)) {
-			o.sacks, o.sackedUpTo = true, end
+		if Before(ack, end) && (!o.SACKs || Before(o.SACKedUpTo, end)) {
+			o.SACKs, o.SACKedUpTo = true, end
 		}
 	}
 }

@@ -37,7 +37,7 @@ type conn struct {
 	chained, nextReady *conn
 	isReady, isTimed   bool
 
-	offers     [2]options // in each side's SYN
+	offers     [2]Options // in each side's SYN
 	clientSYN  uint32
 	clientTTL  uint8
 	clientNext uint32 // after what has gone on to the server
@@ -103,8 +103,8 @@ func (e *Edge) call(c *conn, k *key, s *Segment) {
 		e.forget(c)
 		c.ends[Client].resets, c.ends[Origin].resets = false, false // they would hit the new one
 	}
-	offer := s.options()
-	if s.Odd || offer.foreign || len(s.Payload) > 0 || e.exempt(s.From, s.To) {
+	offer := s.ReadOptions()
+	if s.Odd || offer.Foreign || len(s.Payload) > 0 || e.exempt(s.From, s.To) {
 		return
 	}
 	if c = e.add(k); c != nil {
@@ -120,8 +120,8 @@ func (e *Edge) noteAck(c *conn, s *Segment) {
 		return
 	}
 	c.acked, c.window = s.Ack, s.Window
-	if c.offers[Client].timed {
-		c.ends[Client].echo = s.options().time
+	if c.offers[Client].Timed {
+		c.ends[Client].echo = s.ReadOptions().Time
 	}
 	if c.serverDone && c.acked == c.serverNext {
 		e.forget(c)
@@ -172,13 +172,13 @@ func (e *Edge) accept(c *conn, s *Segment) {
 	if s.Flags&(SYN|ACK) != SYN|ACK || s.Ack != c.clientNext {
 		return
 	}
-	offer := s.options()
-	c.offers[Origin], c.serverTime = offer, offer.time
+	offer := s.ReadOptions()
+	c.offers[Origin], c.serverTime = offer, offer.Time
 	c.ends[Client].path = pathOf(s)
 	c.serverNext, c.acked = s.Seq+1, s.Seq+1
 	server := ServerOf(s.From, s.VLANs)
 	about := append(append(e.scratch[:0], server[:]...), s.TTL)
-	c.known = !offer.foreign && len(s.Payload) == 0 && e.tell(c, Message{Kind: Opened, A: c.clientNext, B: c.serverNext, Data: about})
+	c.known = !offer.Foreign && len(s.Payload) == 0 && e.tell(c, Message{Kind: Opened, A: c.clientNext, B: c.serverNext, Data: about})
 	c.state = watched
 	if !c.known {
 		e.Counters.Unwatched++
@@ -195,7 +195,7 @@ func (e *Edge) follow(c *conn, s *Segment) {
 	}
 	if !Before(end, c.serverNext) {
 		c.serverNext = end
-		c.serverTime = s.options().time
+		c.serverTime = s.ReadOptions().Time
 	}
 	if c.state.holds() && (c.serverDone || c.state == draining && Before(c.claimAt, end)) {
 		e.release(c)

@@ -20,8 +20,8 @@ func ReservedHuge() int {
 	return numberAfter("/proc/meminfo", "HugePages_Free:") * numberAfter("/proc/meminfo", "Hugepagesize:") << 10
 }
 
-// CheckStores says so if a store and a mirror of the given size would get this process killed.
-func CheckStores(size int) error {
+// available returns how many bytes this process can take without being killed, or zero if that is unknown.
+func available() int {
 	available := numberAfter("/proc/meminfo", "MemAvailable:") << 10
 	groups, _ := os.ReadFile("/proc/self/cgroup")
 	if _, group, ok := strings.Cut(strings.TrimSpace(string(groups)), "0::"); ok {
@@ -29,8 +29,24 @@ func CheckStores(size int) error {
 			available = min(available, limit)
 		}
 	}
-	if needed := size / 10 * 23; available > 0 && needed > available+ReservedHuge() {
-		return fmt.Errorf("two stores of %d MiB take %d MiB, but only %d MiB are available: lower store-size", size>>20, needed>>20, (available+ReservedHuge())>>20)
+	if available == 0 {
+		return 0
+	}
+	return available + ReservedHuge()
+}
+
+// CheckStores says so if a store and a mirror of the given size would get this process killed.
+func CheckStores(size int) error {
+	if needed, most := size/10*23, available(); most > 0 && needed > most {
+		return fmt.Errorf("two stores of %d MiB take %d MiB, but only %d MiB are available: lower store-size", size>>20, needed>>20, most>>20)
+	}
+	return nil
+}
+
+// CheckRoom says so if so many more bytes would get this process killed.
+func CheckRoom(size int) error {
+	if most := available(); most > 0 && size > most {
+		return fmt.Errorf("%d MiB are needed, but only %d MiB are available", size>>20, most>>20)
 	}
 	return nil
 }

@@ -85,6 +85,22 @@ func size(least, most int, field func(*Values) *int) Kind {
 	}, FormatSize)
 }
 
+func sizeOrNone(least, most int, field func(*Values) *int) Kind {
+	syntax := fmt.Sprintf("0, or a size from %s to %s", FormatSize(least), FormatSize(most))
+	return kind(syntax, field, func(s string) (int, bool) {
+		if _, ok := pick(s, "off"); ok {
+			return 0, true
+		}
+		n, ok := ParseSize(s)
+		return n, ok && (n == 0 || least <= n && n <= most)
+	}, func(n int) string {
+		if n == 0 {
+			return "0"
+		}
+		return FormatSize(n)
+	})
+}
+
 func duration(most time.Duration, field func(*Values) *time.Duration) Kind {
 	return kind(fmt.Sprintf("a time from 0 to %v with its unit, such as 100us or 20ms", most), field, func(s string) (time.Duration, bool) {
 		d, err := time.ParseDuration(strings.ToLower(strings.Join(strings.Fields(s), "")))

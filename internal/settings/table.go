@@ -26,6 +26,9 @@ type Values struct {
 	CachePorts             []Range
 	CacheNeighbours        []string
 
+	LabelPorts                 []Range
+	LabelCacheSize, LabelFlows int
+
 	Policy, Selector     string
 	Period, PeriodOpaque int
 	BypassBelow          int
@@ -104,6 +107,12 @@ var Table = []Setting{
 		Kind: text("[HOST]:PORT", checkMetrics, func(v *Values) *string { return &v.CacheListen })},
 	{Name: "cache-neighbours", Bridge: true, Help: "Other nodes' cache-listen addresses, to be asked before the origin",
 		Kind: neighbourList(func(v *Values) *[]string { return &v.CacheNeighbours })},
+	{Name: "label-ports", Bridge: true, Help: "Ports of this LAN's servers whose content gets labels, so that routers near the clients can send it again",
+		Kind: portList(func(v *Values) *[]Range { return &v.LabelPorts })},
+	{Name: "label-cache-size", Default: "0", Bridge: true, Help: "Memory for labelled bytes on their way to this LAN; setting it makes the node a router for them",
+		Kind: sizeOrNone(64<<10, 64<<30, func(v *Values) *int { return &v.LabelCacheSize })},
+	{Name: "label-flows", Default: "16384", Bridge: true, Help: "Most connections that such a router follows; with 0 it answers only for another router, nearer to the clients",
+		Kind: number(0, 1<<18, func(v *Values) *int { return &v.LabelFlows })},
 
 	{Name: "policy", Default: "lsa", Live: true, Help: "Eviction: lsa spares pages that have saved bytes, fifo takes the oldest",
 		Kind: choice(func(v *Values) *string { return &v.Policy }, "lsa", "fifo")},

@@ -1,0 +1,191 @@
+package dataplane
+
+import (
+	"encoding/binary"
+	"fmt"
+	"io"
+	"net/netip"
+	"time"
+
+	"refrain/internal/edge"
+	"refrain/internal/mem"
+	"refrain/internal/mrtcp"
+	"refrain/internal/settings"
+	"refrain/internal/tunnel"
+	"refrain/workers"
+)
+
+const (
+	// labelWorker has all labelled connections, so that they share one cache without a lock.
+	labelWorker = 0
+	// A frame from the LAN may become several: cut at a label's ends and to the longest labelled segment.
+	labelFanOut = 8
+	// labelFrames wait for each port at most.
+	labelFrames = 2 * labelFanOut * batchSize
+)
+
+// A labelStage is the sender and the router of labelled content.
+type labelStage struct {
+	*mrtcp.Node
+	settings *Settings
+	memory   *mem.Region // or nil
+
+	toLAN, toLink *workers.Ring
+	forLAN, own   input // read them
+}
+
+// openLabels returns nil if the node has no part in labelled content.
+func openLabels(config *Config) (_ *labelStage, err error) {
+	settings, maxFrame := &config.Settings, config.LAN.MaxFrame
+	if len(settings.LabelPorts) == 0 && settings.LabelCacheSize == 0 {
+		return nil, nil
+	}
+	s := &labelStage{settings: settings}
+	s.toLAN = workers.NewRing(labelFrames*maxFrame, maxFrame)
+	s.toLink = workers.NewRing(labelFrames*maxFrame, maxFrame)
+	s.forLAN = input{Receiver: s.toLAN}
+	s.own = input{Receiver: s.toLink, relayed: true}
+	c := mrtcp.Config{
+		Flows: settings.LabelFlows, MaxFrame: maxFrame,
+		LAN: s.toLAN, Link: s.toLink, Reserve: tunnel.MaxRecords + batchSize,
+	}
+	var random [len(c.Secret) + 2]byte
+	if _, err := io.ReadFull(config.Random, random[:]); err != nil {
+		return nil, err
+	}
+	c.ID = binary.BigEndian.Uint16(random[copy(c.Secret[:], random[:]):])
+	if len(settings.LabelPorts) > 0 {
+		c.Ports = portSet(settings.LabelPorts)
+	}
+	if settings.LabelCacheSize > 0 {
+		if err = mem.CheckRoom(settings.LabelCacheSize); err == nil {
+			s.memory, err = mem.Map(settings.LabelCacheSize)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%w: lower label-cache-size", err)
+		}
+		s.memory.Populate()
+		c.Memory = s.memory.Bytes
+	}
+	s.Node = mrtcp.New(c)
+	return s, nil
+}
+
+func (s *labelStage) close() {
+	if s.memory != nil {
+		s.memory.Free()
+	}
+}
+
+// takes reports whether there is room for what a batch from an input may become.
+func (s *labelStage) takes(in *input) bool {
+	return in == &s.own || s.toLink.Fits(labelFanOut*batchSize)
+}
+
+func (s *labelStage) fromLAN(now time.Duration, frames [][]byte) [][]byte {
+	kept := frames[:0]
+	for _, frame := range frames {
+		if s.FromLAN(now, frame) {
+			kept = append(kept, frame)
+		}
+	}
+	return kept
+}
+
+// stepLabels sends the frames that the labels have held or made for the link.
+func (w *worker) stepLabels(most int) (busy bool, due time.Duration) {
+	s := w.labels
+	due = s.Step(w.now)
+	s.toLink.Flush()
+	busy = s.toLAN.Flush()
+	return most > 0 && w.receiveFrames(&s.own, most) || busy, due
+}
+
+// drainLabels sends those for the LAN.
+func (w *worker) drainLabels() (busy bool) {
+	s := w.labels
+	s.toLAN.Flush()
+	if !w.lan.Fits(batchSize) {
+		w.blocked = true
+		return false
+	}
+	frames := s.forLAN.frames[:s.forLAN.Receive(s.forLAN.frames[:])]
+	for _, frame := range frames {
+		w.deliverByEdge(frame)
+	}
+	return len(frames) > 0
+}
+
+// LabelStats describe a node's part in labelled content.
+type LabelStats struct {
+	Sender, Router, Stateless bool
+	Connections               int
+	Unwatched                 uint64 // connections that passed unseen, for want of room
+
+	Labels, LabelledBytes, WithheldBytes uint64 // of the sender
+	StoredBytes, ServedBytes, Conflicts  uint64 // of the router
+	Used, Size                           int64
+}
+
+func (s *labelStage) report(stats *Stats) {
+	c, routes := s.Counters(), s.memory != nil
+	stats.Drops[LANFull] += c.LANFull
+	stats.Drops[QueueFull] += c.LinkFull
+	*stats.Labels = LabelStats{
+		Sender: len(s.settings.LabelPorts) > 0, Router: routes, Stateless: routes && s.settings.LabelFlows == 0,
+		Connections: c.Connections, Unwatched: c.Unwatched,
+		Labels: c.Labels, LabelledBytes: c.LabelledBytes, WithheldBytes: c.WithheldBytes,
+		StoredBytes: c.StoredBytes, ServedBytes: c.ServedBytes, Conflicts: c.Conflicts,
+		Used: c.UsedBytes, Size: int64(s.settings.LabelCacheSize),
+	}
+}
+
+// A LabelledFlow is a connection that has had labelled bytes.
+type LabelledFlow struct {
+	Client, Server netip.AddrPort
+	// Spared are those of the labelled bytes that have not crossed the link.
+	Labelled, Spared uint64
+}
+
+// LabelledFlows returns those that the node remembers.
+func (e *End) LabelledFlows() (flows []LabelledFlow) {
+	e.control.Lock()
+	defer e.control.Unlock()
+	if e.labels == nil {
+		return nil
+	}
+	found := make([]mrtcp.Flow, 0, e.labels.MaxFlows())
+	e.workers[labelWorker].loop.Do(func() { found = e.labels.AppendFlows(found) })
+	for _, f := range found {
+		flows = append(flows, LabelledFlow(f))
+	}
+	return flows
+}
+
+// A Mark is a server's word on what it writes to a connection next.
+type Mark struct {
+	Client, Server netip.AddrPort
+	Written        int64  // all the bytes before
+	Name           string // or empty, for bytes without a label
+	Offset         int64
+	Length         int64 // or zero, for all until the next mark
+}
+
+// Mark ends a connection's label, and starts the one named. It reports false if the bytes will cross without one.
+func (e *End) Mark(m Mark) (labelled bool, err error) {
+	e.control.Lock()
+	defer e.control.Unlock()
+	if e.labels == nil {
+		return false, mrtcp.ErrNoSender
+	}
+	e.workers[labelWorker].loop.Do(func() { labelled, err = e.labels.Mark(mrtcp.Mark(m)) })
+	return labelled, err
+}
+
+func portSet(ranges []settings.Range) *edge.Ports {
+	ports := new(edge.Ports)
+	for _, r := range ranges {
+		ports.AddRange(r.First, r.Last)
+	}
+	return ports
+}

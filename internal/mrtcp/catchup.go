@@ -1,0 +1,140 @@
+package mrtcp
+
+import "refrain/internal/edge"
+
+// fromClient turns an ACK into one that the server can take. It reports whether the segment passes as it is.
+func (n *sender) fromClient(s *segment) (passes bool) {
+	if s.has(edge.SYN) {
+		if !s.has(edge.ACK) {
+			n.hearSYN(s)
+		}
+		return true
+	}
+	c := n.conns.find(keyToServer(s))
+	switch {
+	case c == nil && s.ack != nil && s.bare() && s.Sound():
+		n.adopt(s)
+		return true
+	case c == nil || c.phase != established:
+		return true
+	case s.has(edge.RST):
+		c.hearReset(s)
+		return true
+	case !c.believes(s, c.promised()+bit(c.adopted)*partSize):
+		c.exchange.stopped = c.exchange.stopped || len(s.Payload) > 0 // the server may think otherwise
+		return true
+	}
+	if c.roundTrip == 0 {
+		c.roundTrip = max(n.now-c.freshAt, 1)
+	}
+	if len(s.Payload) > 0 {
+		c.exchange.readRequests(c.client.position(s.Seq), s.Payload, c.client.next)
+	}
+	ack := c.server.position(s.Ack)
+	c.losing = s.SACKs || ack == c.acked && s.bare() && s.Window == c.client.window
+	c.heed(s, ack)
+	c.hearClient(s, n.now)
+	c.skipped.dropBefore(c.acked)
+
+	control := s.control()
+	control.ack, control.window = c.tell(ack)
+	if s.has(edge.FIN) {
+		// A server that sees the client leave stops sending, and logs half a response.
+		c.holdsFIN = ack > c.server.next
+	}
+	if c.holdsFIN {
+		control.flags &^= edge.FIN
+		control.seq = c.client.seq(min(c.client.position(s.Seq), c.client.next-1))
+	}
+	if control != s.control() {
+		s.rewrite(control)
+	}
+	n.lan.pass(s.frame)
+	return false
+}
+
+// heed takes what the routers say in a client's segment.
+func (c *origin) heed(s *segment, ack int64) {
+	if s.ack == nil || c.narrow {
+		c.steered = c.steered && !c.disowns(s)
+		return
+	}
+	a := readAck(s.ack)
+	for _, r := range c.runs.all() {
+		next, ok := r.locate(a.label, a.next)
+		if !ok || next < ack {
+			continue
+		}
+		c.steered, c.router = true, a.router
+		if r.open {
+			return
+		}
+		if a.answered && next > c.asked {
+			c.skipped.add(span{c.asked, next}) // if there is no room, they are sent twice
+		}
+		c.asked = max(c.asked, min(next+a.credit, r.end))
+		c.allowed = max(c.allowed, c.asked)
+		if skipped, _ := c.skipped.at(c.asked - 1); a.last && !skipped && ack < c.asked {
+			c.allowed = c.asked + c.mss - 1 // a server waits until a whole segment fits
+		}
+		return
+	}
+}
+
+// limit returns how far the routers let the server send.
+func (c *origin) limit() int64 {
+	if !c.steered {
+		return endless
+	}
+	position := max(c.asked, c.acked)
+	r := c.runs.from(position)
+	if r == nil {
+		// Another labelled response may follow, and by now the server's own window is no guide.
+		if last := c.runs.last(); last != nil && !last.open && c.server.next <= last.end {
+			return last.end + c.grant() + c.mss
+		}
+		return endless
+	}
+	if r.open {
+		return endless
+	}
+	if part := r.part(max(position, r.start)); position <= part.start {
+		return part.start + c.grant() + c.mss - 1
+	}
+	return max(c.allowed, position)
+}
+
+// offer returns an ACK of no more than the server has sent, which it would ignore, and the window to go with it.
+func (c *origin) offer(ack int64) (lowered, window int64) {
+	lowered = min(ack, c.server.next)
+	if c.adopted {
+		return lowered, int64(c.client.window)
+	}
+	unit := int64(1) << c.scale
+	window = min((c.room-lowered)/unit, (c.limit()-lowered+unit-1)/unit, 1<<16-1)
+	return lowered, max(window, 0)
+}
+
+func (c *origin) tell(ack int64) (number uint32, window uint16) {
+	lowered, units := c.offer(ack)
+	if lowered >= c.toldAck {
+		c.toldAck, c.toldRoom = lowered, lowered+units<<c.scale
+	}
+	return c.server.seq(lowered), uint16(units)
+}
+
+// catchUp sends the server an ACK in the client's name, if what it has sent since the last allows a better one.
+func (n *sender) catchUp(c *origin) {
+	lowered, units := c.offer(c.acked)
+	finishes := c.holdsFIN && c.server.next >= c.acked
+	if lowered <= c.toldAck && lowered+units<<c.scale <= c.toldRoom && !finishes {
+		return
+	}
+	control := control{seq: c.client.seq(c.client.next - bit(c.holdsFIN)), flags: edge.ACK}
+	control.ack, control.window = c.tell(c.acked)
+	if finishes {
+		control.flags |= edge.FIN
+		c.holdsFIN = false
+	}
+	n.lan.send(&c.client.header, control, c.timeOption(n.options[:0], &c.client, &c.server), nil)
+}

@@ -1,0 +1,201 @@
+package mrtcp
+
+import (
+	"net/netip"
+	"time"
+
+	"refrain/internal/edge"
+)
+
+const (
+	// grantSegments of each run are sent unasked. With a head before them, they are a server's initial window.
+	grantSegments = 9
+	leastMSS      = 536 + dataSize
+	// A client's segment is believed if it lies so near to its last.
+	clientReach = 1 << 24
+
+	handshakeTimeout = 10 * time.Second
+	closedTimeout    = time.Minute // for so long, flows still shows it
+	idleTimeout      = 10 * time.Minute
+)
+
+type endpoint struct {
+	address [16]byte
+	port    uint32
+}
+
+func endpointOf(a netip.AddrPort) endpoint { return endpoint{a.Addr().As16(), uint32(a.Port())} }
+
+func (e endpoint) addrPort() netip.AddrPort {
+	return netip.AddrPortFrom(netip.AddrFrom16(e.address).Unmap(), uint16(e.port))
+}
+
+type connKey struct {
+	client, server endpoint
+	vlans          uint32
+}
+
+func keyToServer(s *segment) connKey { return connKey{endpointOf(s.From), endpointOf(s.To), s.VLANs} }
+func keyToClient(s *segment) connKey { return connKey{endpointOf(s.To), endpointOf(s.From), s.VLANs} }
+
+// A host is what a node knows of one side of a connection. Its bytes have positions, which start at 0 and do not wrap.
+type host struct {
+	header header
+	first  uint32 // the sequence number of position 0
+	next   int64
+	ack    uint32
+	window uint16
+	time   uint32
+	ended  bool
+}
+
+func newHost(s *segment, first uint32) host {
+	return host{header: headerOf(s).withoutECN(), first: first, ack: s.Ack, window: s.Window, time: s.Time}
+}
+
+func (h *host) position(seq uint32) int64 { return h.next + int64(int32(seq-h.seq(h.next))) }
+func (h *host) seq(position int64) uint32 { return h.first + uint32(position) }
+
+// hear notes what a node needs to speak in the host's name.
+func (h *host) hear(s *segment) {
+	if !edge.Before(s.Ack, h.ack) {
+		h.ack, h.window = s.Ack, s.Window
+	}
+	if s.Timed && edge.Before(h.time, s.Time) {
+		h.time = s.Time
+	}
+	h.ended = h.ended || s.has(edge.FIN)
+}
+
+type phase uint8
+
+const (
+	calling phase = iota
+	established
+	reset
+)
+
+// A call is a client's SYN.
+type call struct {
+	client  host
+	options edge.Options
+}
+
+// A conn is what both the sender and a stateful router keep of a connection.
+type conn struct {
+	phase phase
+	heard time.Duration
+	// A new call changes nothing until the server has answered it: anyone can send a SYN.
+	call call
+
+	client, server host
+	timed          bool
+	scale          uint8 // of the client's window
+	mss            int64 // what a segment holds beside DATA
+	acked, room    int64 // the client's window, as positions
+	runs           runs
+
+	labelled, spared uint64 // bytes, and those of them that have not crossed the link
+}
+
+func (c *conn) shared() *conn { return c }
+
+func (c *conn) hearCall(s *segment) {
+	c.call = call{newHost(s, s.Seq+1), s.Options}
+}
+
+// answers reports whether a SYN-ACK is for the last call, and whether it is the first such.
+func (c *conn) answers(s *segment) (ok, first bool) {
+	ok = s.Ack == c.call.client.first && c.call.client.header.size > 0
+	return ok, c.phase != established || c.server.first != s.Seq+1
+}
+
+// suits reports whether a SYN or SYN-ACK is of a connection that a node may take part in.
+func suits(s *segment) bool {
+	return !s.Foreign && len(s.Payload) == 0 && s.MSS >= leastMSS && !s.has(edge.RST|edge.FIN) && s.Sound()
+}
+
+// agree returns the connection that a SYN-ACK makes of a call.
+func agree(call call, s *segment, now time.Duration) conn {
+	c := conn{phase: established, heard: now, call: call, client: call.client, server: newHost(s, s.Seq+1)}
+	c.client.ack = c.server.first
+	c.room = int64(c.client.window)
+	c.timed = call.options.Timed && s.Timed
+	if call.options.Scales && s.Scales {
+		c.scale = call.options.Scale
+		c.server.window >>= s.Scale // a SYN's is not scaled
+	}
+	c.mss = min(int64(min(call.options.MSS, s.MSS))-c.optionRoom(), maxPayload)
+	return c
+}
+
+// optionRoom is what a full segment has for options.
+func (c *conn) optionRoom() int64 { return dataSize + bit(c.timed)*paddedTimeSize }
+
+func (c *conn) grant() int64 { return grantSegments * c.mss }
+
+// timeOption appends the timestamps of a segment in one host's name. The other would refuse any but its latest.
+func (c *conn) timeOption(dst []byte, from, to *host) []byte {
+	if !c.timed {
+		return dst
+	}
+	return appendTime(dst, from.time, to.time)
+}
+
+// believes reports whether a segment is the client's, which cannot have more than the server has sent or promised.
+func (c *conn) believes(s *segment, most int64) bool {
+	distance := c.client.position(s.Seq) - c.client.next
+	ack := c.server.position(s.Ack)
+	return s.has(edge.ACK) && max(distance, -distance) < clientReach && c.acked-clientReach < ack && ack <= most && s.Sound()
+}
+
+// promised returns the end of all that a client may have been sent.
+func (c *conn) promised() int64 {
+	most := c.server.next
+	for _, r := range c.runs.all() {
+		if !r.open {
+			most = max(most, r.end)
+		}
+	}
+	return most
+}
+
+// hearClient takes a segment that is believed.
+func (c *conn) hearClient(s *segment, now time.Duration) {
+	c.heard = now
+	c.client.hear(s)
+	c.client.next = max(c.client.next, c.client.position(s.End())+bit(s.has(edge.FIN)))
+	if ack := c.server.position(s.Ack); ack >= c.acked {
+		c.acked = ack
+		c.room = ack + int64(s.Window)<<c.scale
+		c.runs.dropBefore(min(ack, c.server.next))
+	}
+}
+
+// hearReset takes a reset from the client.
+func (c *conn) hearReset(s *segment) {
+	if behind := c.client.next - c.client.position(s.Seq); behind == 0 || behind == 1 {
+		c.phase = reset
+	}
+}
+
+// disowns reports whether a client's segment shows that no router downstream has the connection in hand: it lacks an ACK option for no reason.
+func (c *conn) disowns(s *segment) bool {
+	hasRoom := len(s.OptionBytes()) <= paddedTimeSize
+	return s.ack == nil && s.bare() && hasRoom && c.runs.holding(c.server.position(s.Ack)-1) != nil
+}
+
+func (c *conn) closed() bool {
+	return c.phase == reset || c.client.ended && c.server.ended && c.acked == c.server.next
+}
+
+func (c *conn) expired(now time.Duration) bool {
+	switch idle := now - c.heard; {
+	case c.phase == calling:
+		return idle > handshakeTimeout
+	case c.closed():
+		return idle > closedTimeout
+	default:
+		return idle > idleTimeout
+	}
+}

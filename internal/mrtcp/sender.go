@@ -1,0 +1,193 @@
+package mrtcp
+
+import (
+	"crypto/hmac"
+	"crypto/sha256"
+	"hash"
+	"net/netip"
+	"time"
+
+	"refrain/internal/edge"
+	"refrain/internal/packet"
+)
+
+const senderConns = 4096
+
+// A sender stands in for the kernels of the LAN's servers.
+type sender struct {
+	*common
+	conns   conns[origin, *origin]
+	later   worklist[origin]
+	crossed [1024]crossing
+
+	mac     hash.Hash
+	scratch [2 * sha256.Size]byte
+}
+
+// An origin is a connection as the sender sees it.
+type origin struct {
+	conn
+	listed bool
+	course
+}
+
+// course is the part of an origin that starts anew with each handshake.
+type course struct {
+	exchange  exchange
+	adopted   bool // its handshake was before the node's start, so its window's scale is unknown
+	narrow    bool // its path has no room for DATA
+	roundTrip time.Duration
+	freshAt   time.Duration // when the server last sent new bytes, or its SYN
+
+	steered bool // a router says what may be sent
+	router  uint16
+	asked   int64 // the end of all that has been asked for or answered
+	allowed int64 // that, and room for the server to finish a segment
+	skipped spans // what routers have sent
+	helped  bool  // bytes have been withheld, which upsets the server's timers
+	losing  bool  // the last ACK has shown a gap
+
+	toldAck, toldRoom int64
+	holdsFIN          bool
+
+	stub            run // bytes that have been withheld, since they have crossed for another client
+	stubDue         bool
+	stubAt, shyTill time.Duration
+}
+
+func newSender(c *common) *sender {
+	n := &sender{common: c, mac: hmac.New(sha256.New, c.config.Secret[:])}
+	n.conns.table = newTable[connKey, origin](senderConns)
+	n.later = worklist[origin]{make([]*origin, 0, senderConns), func(c *origin) *bool { return &c.listed }}
+	n.labelOf(endpoint{}, digest{}) // the first use allocates
+	return n
+}
+
+func (n *sender) labelOf(server endpoint, d digest) uint64 {
+	message := be.AppendUint32(append(n.scratch[:0], server.address[:]...), server.port)
+	n.mac.Reset()
+	n.mac.Write(append(message, d[:]...))
+	return be.Uint64(n.mac.Sum(n.scratch[:0]))
+}
+
+// hearSYN lowers the client's MSS, so that the server leaves room for DATA.
+func (n *sender) hearSYN(s *segment) {
+	if !suits(s) || n.exempt(s.From, s.To) {
+		return
+	}
+	c := n.conns.open(keyToServer(s), n.now)
+	if c == nil {
+		n.counters.Unwatched++
+		return
+	}
+	const tags = 8
+	headers, network := s.Headers()
+	fits := n.config.MaxFrame - tags - packet.EthernetSize - (len(headers) - network)
+	s.MSS = uint16(max(min(int(s.MSS), fits, maxPayload+dataSize+paddedTimeSize), leastMSS))
+	c.hearCall(s)
+	var layout packet.Layout
+	layout.Parse(s.frame)
+	layout.ClampMSS(s.frame, len(headers)+int(s.MSS)-dataSize)
+}
+
+// hearSYNACK adds an empty DATA option, which tells the routers that labels may follow.
+func (n *sender) hearSYNACK(c *origin, s *segment) (passes bool) {
+	ok, first := c.answers(s)
+	options := dataOption{}.appendTo(s.packOptions(n.options[:0]))
+	if !ok || !suits(s) || s.data != nil || len(options) > maxOptions {
+		n.conns.remove(keyToClient(s))
+		c.phase = reset
+		return true
+	}
+	if first {
+		c.conn = agree(c.call, s, n.now)
+		c.course = course{freshAt: n.now, toldRoom: c.room}
+	}
+	h := headerOf(s)
+	n.link.send(&h, s.control(), options, nil)
+	return false
+}
+
+// adopt starts to follow a connection that a router has in hand. Its client may be ahead of the server, which would ignore it for good.
+func (n *sender) adopt(s *segment) {
+	if c := n.conns.open(keyToServer(s), n.now); c != nil {
+		c.client, c.timed = newHost(s, s.Seq), s.Timed
+		c.course = course{adopted: true}
+	}
+}
+
+// resume takes the server's first segment after adopt.
+func (c *origin) resume(s *segment) {
+	c.phase = established
+	c.server = newHost(s, s.Seq)
+	c.server.next = 1 // a probe of a closed window lies one byte back
+	c.exchange.stopped = true
+}
+
+func (n *sender) narrow(client, server netip.AddrPort) {
+	if c := n.conns.between(client, server); c != nil {
+		c.narrow, c.steered = true, false
+	}
+}
+
+// fromServer reports whether the segment passes as it is.
+func (n *sender) fromServer(s *segment) (passes bool) {
+	c := n.conns.find(keyToClient(s))
+	switch {
+	case c == nil:
+		return true
+	case s.has(edge.SYN):
+		return !s.has(edge.ACK) || n.hearSYNACK(c, s)
+	case c.phase == reset || c.phase == calling && !c.adopted || !s.Sound():
+		return true
+	case s.has(edge.RST):
+		c.phase = reset
+		n.link.pass(s.frame)
+		return false
+	case c.phase == calling:
+		c.resume(s)
+	}
+	c.heard = n.now
+	n.later.add(c)
+	if s.bare() {
+		c.server.hear(s)
+		n.link.pass(s.frame)
+		return false
+	}
+	n.findBodies(c, s)
+	n.forward(c, s)
+	return false
+}
+
+func (n *sender) findBodies(c *origin, s *segment) {
+	for {
+		b, found := c.exchange.nextBody(c.server.position(s.Seq), s.Payload)
+		if !found {
+			return
+		}
+		if c.runs.add(run{span: b.span, label: n.labelOf(endpointOf(s.From), b.digest), offset: b.offset}) {
+			n.counters.Labels++
+		}
+	}
+}
+
+func (n *sender) step(sweeps bool) (due time.Duration) {
+	if sweeps {
+		n.conns.sweep(n.now, sweepSize)
+	}
+	due = never
+	n.later.serve(func(c *origin) bool {
+		if c.phase != established {
+			return false
+		}
+		n.catchUp(c)
+		if c.stubDue && n.now >= c.stubAt {
+			n.sendStub(c)
+		}
+		if c.stubDue {
+			due = min(due, c.stubAt)
+		}
+		return c.stubDue
+	})
+	return due
+}

@@ -1,0 +1,130 @@
+package mrtcp
+
+import "bytes"
+
+// blockSize is the run of a label's bytes that is kept and evicted as one.
+const blockSize = 16 << 10
+
+// content names a label's bytes. A label means nothing beyond its server.
+type content struct {
+	server endpoint
+	vlans  uint32
+	label  uint64
+}
+
+type blockKey struct {
+	content
+	index int64
+}
+
+type block struct {
+	key          blockKey
+	bytes        []byte
+	held         spans
+	older, newer *block
+}
+
+// A store is a router's cache.
+type store struct {
+	blocks table[blockKey, block]
+	ring   block // its newer is the oldest, and its older the newest
+}
+
+func newStore(memory []byte) *store {
+	s := &store{blocks: newTable[blockKey, block](len(memory) / blockSize)}
+	for i := range s.blocks.entries {
+		s.blocks.entries[i].value.bytes = memory[i*blockSize:][:blockSize]
+	}
+	s.ring.older, s.ring.newer = &s.ring, &s.ring
+	return s
+}
+
+func (b *block) unlink() {
+	b.older.newer = b.newer
+	b.newer.older = b.older
+}
+
+func (s *store) linkAsNewest(b *block) {
+	b.older, b.newer = s.ring.older, &s.ring
+	b.older.newer = b
+	s.ring.older = b
+}
+
+// use returns a block, if it is there, and makes it the last to be evicted.
+func (s *store) use(key blockKey) *block {
+	b := s.blocks.find(key)
+	if b != nil {
+		b.unlink()
+		s.linkAsNewest(b)
+	}
+	return b
+}
+
+func (s *store) open(key blockKey) *block {
+	if b := s.use(key); b != nil {
+		return b
+	}
+	if s.blocks.free == nil {
+		oldest := s.ring.newer
+		oldest.unlink()
+		s.blocks.remove(oldest.key)
+	}
+	b := s.blocks.add(key)
+	b.key, b.held = key, spans{}
+	s.linkAsNewest(b)
+	return b
+}
+
+// write returns how many of the bytes were new. It stops at any that differ from those held, which stay.
+func (s *store) write(c content, offset int64, payload []byte) (added int64, agrees bool) {
+	for len(payload) > 0 {
+		b, at := s.open(blockKey{c, offset / blockSize}), offset%blockSize
+		has, until := b.held.at(at)
+		n := min(int64(len(payload)), min(until, blockSize)-at)
+		if has && !bytes.Equal(b.bytes[at:at+n], payload[:n]) {
+			return added, false
+		}
+		if !has && b.held.add(span{at, at + n}) {
+			copy(b.bytes[at:], payload[:n])
+			added += n
+		}
+		offset += n
+		payload = payload[n:]
+	}
+	return added, true
+}
+
+// read fills dst from the offset on, up to the first byte that is missing.
+func (s *store) read(dst []byte, c content, offset int64) []byte {
+	n := 0
+	for n < len(dst) {
+		position := offset + int64(n)
+		b, at := s.use(blockKey{c, position / blockSize}), position%blockSize
+		if b == nil {
+			break
+		}
+		has, until := b.held.at(at)
+		if !has {
+			break
+		}
+		n += copy(dst[n:], b.bytes[at:until])
+	}
+	return dst[:n]
+}
+
+// missing returns how many bytes in a row are missing from the offset on, up to most.
+func (s *store) missing(c content, offset, most int64) int64 {
+	n := int64(0)
+	for n < most {
+		at, until := (offset+n)%blockSize, int64(blockSize)
+		if b := s.blocks.find(blockKey{c, (offset + n) / blockSize}); b != nil {
+			has, change := b.held.at(at)
+			if has {
+				break
+			}
+			until = min(until, change)
+		}
+		n += until - at
+	}
+	return min(n, most)
+}

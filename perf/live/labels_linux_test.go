@@ -1,0 +1,245 @@
+package live
+
+import (
+	"bytes"
+	"encoding/binary"
+	"io"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"refrain/internal/edge"
+	"refrain/internal/packet"
+	"refrain/perf/internal/testbed"
+)
+
+var (
+	shortLine = testbed.Line{Delay: 2 * time.Millisecond, Rate: 400e6}
+	longLine  = testbed.Line{Delay: 40 * time.Millisecond, Rate: 50e6}
+)
+
+func TestALabelledBodyCrossesOnce(t *testing.T) {
+	r := newRow(t, shortLine, 2, false)
+	r.bridges(append(cacheAt(filepath.Join(r.Directory, "cache")), append(asRouter, "--set", "cache-ports=81")...), asSender)
+	file := r.publish("file", 1, 3<<20)
+	kept := r.client(false)
+	for _, step := range []struct {
+		what, url   string
+		from, to    int
+		least, most float64
+	}{
+		{"the first half", urlOf("/file"), 0, len(file) / 2, 1, 1.5},
+		{"all", urlOf("/file"), 0, len(file), 0.5, 0.8},
+		{"all again", urlOf("/file"), 0, len(file), 0, 0.1},
+		{"a range, which must end where it should", urlOf("/file"), 777, 2_000_001, 0, 0.1},
+		{"a private response", urlOf("/private/file"), 0, len(file), 1, 1.5},
+		{"that again", urlOf("/private/file"), 0, len(file), 1, 1.5},
+		{"another address", urlOf6("/file"), 0, len(file), 1, 1.5},
+		{"that again", urlOf6("/file"), 0, len(file), 0, 0.1},
+	} {
+		if cost, _ := r.fetch(kept, step.url, file, step.from, step.to); cost < step.least || cost > step.most {
+			t.Errorf("%s costs %.3f, not %v to %v", step.what, cost, step.least, step.most)
+		}
+	}
+	r.download("file", file)
+	r.eventually("nginx has logged every response in full", func() bool { return r.logged("file", file) == 5 })
+	r.download("file", r.publish("file", 2, len(file)))
+
+	router, sender := r.status(0).Labels, r.status(1).Labels
+	if router.ServedBytes < 3*uint64(len(file)) || sender.WithheldBytes < 3*uint64(len(file)) || router.Conflicts > 0 {
+		t.Errorf("the router has %+v, and the sender %+v", router, sender)
+	}
+	for end := range 2 {
+		for command, want := range map[string]string{"status": "labels ", "flows": "labelled: "} {
+			if output, _, _ := r.cli(end, command); !strings.Contains(output, want) {
+				t.Errorf("%s at end %d lacks %q:\n%s", command, end, want, output)
+			}
+		}
+	}
+}
+
+func TestAnETagThatLiesIsFoundOut(t *testing.T) {
+	r := newRow(t, shortLine, 1, false)
+	r.bridges(asRouter, asSender)
+	r.download("file", r.publish("file", 1, 500_000))
+	changed := r.publish("other", 2, 500_000)
+	r.in(r.Sites[1], "touch -r "+filepath.Join(r.Directory, "file")+" "+filepath.Join(r.Directory, "other"))
+	r.in(r.Sites[1], "mv "+filepath.Join(r.Directory, "other")+" "+filepath.Join(r.Directory, "file"))
+	r.download("file", changed)
+	r.warns(0, "ETag")
+}
+
+// watchStream has clients join the example's stream in turn, and returns the WAN bytes for each byte of it.
+func (r *row) watchStream(clients int, apart time.Duration, write int) float64 {
+	const bytesPerSecond = 500_000
+	example := filepath.Join(r.Directory, "stream")
+	if output, err := exec.Command("go", "build", "-o", example, "refrain/label/stream").CombinedOutput(); err != nil {
+		r.Fatalf("%v: %s", err, output)
+	}
+	server := exec.Command(example, "-control", r.Daemons[1].Socket)
+	input, err := server.StdinPipe()
+	r.must(err)
+	r.spawn(r.Sites[1], server)
+	r.await("the example listens", func() bool { return r.in(r.Sites[1], "ss -Hltn sport 9000") != "" })
+
+	stream := noise(7, int(bytesPerSecond*apart.Seconds())*(clients+4))
+	before := r.wanBytes.Load()
+	var watching sync.WaitGroup
+	for i := range clients {
+		watching.Go(func() {
+			time.Sleep(time.Duration(i) * apart)
+			conn, err := r.dial(testbed.SiteAddress[1] + ":9000")
+			if err != nil {
+				r.Error(err)
+				return
+			}
+			defer conn.Close()
+			_ = conn.SetDeadline(time.Now().Add(time.Minute)) // a failure shows in the read
+			if got, err := io.ReadAll(conn); err != nil || len(got) < len(stream)/(clients+4) || !bytes.HasSuffix(stream, got) {
+				r.Errorf("client %d has read %d bytes, and not the stream's last: %v", i, len(got), err)
+			}
+		})
+	}
+	for at, start := 0, time.Now(); at < len(stream); at += write {
+		time.Sleep(time.Until(start.Add(time.Duration(at) * time.Second / bytesPerSecond)))
+		_, err := input.Write(stream[at:min(at+write, len(stream))])
+		r.must(err)
+	}
+	r.must(input.Close())
+	watching.Wait()
+	return float64(r.wanBytes.Load()-before) / float64(len(stream))
+}
+
+func TestViewersOfALiveStreamShareIt(t *testing.T) {
+	r := newRow(t, shortLine, 1, false)
+	r.bridges(asRouter, asSender)
+	if cost := r.watchStream(4, 300*time.Millisecond, 10_000); cost > 2 {
+		t.Errorf("four viewers cost %.2f streams", cost)
+	}
+}
+
+// payloadOn adds up the payloads of the servers' segments that reach an interface during a job.
+func (r *row) payloadOn(n *testbed.Namespace, name string, job func()) (total int) {
+	tap, err := n.Raw(name, 200*time.Millisecond)
+	r.must(err)
+	defer tap.Close()
+	job()
+	var s edge.Segment
+	for frame := tap.Receive(); frame != nil; frame = tap.Receive() {
+		if s.Parse(frame) && s.From.Port() == 80 {
+			total += len(s.Payload)
+		}
+	}
+	return total
+}
+
+// crossChain downloads a file of which a stateless and a stateful router each hold two sixths.
+// It returns the bytes that the client has got twice, and those that two nodes have sent.
+func crossChain(t testing.TB, line testbed.Line, sixth int) (gotTwice, sentTwice int, took time.Duration) {
+	r := newRow(t, line, 1, true)
+	middle := r.bridgeMiddle(append(asRouter, "--set", "label-flows=0")...)
+	r.bridges(nil, asSender)
+	file := r.publish("file", 1, 6*sixth)
+	prime := func(parts ...int) {
+		for _, part := range parts {
+			r.fetch(r.client(true), urlOf("/file"), file, part*sixth, (part+1)*sixth)
+		}
+	}
+	prime(1, 4)
+	r.bridge(0, asRouter...)
+	r.awaitPath()
+	prime(2, 5) // which the stateless one now has too, and must not send
+
+	before := r.status(1).Labels
+	got := r.payloadOn(r.Sites[0], "eth0", func() { _, took = r.download("file", file) })
+	status, err := middle.Status(r.Context())
+	r.must(err)
+	after, stateless, stateful := r.status(1).Labels, int(status.Labels.ServedBytes), r.status(0).Labels
+	crossed := int(after.LabelledBytes - after.WithheldBytes - before.LabelledBytes + before.WithheldBytes)
+	if stateless < sixth*19/10 || crossed > sixth*21/10 {
+		t.Errorf("of six times %d bytes, the origin has sent %d and the stateless router %d; %+v", sixth, crossed, stateless, stateful)
+	}
+	head, _ := r.Sites[0].Run("curl", "-sI", urlOf("/file"))
+	return got - len(file) - len(head) + len("keep-alive") - len("close"), crossed + stateless - 4*sixth, took
+}
+
+func TestAChainOfRoutersSharesAFile(t *testing.T) {
+	const sixth = 300_000
+	// On a busy machine the server may resend a little.
+	if gotTwice, sentTwice, _ := crossChain(t, shortLine, sixth); gotTwice > sixth/10 || sentTwice > sixth/10 {
+		t.Errorf("the client has got %d bytes twice, and %d were sent twice", gotTwice, sentTwice)
+	}
+}
+
+// middlebox makes a tap that changes TCP segments.
+func middlebox(change func(port int, s *edge.Segment, tcp []byte)) func(int, []byte) {
+	return func(port int, frame []byte) {
+		var s edge.Segment
+		if !s.Parse(frame) {
+			return
+		}
+		headers, _ := s.Headers()
+		change(port, &s, headers[len(headers)-packet.TCPSize:])
+		var layout packet.Layout
+		layout.Parse(frame)
+		layout.SetChecksums(frame)
+	}
+}
+
+func strips(kinds ...byte) func(int, []byte) {
+	return middlebox(func(_ int, s *edge.Segment, _ []byte) {
+		for option, rest := edge.NextOption(s.OptionBytes()); option != nil; option, rest = edge.NextOption(rest) {
+			if bytes.IndexByte(kinds, option[0]) >= 0 {
+				copy(option, bytes.Repeat([]byte{1}, len(option)))
+			}
+		}
+	})
+}
+
+// shifts moves the server's sequence numbers, as a firewall that randomises them does.
+func shifts(port int, s *edge.Segment, tcp []byte) {
+	const by, sack = 0x7654_3210, 5
+	add := func(field []byte, n uint32) { binary.BigEndian.PutUint32(field, binary.BigEndian.Uint32(field)+n) }
+	if port == 1 {
+		add(tcp[4:], by)
+		return
+	}
+	add(tcp[8:], 1<<32-by)
+	for option, rest := edge.NextOption(s.OptionBytes()); option != nil; option, rest = edge.NextOption(rest) {
+		for at := 2; option[0] == sack && at < len(option); at += 4 {
+			add(option[at:], 1<<32-by)
+		}
+	}
+}
+
+var hardPaths = []struct {
+	name   string
+	router []string
+	tap    func(int, []byte)
+	saves  bool
+}{
+	{"no-router", nil, nil, false},
+	{"stripped", asRouter, strips(253, 254), false},
+	{"acks-stripped", asRouter, strips(254), false},
+	{"shifted", asRouter, middlebox(shifts), true},
+}
+
+func TestLabelsSurviveMiddleboxes(t *testing.T) {
+	for _, path := range hardPaths {
+		t.Run(path.name, func(t *testing.T) {
+			line := shortLine
+			line.Tap = path.tap
+			r := newRow(t, line, 1, false)
+			r.bridges(path.router, asSender)
+			file := r.publish("file", 1, 2<<20)
+			r.download("file", file)
+			if cost, _ := r.download("file", file); path.saves && cost > 0.1 {
+				t.Errorf("the repeat costs %.2f", cost)
+			}
+			r.eventually("nginx has logged both in full", func() bool { return r.logged("file", file) == 2 })
+		})
+	}
+}
