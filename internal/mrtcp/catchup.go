@@ -1,6 +1,10 @@
 package mrtcp
 
-import "refrain/internal/edge"
+import (
+	"time"
+
+	"refrain/internal/edge"
+)
 
 // fromClient turns an ACK into one that the server can take. It reports whether the segment passes as it is.
 func (n *sender) fromClient(s *segment) (passes bool) {
@@ -36,8 +40,12 @@ func (n *sender) fromClient(s *segment) (passes bool) {
 	c.hearClient(s, n.now)
 	c.skipped.dropBefore(c.acked)
 
+	lowered, units := c.offer(n.now, ack)
+	if lowered < ack && s.bare() && !s.SACKs && !c.isNews(lowered, units) {
+		return false // it would look like a sign of loss
+	}
 	control := s.control()
-	control.ack, control.window = c.tell(ack)
+	control.ack, control.window = c.tell(lowered, units)
 	if s.has(edge.FIN) {
 		// A server that sees the client leave stops sending, and logs half a response.
 		c.holdsFIN = ack > c.server.next
@@ -105,8 +113,11 @@ func (c *origin) limit() int64 {
 }
 
 // offer returns an ACK of no more than the server has sent, which it would ignore, and the window to go with it.
-func (c *origin) offer(ack int64) (lowered, window int64) {
+func (c *origin) offer(now time.Duration, ack int64) (lowered, window int64) {
 	lowered = min(ack, c.server.next)
+	if most, _ := c.ceiling(now); !c.client.ended { // or nothing is left to spoil
+		lowered = min(lowered, most)
+	}
 	if c.adopted {
 		return lowered, int64(c.client.window)
 	}
@@ -115,8 +126,11 @@ func (c *origin) offer(ack int64) (lowered, window int64) {
 	return lowered, max(window, 0)
 }
 
-func (c *origin) tell(ack int64) (number uint32, window uint16) {
-	lowered, units := c.offer(ack)
+func (c *origin) isNews(lowered, units int64) bool {
+	return lowered > c.toldAck || lowered+units<<c.scale > c.toldRoom
+}
+
+func (c *origin) tell(lowered, units int64) (number uint32, window uint16) {
 	if lowered >= c.toldAck {
 		c.toldAck, c.toldRoom = lowered, lowered+units<<c.scale
 	}
@@ -125,13 +139,13 @@ func (c *origin) tell(ack int64) (number uint32, window uint16) {
 
 // catchUp sends the server an ACK in the client's name, if what it has sent since the last allows a better one.
 func (n *sender) catchUp(c *origin) {
-	lowered, units := c.offer(c.acked)
+	lowered, units := c.offer(n.now, c.acked)
 	finishes := c.holdsFIN && c.server.next >= c.acked
-	if lowered <= c.toldAck && lowered+units<<c.scale <= c.toldRoom && !finishes {
+	if !c.isNews(lowered, units) && !finishes {
 		return
 	}
 	control := control{seq: c.client.seq(c.client.next - bit(c.holdsFIN)), flags: edge.ACK}
-	control.ack, control.window = c.tell(c.acked)
+	control.ack, control.window = c.tell(lowered, units)
 	if finishes {
 		control.flags |= edge.FIN
 		c.holdsFIN = false

@@ -64,11 +64,15 @@ func (n *router) fromClient(c *viewer, s *segment) {
 	if s.Flags == edge.ACK && s.bare() && !c.losing && a.credit == 0 && moreWillCome && toldLately {
 		return
 	}
+	c.asked = max(c.asked, position+a.credit)
+	invites := c.invitesAnswer(s, a, position) && len(options)+ackSize+stateSize <= maxOptions
+	if c.runs.holding(position) == nil {
+		a.credit = c.grant() // the run may go on, but only the sender can know
+	}
 	options = a.appendTo(options)
-	if c.invitesAnswer(s, a, position) && len(options)+stateSize <= maxOptions {
+	if invites {
 		options = stateOption{ahead: position - c.server.position(s.Ack), window: c.server.window, mss: c.mss}.appendTo(options)
 	}
-	c.asked = max(c.asked, position+a.credit)
 	c.answered = false
 	c.toldAck, c.toldAt = c.acked, n.now
 	h := headerOf(s)

@@ -48,6 +48,7 @@ func (n *sender) forward(c *origin, s *segment) {
 	}
 	if end > c.server.next {
 		c.freshAt = n.now
+		c.watch(n.now, span{start, end}, c.mss)
 	}
 	c.server.next = max(c.server.next, end+bit(s.has(edge.FIN)))
 	if !finished && (news || s.has(edge.FIN)) {
@@ -110,6 +111,7 @@ func (n *sender) count(c *origin, p *piece) {
 		n.counters.LabelledBytes += size
 	}
 	if p.fate != sent {
+		c.withhold(n.now, p.start)
 		c.helped = true
 		c.spared += size
 		n.counters.WithheldBytes += size

@@ -33,11 +33,11 @@ type origin struct {
 
 // course is the part of an origin that starts anew with each handshake.
 type course struct {
-	exchange  exchange
-	adopted   bool // its handshake was before the node's start, so its window's scale is unknown
-	narrow    bool // its path has no room for DATA
-	roundTrip time.Duration
-	freshAt   time.Duration // when the server last sent new bytes, or its SYN
+	exchange exchange
+	adopted  bool // its handshake was before the node's start, so its window's scale is unknown
+	narrow   bool // its path has no room for DATA
+	tempo
+	freshAt time.Duration // when the server last sent new bytes, or its SYN
 
 	steered bool // a router says what may be sent
 	router  uint16
@@ -101,8 +101,9 @@ func (n *sender) hearSYNACK(c *origin, s *segment) (passes bool) {
 	}
 	if first {
 		c.conn = agree(c.call, s, n.now)
-		c.course = course{freshAt: n.now, toldRoom: c.room}
+		c.course = course{toldRoom: c.room}
 	}
+	c.freshAt = n.now
 	h := headerOf(s)
 	n.link.send(&h, s.control(), options, nil)
 	return false
@@ -150,6 +151,9 @@ func (n *sender) fromServer(s *segment) (passes bool) {
 	c.heard = n.now
 	n.later.add(c)
 	if s.bare() {
+		if c.server.position(s.Seq) < c.server.next {
+			c.toldAck = -1 // it probes for a window that it may have missed
+		}
 		c.server.hear(s)
 		n.link.pass(s.frame)
 		return false
@@ -184,10 +188,12 @@ func (n *sender) step(sweeps bool) (due time.Duration) {
 		if c.stubDue && n.now >= c.stubAt {
 			n.sendStub(c)
 		}
+		_, next := c.ceiling(n.now)
 		if c.stubDue {
-			due = min(due, c.stubAt)
+			next = min(next, c.stubAt)
 		}
-		return c.stubDue
+		due = min(due, next)
+		return next != never
 	})
 	return due
 }

@@ -13,6 +13,7 @@ const (
 	hostMSS     = 1000
 	hostWindow  = 60_000
 	hostTimeout = 300 * time.Millisecond
+	probe       = edge.PSH // on an empty segment, it asks for an ACK
 )
 
 // A socket is the plainest TCP of RFC 793: no options but the MSS, and so no timestamps to catch a stray segment.
@@ -26,6 +27,9 @@ type socket struct {
 	window           int
 	closing          bool
 	sentAt           time.Duration
+	highest          uint32 // that has been sent
+	strict           bool   // like Linux, it ignores an ACK of more than that, and probes a closed window
+	probedAt         time.Duration
 
 	open, dead, ended bool
 	expected          uint32
@@ -50,6 +54,11 @@ func (s *socket) send(seq uint32, flags uint8, payload []byte) {
 	var layout packet.Layout
 	layout.Parse(frame)
 	layout.SetChecksums(frame)
+	if end := seq + uint32(len(payload)) + uint32(flags&edge.FIN); flags&edge.SYN != 0 {
+		s.highest = seq + 1
+	} else if edge.Before(s.highest, end) && flags&edge.RST == 0 {
+		s.highest = end
+	}
 	s.emit(frame)
 }
 
@@ -68,6 +77,7 @@ func (s *socket) receive(g *edge.Segment, now time.Duration) {
 		s.send(s.next, edge.ACK, nil)
 	case !s.open:
 	case g.Flags == edge.SYN && g.Seq+1 == s.expected: // its answer is sent again in time
+	case s.strict && edge.Before(s.highest, g.Ack):
 	case g.Flags&edge.SYN != 0 || edge.Before(s.first+2+uint32(len(s.out)), g.Ack):
 		if len(g.Payload) > 0 || g.Flags&edge.SYN != 0 {
 			s.send(s.next, edge.ACK, nil)
@@ -104,7 +114,7 @@ func (s *socket) accept(g *edge.Segment, inWindow bool, now time.Duration) {
 		s.ended = true
 		s.expected++
 	}
-	if len(g.Payload) > 0 || g.Flags&edge.FIN != 0 {
+	if len(g.Payload) > 0 || g.Flags&(edge.FIN|probe) != 0 {
 		s.send(s.next, edge.ACK, nil)
 	}
 }
@@ -127,6 +137,10 @@ func (s *socket) transmit(now time.Duration) {
 		if offset == len(s.out) && s.closing {
 			s.send(s.next, edge.FIN|edge.ACK, nil)
 			s.next++
+		}
+		if s.strict && s.window == 0 && offset < len(s.out) && now-s.probedAt > hostTimeout {
+			s.probedAt = now
+			s.send(s.una-1, probe|edge.ACK, nil)
 		}
 		if n <= 0 {
 			return
