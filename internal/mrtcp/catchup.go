@@ -82,34 +82,36 @@ func (c *origin) heed(s *segment, ack int64) {
 		}
 		c.asked = max(c.asked, min(next+a.credit, r.end))
 		c.allowed = max(c.allowed, c.asked)
-		if skipped, _ := c.skipped.at(c.asked - 1); a.last && !skipped && ack < c.asked {
-			c.allowed = c.asked + c.mss - 1 // a server waits until a whole segment fits
+		if end := next + a.credit; a.resumes && end == c.asked {
+			c.allowed = min(end+c.overhang(), r.end)
+			c.skipped.add(span{end, c.allowed})
 		}
 		return
 	}
 }
 
-// limit returns how far the routers let the server send.
-func (c *origin) limit() int64 {
+// limit returns how far the routers let the server send. It is not exact where the server must be let finish a segment.
+func (c *origin) limit() (end int64, exact bool) {
 	if !c.steered {
-		return endless
+		return endless, false
 	}
-	position := max(c.asked, c.acked)
+	position := max(c.allowed, c.acked)
 	r := c.runs.from(position)
 	if r == nil {
 		// Another labelled response may follow, and by now the server's own window is no guide.
 		if last := c.runs.last(); last != nil && !last.open && c.server.next <= last.end {
-			return last.end + c.grant() + c.mss
+			return last.end + c.grant() + c.mss, false
 		}
-		return endless
+		return endless, false
 	}
 	if r.open {
-		return endless
+		return endless, false
 	}
-	if part := r.part(max(position, r.start)); position <= part.start {
-		return part.start + c.grant() + c.mss - 1
+	part := r.part(max(position, r.start))
+	if granted := part.start + c.grant(); position <= granted && c.server.next < granted {
+		return granted + c.mss - 1, false
 	}
-	return max(c.allowed, position)
+	return position, true
 }
 
 // offer returns an ACK of no more than the server has sent, which it would ignore, and the window to go with it.
@@ -122,7 +124,11 @@ func (c *origin) offer(now time.Duration, ack int64) (lowered, window int64) {
 		return lowered, int64(c.client.window)
 	}
 	unit := int64(1) << c.scale
-	window = min((c.room-lowered)/unit, (c.limit()-lowered+unit-1)/unit, 1<<16-1)
+	limit, exact := c.limit()
+	if !exact || unit > c.mss {
+		limit += unit - 1
+	}
+	window = min((min(c.room, limit)-lowered)/unit, 1<<16-1)
 	return lowered, max(window, 0)
 }
 

@@ -134,6 +134,9 @@ func (c *conn) optionRoom() int64 { return dataSize + bit(c.timed)*paddedTimeSiz
 
 func (c *conn) grant() int64 { return grantSegments * c.mss }
 
+// overhang is what a router must hold to take over from a server, which stops only at the end of a segment of its own.
+func (c *conn) overhang() int64 { return 2 * c.mss }
+
 // timeOption appends the timestamps of a segment in one host's name. The other would refuse any but its latest.
 func (c *conn) timeOption(dst []byte, from, to *host) []byte {
 	if !c.timed {

@@ -167,14 +167,18 @@ func (n *router) ask(c *viewer) (a ackOption, position int64, ok bool) {
 	position = min(max(position, r.start), r.end)
 	a = ackOption{label: r.label, next: r.offsetOf(position), answered: c.answered, router: n.config.ID}
 	if c.server.next < c.granted { // it is not yet known where the server's first flight ends
-		a.last = true
 		return a, position, true
 	}
 	most := min(c.acked+c.far.size, c.room, r.end) - position
 	most = min(max(most, 0), maxCredit)
-	missing := n.store.missing(c.contentOf(r.label), a.next, most+1)
-	a.credit = min(missing, most)
-	a.last = missing <= most && c.server.next < position+missing
+	wanted := c.contentOf(r.label)
+	missing := n.store.stretch(wanted, a.next, most+1, false)
+	overhang := min(c.overhang(), r.end-position-missing)
+	a.credit = most
+	if missing <= most && n.store.stretch(wanted, a.next+missing, overhang, true) == overhang {
+		a.credit = missing
+		a.resumes = c.server.next < position+missing
+	}
 	return a, position, true
 }
 

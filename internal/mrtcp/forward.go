@@ -91,7 +91,7 @@ func (n *sender) cut(c *origin, bytes span) piece {
 func (c *origin) begin(part *run) {
 	if c.asked <= part.start {
 		c.asked = min(part.start+c.grant(), part.end)
-		c.allowed = c.asked + c.mss - 1
+		c.allowed = max(c.allowed, c.asked)
 	}
 }
 

@@ -57,14 +57,14 @@ type ackOption struct {
 	next     int64
 	credit   int64
 	answered bool   // routers have sent the bytes between the last credit and next
-	last     bool   // no more credit will come until these bytes have
+	resumes  bool   // the router will send the overhang after the credit
 	router   uint16 // tells the stateful routers apart
 }
 
 func (a ackOption) appendTo(dst []byte) []byte {
 	dst = be.AppendUint16(append(dst, kindUp, ackSize), experiment)
 	dst = be.AppendUint64(dst, a.label)
-	dst = be.AppendUint32(dst, uint32(bit(a.answered)<<31|bit(a.last)<<30|a.next))
+	dst = be.AppendUint32(dst, uint32(bit(a.answered)<<31|bit(a.resumes)<<30|a.next))
 	dst = be.AppendUint16(dst, uint16(a.credit))
 	return be.AppendUint16(dst, a.router)
 }
@@ -74,7 +74,7 @@ func readAck(option []byte) ackOption {
 	return ackOption{
 		label:    be.Uint64(option[4:]),
 		answered: word>>31 != 0,
-		last:     word>>30&1 != 0,
+		resumes:  word>>30&1 != 0,
 		next:     int64(word & offsetMask),
 		credit:   int64(be.Uint16(option[16:])),
 		router:   be.Uint16(option[18:]),

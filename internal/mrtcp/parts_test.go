@@ -45,7 +45,7 @@ func TestTheStoreKeepsBytesWhateverTheirBoundaries(t *testing.T) {
 			held[i] = true
 		}
 		at := random.IntN(len(whole))
-		got, missing := s.read(make([]byte, 3000), content{}, int64(at)), s.missing(content{}, int64(at), 3000)
+		got, missing := s.read(make([]byte, 3000), content{}, int64(at)), s.stretch(content{}, int64(at), 3000, false)
 		if !bytes.HasPrefix(whole[at:], got) || len(got) > 0 && !held[at+len(got)-1] || (len(got) == 0) == (missing == 0) {
 			t.Fatalf("at %d, %d bytes are read and %d missing", at, len(got), missing)
 		}
@@ -59,7 +59,7 @@ func TestTheStoreKeepsBytesWhateverTheirBoundaries(t *testing.T) {
 
 func TestTheStoreEvictsTheRunUsedLongestAgo(t *testing.T) {
 	s := newStore(make([]byte, 3*blockSize))
-	has := func(label uint64) bool { return s.missing(content{label: label}, 0, 1) == 0 }
+	has := func(label uint64) bool { return s.stretch(content{label: label}, 0, 1, false) == 0 }
 	for label := range uint64(3) {
 		s.write(content{label: label}, 0, []byte("bytes"))
 	}
@@ -68,7 +68,7 @@ func TestTheStoreEvictsTheRunUsedLongestAgo(t *testing.T) {
 	if !has(0) || has(1) || !has(2) || !has(3) {
 		t.Error("the wrong run is gone")
 	}
-	if s.missing(content{server: endpoint{port: 1}}, 0, 1) == 0 || s.missing(content{vlans: 1}, 0, 1) == 0 {
+	if s.stretch(content{server: endpoint{port: 1}}, 0, 1, false) == 0 || s.stretch(content{vlans: 1}, 0, 1, false) == 0 {
 		t.Error("a label means something beyond its server")
 	}
 }

@@ -112,19 +112,18 @@ func (s *store) read(dst []byte, c content, offset int64) []byte {
 	return dst[:n]
 }
 
-// missing returns how many bytes in a row are missing from the offset on, up to most.
-func (s *store) missing(c content, offset, most int64) int64 {
+// stretch returns how many bytes in a row, from the offset on and up to most, are all held or all missing.
+func (s *store) stretch(c content, offset, most int64, held bool) int64 {
 	n := int64(0)
 	for n < most {
-		at, until := (offset+n)%blockSize, int64(blockSize)
+		at, has, until := (offset+n)%blockSize, false, int64(blockSize)
 		if b := s.blocks.find(blockKey{c, (offset + n) / blockSize}); b != nil {
-			has, change := b.held.at(at)
-			if has {
-				break
-			}
-			until = min(until, change)
+			has, until = b.held.at(at)
 		}
-		n += until - at
+		if has != held {
+			break
+		}
+		n += min(until, blockSize) - at
 	}
 	return min(n, most)
 }
