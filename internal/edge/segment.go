@@ -56,12 +56,7 @@ func (s *Segment) Parse(frame []byte) bool {
 	if etherType := be.Uint16(frame[l.Network-2:]); etherType != packet.TypeIPv4 && etherType != packet.TypeIPv6 {
 		return false // MPLS or PPPoE
 	}
-	s.frame, s.VLANs = frame, 0
-	for at := packet.EthernetSize; at < l.Network; at += 4 {
-		if id := be.Uint16(frame[at:]) & 0xfff; id != 0 { // which is only a priority
-			s.VLANs = s.VLANs<<16 | uint32(id)
-		}
-	}
+	s.frame, s.VLANs = frame, VLANsOf(frame[:l.Network])
 	s.From, s.To = l.Endpoints(frame)
 	tcp := frame[l.Transport:]
 	s.Seq, s.Ack = be.Uint32(tcp[4:]), be.Uint32(tcp[8:])
@@ -75,6 +70,16 @@ func (s *Segment) Parse(frame []byte) bool {
 	}
 	s.Odd = l.Fragment || l.Transport-l.Network != plain || s.Flags&URG != 0
 	return true
+}
+
+// VLANsOf returns the identifiers in a frame's link header.
+func VLANsOf(link []byte) (vlans uint32) {
+	for at := packet.EthernetSize; at+4 <= len(link); at += 4 {
+		if id := be.Uint16(link[at:]) & 0xfff; id != 0 { // which is only a priority
+			vlans = vlans<<16 | uint32(id)
+		}
+	}
+	return vlans
 }
 
 // Sound reports whether the segment's checksum is right.

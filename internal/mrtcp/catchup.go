@@ -25,11 +25,13 @@ func (n *sender) fromClient(s *segment) (passes bool) {
 		c.hearReset(s)
 		return true
 	case !c.believes(s, c.promised()+bit(c.adopted)*partSize):
-		c.exchange.stopped = c.exchange.stopped || len(s.Payload) > 0 // the server may think otherwise
+		if len(s.Payload) > 0 {
+			n.doubt(keyToServer(s))
+		}
 		return true
 	}
 	if c.roundTrip == 0 {
-		c.roundTrip = max(n.now-c.freshAt, 1)
+		c.roundTrip = min(max(n.now-c.freshAt, 1), longestTrip)
 	}
 	if len(s.Payload) > 0 {
 		c.exchange.readRequests(c.client.position(s.Seq), s.Payload, c.client.next)
@@ -39,6 +41,7 @@ func (n *sender) fromClient(s *segment) (passes bool) {
 	c.heed(s, ack)
 	c.hearClient(s, n.now)
 	c.skipped.dropBefore(c.acked)
+	n.resetIfCutShort(c)
 
 	lowered, units := c.offer(n.now, ack)
 	if lowered < ack && s.bare() && !s.SACKs && !c.isNews(lowered, units) {
@@ -117,7 +120,8 @@ func (c *origin) limit() (end int64, exact bool) {
 // offer returns an ACK of no more than the server has sent, which it would ignore, and the window to go with it.
 func (c *origin) offer(now time.Duration, ack int64) (lowered, window int64) {
 	lowered = min(ack, c.server.next)
-	if most, _ := c.ceiling(now); !c.client.ended { // or nothing is left to spoil
+	most, _ := c.ceiling(now)
+	if !c.client.ended { // or nothing is left to spoil
 		lowered = min(lowered, most)
 	}
 	if c.adopted {
@@ -145,6 +149,9 @@ func (c *origin) tell(lowered, units int64) (number uint32, window uint16) {
 
 // catchUp sends the server an ACK in the client's name, if what it has sent since the last allows a better one.
 func (n *sender) catchUp(c *origin) {
+	if c.roundTrip == 0 {
+		return // the client has not been heard
+	}
 	lowered, units := c.offer(n.now, c.acked)
 	finishes := c.holdsFIN && c.server.next >= c.acked
 	if !c.isNews(lowered, units) && !finishes {

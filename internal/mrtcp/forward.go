@@ -31,7 +31,7 @@ func (n *sender) forward(c *origin, s *segment) {
 	news := s.Ack != c.server.ack
 	c.server.hear(s)
 	if start < min(c.acked, c.server.next) {
-		c.toldAck = -1 // it has missed an ACK
+		c.toldAck = -endless // it has missed an ACK
 	}
 	finished := false
 	for at := start; at < end; {

@@ -111,7 +111,7 @@ func (n *Node) Concerns(frame []byte) bool {
 	if s.Parse(frame) {
 		return n.concerns(&s)
 	}
-	_, _, ok := tooBig(frame)
+	_, ok := tooBig(frame)
 	return ok
 }
 
@@ -136,6 +136,9 @@ func (n *Node) take(now time.Duration, frame []byte) *segment {
 		n.heedICMP(frame)
 		return nil
 	}
+	if s.Odd && n.sendsFor(s.To) {
+		n.sender.doubt(keyToServer(s))
+	}
 	if s.Odd || !n.concerns(&s.Segment) {
 		return nil
 	}
@@ -145,12 +148,12 @@ func (n *Node) take(now time.Duration, frame []byte) *segment {
 
 // heedICMP leaves a connection to its hosts if its path is narrow. The server would fill that MTU, with no room for DATA.
 func (n *Node) heedICMP(frame []byte) {
-	server, client, ok := tooBig(frame)
-	if ok && n.sendsFor(server) {
-		n.sender.narrow(client, server)
+	key, ok := tooBig(frame)
+	if ok && n.sender != nil {
+		n.sender.narrow(key)
 	}
-	if ok && n.router != nil && n.hasOffered(server) {
-		n.router.narrow(client, server)
+	if ok && n.router != nil && !n.router.stateless() {
+		n.router.forget(key)
 	}
 }
 

@@ -1,7 +1,6 @@
 package mrtcp
 
 import (
-	"net/netip"
 	"time"
 
 	"refrain/internal/edge"
@@ -59,12 +58,6 @@ func (n *router) forget(key connKey) {
 	if c := n.conns.find(key); c != nil {
 		c.phase = reset
 		n.conns.remove(key)
-	}
-}
-
-func (n *router) narrow(client, server netip.AddrPort) {
-	if c := n.conns.between(client, server); c != nil {
-		c.phase = reset
 	}
 }
 
@@ -178,7 +171,6 @@ func (n *router) receive(c *viewer, s *segment) (passes bool) {
 		c.phase = reset
 		return true
 	}
-	c.heard = n.now
 	c.server.hear(s)
 	start := c.server.position(s.Seq)
 	end := start + s.length()

@@ -175,13 +175,13 @@ func (o outlet) send(h *header, c control, options, payload []byte) {
 	o.Send(len(frame))
 }
 
-// tooBig returns the two ends of the segment that an ICMP message says was too long for the path.
-func tooBig(frame []byte) (from, to netip.AddrPort, ok bool) {
+// tooBig returns the connection whose server an ICMP message tells that a segment was too long for the path.
+func tooBig(frame []byte) (key connKey, ok bool) {
 	const unreachable, fragmentationNeeded, packetTooBig, icmpSize = 3, 4, 2, 8
 	var l packet.Layout
 	l.Parse(frame)
 	if l.Protocol != packet.ICMP && l.Protocol != packet.ICMPv6 || l.End-l.Transport < icmpSize+packet.IPv4Size+4 {
-		return from, to, false
+		return key, false
 	}
 	icmp := frame[l.Transport:l.End]
 	quoted := icmp[icmpSize:]
@@ -192,9 +192,12 @@ func tooBig(frame []byte) (from, to netip.AddrPort, ok bool) {
 	case l.Protocol == packet.ICMPv6 && icmp[0] == packetTooBig && len(quoted) >= packet.IPv6Size+4 && quoted[6] == packet.TCP:
 		addresses, ports = quoted[8:packet.IPv6Size], quoted[packet.IPv6Size:]
 	default:
-		return from, to, false
+		return key, false
 	}
 	source, _ := netip.AddrFromSlice(addresses[:len(addresses)/2])
 	destination, _ := netip.AddrFromSlice(addresses[len(addresses)/2:])
-	return netip.AddrPortFrom(source, be.Uint16(ports)), netip.AddrPortFrom(destination, be.Uint16(ports[2:])), true
+	key.server = endpointOf(netip.AddrPortFrom(source, be.Uint16(ports)))
+	key.client = endpointOf(netip.AddrPortFrom(destination, be.Uint16(ports[2:])))
+	key.vlans = edge.VLANsOf(frame[:l.Network])
+	return key, true
 }

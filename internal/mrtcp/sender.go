@@ -4,7 +4,6 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"hash"
-	"net/netip"
 	"time"
 
 	"refrain/internal/edge"
@@ -35,6 +34,7 @@ type origin struct {
 type course struct {
 	exchange exchange
 	adopted  bool // its handshake was before the node's start, so its window's scale is unknown
+	guesses  int  // at how far the server of an adopted one has come, until it sends bytes
 	narrow   bool // its path has no room for DATA
 	tempo
 	freshAt time.Duration // when the server last sent new bytes, or its SYN
@@ -80,6 +80,9 @@ func (n *sender) hearSYN(s *segment) {
 		n.counters.Unwatched++
 		return
 	}
+	if c.phase == calling {
+		c.adopted = false
+	}
 	const tags = 8
 	headers, network := s.Headers()
 	fits := n.config.MaxFrame - tags - packet.EthernetSize - (len(headers) - network)
@@ -109,25 +112,16 @@ func (n *sender) hearSYNACK(c *origin, s *segment) (passes bool) {
 	return false
 }
 
-// adopt starts to follow a connection that a router has in hand. Its client may be ahead of the server, which would ignore it for good.
-func (n *sender) adopt(s *segment) {
-	if c := n.conns.open(keyToServer(s), n.now); c != nil {
-		c.client, c.timed = newHost(s, s.Seq), s.Timed
-		c.course = course{adopted: true}
+func (n *sender) narrow(key connKey) {
+	if c := n.conns.find(key); c != nil {
+		c.narrow, c.steered = true, false
 	}
 }
 
-// resume takes the server's first segment after adopt.
-func (c *origin) resume(s *segment) {
-	c.phase = established
-	c.server = newHost(s, s.Seq)
-	c.server.next = 1 // a probe of a closed window lies one byte back
-	c.exchange.stopped = true
-}
-
-func (n *sender) narrow(client, server netip.AddrPort) {
-	if c := n.conns.between(client, server); c != nil {
-		c.narrow, c.steered = true, false
+// doubt is for a client's segment that the server may read, and the node does not.
+func (n *sender) doubt(key connKey) {
+	if c := n.conns.find(key); c != nil {
+		c.exchange.stopped = true
 	}
 }
 
@@ -143,16 +137,20 @@ func (n *sender) fromServer(s *segment) (passes bool) {
 		return true
 	case s.has(edge.RST):
 		c.phase = reset
+		control := s.control()
+		control.seq = c.server.seq(max(c.server.position(s.Seq), c.acked)) // the client may be ahead
+		s.rewrite(control)
 		n.link.pass(s.frame)
 		return false
 	case c.phase == calling:
-		c.resume(s)
+		c.resume(s, n.now)
 	}
-	c.heard = n.now
-	n.later.add(c)
+	if c.guesses > 0 {
+		c.guess(s)
+	}
 	if s.bare() {
 		if c.server.position(s.Seq) < c.server.next {
-			c.toldAck = -1 // it probes for a window that it may have missed
+			c.toldAck = -endless // it probes, so the client's answer must get through
 		}
 		c.server.hear(s)
 		n.link.pass(s.frame)
@@ -160,10 +158,22 @@ func (n *sender) fromServer(s *segment) (passes bool) {
 	}
 	n.findBodies(c, s)
 	n.forward(c, s)
+	n.later.add(c)
+	n.resetIfCutShort(c)
 	return false
 }
 
+// resetIfCutShort ends a connection whose server has closed behind its client, which would never see that FIN.
+func (n *sender) resetIfCutShort(c *origin) {
+	if c.server.ended && c.acked > c.server.next {
+		n.link.send(&c.server.header, control{seq: c.server.seq(c.acked), flags: edge.RST}, nil, nil)
+	}
+}
+
 func (n *sender) findBodies(c *origin, s *segment) {
+	if c.client.position(s.Ack) > c.client.next { // it has read what the node has not
+		c.exchange.stopped = true
+	}
 	for {
 		b, found := c.exchange.nextBody(c.server.position(s.Seq), s.Payload)
 		if !found {

@@ -116,7 +116,8 @@ func (s *store) read(dst []byte, c content, offset int64) []byte {
 func (s *store) stretch(c content, offset, most int64, held bool) int64 {
 	n := int64(0)
 	for n < most {
-		at, has, until := (offset+n)%blockSize, false, int64(blockSize)
+		at := (offset + n) % blockSize
+		has, until := false, int64(blockSize)
 		if b := s.blocks.find(blockKey{c, (offset + n) / blockSize}); b != nil {
 			has, until = b.held.at(at)
 		}

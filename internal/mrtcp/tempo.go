@@ -7,6 +7,8 @@ const (
 	ticksPerTrip = 8
 	// leastBurst is more segments than Linux sends before it starts to pace.
 	leastBurst = 16
+	// longestTrip bounds what a slow handshake can pass for.
+	longestTrip = time.Second
 )
 
 // A tempo says how fast a server may catch up. One that paces, as BBR does, would take the LAN's round trip for the

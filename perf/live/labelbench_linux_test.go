@@ -26,16 +26,16 @@ func BenchmarkLabelsRepeat(b *testing.B) {
 		use(r)
 		r.bridges(asRouter, asSender)
 		file := r.publish("file", 1, labelledSize)
-		_, first := r.download("file", file)
+		_, first := r.download(file)
 		var costs, times []float64
 		for range 5 {
-			cost, took := r.download("file", file)
+			cost, took := r.download(file)
 			costs, times = append(costs, cost), append(times, took.Seconds())
 		}
 		b.ReportMetric(float64(r.logged("file", file)), "logged-in-full")
 		file = r.publish("file", 2, labelledSize)
 		r.fetch(r.client(true), urlOf("/file"), file, 0, len(file)/2)
-		_, half := r.download("file", file)
+		_, half := r.download(file)
 		b.ReportMetric(first.Seconds(), "first-s")
 		b.ReportMetric(median(times), "repeat-s")
 		b.ReportMetric(100*median(costs), "repeat-WAN-%")
@@ -86,7 +86,7 @@ func BenchmarkLabelsUnhelped(b *testing.B) {
 			defer r.stop(1)
 			var times []float64
 			for version := range uint64(3) {
-				_, took := r.download("file", r.publish("file", version, labelledSize))
+				_, took := r.download(r.publish("file", version, labelledSize))
 				times = append(times, took.Seconds())
 			}
 			return median(times)

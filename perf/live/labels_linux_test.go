@@ -44,9 +44,9 @@ func TestALabelledBodyCrossesOnce(t *testing.T) {
 			t.Errorf("%s costs %.3f, not %v to %v", step.what, cost, step.least, step.most)
 		}
 	}
-	r.download("file", file)
+	r.download(file)
 	r.eventually("nginx has logged every response in full", func() bool { return r.logged("file", file) == 5 })
-	r.download("file", r.publish("file", 2, len(file)))
+	r.download(r.publish("file", 2, len(file)))
 
 	router, sender := r.status(0).Labels, r.status(1).Labels
 	if router.ServedBytes < 3*uint64(len(file)) || sender.WithheldBytes < 3*uint64(len(file)) || router.Conflicts > 0 {
@@ -61,14 +61,60 @@ func TestALabelledBodyCrossesOnce(t *testing.T) {
 	}
 }
 
+func TestLabelsSurviveLossAndRestarts(t *testing.T) {
+	t.Parallel()
+	line := shortLine
+	line.Loss, line.Reordering = 0.01, 0.01
+	r := newRow(t, line, 1, false)
+	r.bridges(asRouter, asSender)
+	file := r.publish("file", 1, 2<<20)
+	r.fetch(r.client(true), urlOf("/file"), file, 500_000, 1_000_000)
+	r.download(file)
+	if cost, _ := r.download(file); cost > 0.2 {
+		t.Errorf("the repeat costs %.2f", cost)
+	}
+	// Nginx sends this slowly, so the client is soon far ahead of it.
+	const slow, known = "/slow/file", 800_000
+	for end, arguments := range [][]string{asRouter, asSender} {
+		file = r.publish("file", uint64(2+end), 900_000)
+		for from := 0; from < known; from += known / 2 {
+			r.fetch(r.client(true), urlOf(slow), file, from, from+known/2)
+		}
+		response, err := r.client(true).Get(urlOf(slow))
+		r.must(err)
+		defer response.Body.Close()
+		start := make([]byte, known*3/4)
+		_, err = io.ReadFull(response.Body, start)
+		r.must(err)
+		r.bridge(end, arguments...)
+		if rest, err := io.ReadAll(response.Body); err != nil || !bytes.Equal(append(start, rest...), file) {
+			t.Errorf("after a restart of end %d, %d more bytes came: %v", end, len(rest), err)
+		}
+	}
+}
+
+func TestLabelsWorkInsideATunnel(t *testing.T) {
+	l := newLab(t, testbed.Options{})
+	l.start(0, asRouter...)
+	l.start(1, asSender...)
+	l.awaitTraffic("the start")
+	w := serveWeb(l)
+	const target = "/3000000/file"
+	w.get(w.client(true), target)
+	w.get(w.client(true), target)
+	if served := w.status(0).Labels.ServedBytes; served < 2_900_000 {
+		t.Errorf("the router has served %d bytes", served)
+	}
+}
+
 func TestAnETagThatLiesIsFoundOut(t *testing.T) {
 	r := newRow(t, shortLine, 1, false)
 	r.bridges(asRouter, asSender)
-	r.download("file", r.publish("file", 1, 500_000))
+	r.download(r.publish("file", 1, 500_000))
 	changed := r.publish("other", 2, 500_000)
 	r.in(r.Sites[1], "touch -r "+filepath.Join(r.Directory, "file")+" "+filepath.Join(r.Directory, "other"))
 	r.in(r.Sites[1], "mv "+filepath.Join(r.Directory, "other")+" "+filepath.Join(r.Directory, "file"))
-	r.download("file", changed)
+	r.download(changed)
 	r.warns(0, "ETag")
 }
 
@@ -114,6 +160,7 @@ func (r *row) watchStream(clients int, apart time.Duration, write int) float64 {
 }
 
 func TestViewersOfALiveStreamShareIt(t *testing.T) {
+	t.Parallel()
 	r := newRow(t, shortLine, 1, false)
 	r.bridges(asRouter, asSender)
 	if cost := r.watchStream(4, 300*time.Millisecond, 10_000); cost > 2 {
@@ -154,10 +201,11 @@ func crossChain(t testing.TB, line testbed.Line, sixth int) (gotTwice, sentTwice
 	prime(2, 5) // which the stateless one now has too, and must not send
 
 	before := r.status(1).Labels
-	got := r.payloadOn(r.Sites[0], "eth0", func() { _, took = r.download("file", file) })
+	got := r.payloadOn(r.Sites[0], "eth0", func() { _, took = r.download(file) })
 	status, err := middle.Status(r.Context())
 	r.must(err)
-	after, stateless, stateful := r.status(1).Labels, int(status.Labels.ServedBytes), r.status(0).Labels
+	after, stateful := r.status(1).Labels, r.status(0).Labels
+	stateless := int(status.Labels.ServedBytes)
 	crossed := int(after.LabelledBytes - after.WithheldBytes - before.LabelledBytes + before.WithheldBytes)
 	if stateless < sixth*19/10 || crossed > sixth*21/10 {
 		t.Errorf("of six times %d bytes, the origin has sent %d and the stateless router %d; %+v", sixth, crossed, stateless, stateful)
@@ -228,6 +276,7 @@ var hardPaths = []struct {
 }
 
 func TestLabelsSurviveMiddleboxes(t *testing.T) {
+	t.Parallel()
 	for _, path := range hardPaths {
 		t.Run(path.name, func(t *testing.T) {
 			line := shortLine
@@ -235,8 +284,8 @@ func TestLabelsSurviveMiddleboxes(t *testing.T) {
 			r := newRow(t, line, 1, false)
 			r.bridges(path.router, asSender)
 			file := r.publish("file", 1, 2<<20)
-			r.download("file", file)
-			if cost, _ := r.download("file", file); path.saves && cost > 0.1 {
+			r.download(file)
+			if cost, _ := r.download(file); path.saves && cost > 0.1 {
 				t.Errorf("the repeat costs %.2f", cost)
 			}
 			r.eventually("nginx has logged both in full", func() bool { return r.logged("file", file) == 2 })

@@ -152,9 +152,10 @@ func (r *row) settle() {
 	}
 }
 
-func (r *row) download(name string, content []byte) (cost float64, took time.Duration) {
+// download fetches all of /file, on a new connection.
+func (r *row) download(content []byte) (cost float64, took time.Duration) {
 	r.Helper()
-	return r.fetch(r.client(true), urlOf("/"+name), content, 0, len(content))
+	return r.fetch(r.client(true), urlOf("/file"), content, 0, len(content))
 }
 
 // logged returns how often nginx says that it has sent the whole file.

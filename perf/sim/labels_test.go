@@ -264,7 +264,7 @@ func simulateLabels(t *testing.T, seed uint64) (near, far uint64) {
 
 func TestLabelsGiveOnlyTheRightBytes(t *testing.T) {
 	var near, far uint64
-	for seed := *firstSeed; seed < *firstSeed+*seeds/2; seed++ {
+	for seed := *firstSeed; seed < *firstSeed+*seeds/2 && !t.Failed(); seed++ {
 		nearServed, farServed := simulateLabels(t, seed)
 		near += nearServed
 		far += farServed

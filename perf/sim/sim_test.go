@@ -73,6 +73,8 @@ func TestTeeth(t *testing.T) {
 		{"generation", "cache/mirror.go", "wrong frame", []string{"info.state.Load()>>1", "generation", "info.state.Add(0)>>1", "generation"}},
 		{"reuse of pages", "cache/store.go", "loss spread", []string{"Load() > released", "Load() > released && false"}},
 		{"checksum", "shim/decoder.go", "wrong frame", []string{"!= checksum", "!= checksum && false"}},
+		{"end of a label", "internal/mrtcp/feed.go", "wrong bytes", []string{"min(c.mss, r.end-next)", "c.mss"}},
+		{"gap between labels", "internal/mrtcp/router.go", "wrong bytes", []string{"&& told.start <= r.end ", ""}},
 	} {
 		t.Run(guard.name, func(t *testing.T) {
 			path, _ := filepath.Abs("../../" + guard.file)
@@ -87,7 +89,11 @@ func TestTeeth(t *testing.T) {
 			if os.WriteFile(mutant, []byte(changed), 0o600) != nil || os.WriteFile(overlay, replacement, 0o600) != nil {
 				t.Fatal("cannot write the mutant")
 			}
-			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", "Promises", ".").CombinedOutput()
+			simulation := "Promises"
+			if strings.Contains(guard.file, "mrtcp") {
+				simulation = "Labels"
+			}
+			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", simulation, ".").CombinedOutput()
 			t.Logf("%s", output)
 			if !strings.Contains(string(output), guard.symptom) {
 				t.Errorf("want %q", guard.symptom)

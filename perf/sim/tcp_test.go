@@ -54,7 +54,8 @@ func (s *socket) send(seq uint32, flags uint8, payload []byte) {
 	var layout packet.Layout
 	layout.Parse(frame)
 	layout.SetChecksums(frame)
-	if end := seq + uint32(len(payload)) + uint32(flags&edge.FIN); flags&edge.SYN != 0 {
+	end := seq + uint32(len(payload)) + uint32(flags&edge.FIN)
+	if flags&edge.SYN != 0 {
 		s.highest = seq + 1
 	} else if edge.Before(s.highest, end) && flags&edge.RST == 0 {
 		s.highest = end

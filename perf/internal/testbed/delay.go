@@ -3,6 +3,7 @@
 package testbed
 
 import (
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,7 +14,13 @@ import (
 type Line struct {
 	Delay time.Duration // one way
 	Rate  int           // bits a second
-	// Tap, if set, sees each frame that enters by the first port (0) or the second (1).
+	// Loss is the share of frames that is lost in each direction, in bursts of this mean length.
+	Loss, Burst float64
+	// Reordering is the share that comes a millisecond late.
+	Reordering float64
+	// RateNow, if set, replaces Rate, and may change while the line is in use.
+	RateNow *atomic.Int64
+	// Tap, if set, sees, and may change, each frame that enters by the first port (0) or the second (1).
 	Tap func(port int, frame []byte)
 }
 
@@ -31,6 +38,7 @@ func (l Line) Connect(n *Namespace, first, second string) (stop func(), err erro
 	type timedFrame struct {
 		at    time.Time
 		bytes []byte
+		late  bool
 	}
 	var stopped atomic.Bool
 	var running sync.WaitGroup
@@ -38,6 +46,7 @@ func (l Line) Connect(n *Namespace, first, second string) (stop func(), err erro
 		underWay := make(chan timedFrame, 1<<16)
 		running.Go(func() {
 			defer close(underWay)
+			fate := newFate(l, uint64(i))
 			for free := time.Now(); !stopped.Load(); {
 				frame, now := from.Receive(), time.Now()
 				if frame == nil || free.Sub(now) > longestQueue {
@@ -46,14 +55,24 @@ func (l Line) Connect(n *Namespace, first, second string) (stop func(), err erro
 				if l.Tap != nil {
 					l.Tap(i, frame)
 				}
-				free = now.Add(max(free.Sub(now), 0) + time.Duration(8*len(frame))*time.Second/time.Duration(l.Rate))
-				underWay <- timedFrame{free.Add(l.Delay), slices.Clone(frame)}
+				free = now.Add(max(free.Sub(now), 0) + time.Duration(8*len(frame))*time.Second/time.Duration(l.rate()))
+				if !fate.loses() {
+					underWay <- timedFrame{free.Add(l.Delay), slices.Clone(frame), fate.delays()}
+				}
 			}
 		})
 		running.Go(func() {
 			for frame := range underWay {
 				time.Sleep(time.Until(frame.at))
-				_ = ports[1-i].Send(frame.bytes) // a line may lose frames
+				send := func() { _ = ports[1-i].Send(frame.bytes) } // a line may lose frames
+				if frame.late {
+					running.Go(func() {
+						time.Sleep(time.Millisecond)
+						send()
+					})
+				} else {
+					send()
+				}
 			}
 		})
 	}
@@ -64,3 +83,35 @@ func (l Line) Connect(n *Namespace, first, second string) (stop func(), err erro
 		ports[1].Close()
 	}, nil
 }
+
+func (l Line) rate() int64 {
+	if l.RateNow != nil {
+		return l.RateNow.Load()
+	}
+	return int64(l.Rate)
+}
+
+// A fate decides what befalls the frames of one direction, by Gilbert's model of two states.
+type fate struct {
+	Line
+	random *rand.Rand
+	losing bool
+}
+
+func newFate(l Line, seed uint64) *fate {
+	return &fate{Line: l, random: rand.New(rand.NewPCG(seed, 1))}
+}
+
+func (f *fate) loses() bool {
+	switch chance := f.random.Float64(); {
+	case f.Burst <= 1:
+		f.losing = chance < f.Loss
+	case f.losing:
+		f.losing = chance >= 1/f.Burst
+	default:
+		f.losing = chance < f.Loss/(1-f.Loss)/f.Burst
+	}
+	return f.losing
+}
+
+func (f *fate) delays() bool { return f.random.Float64() < f.Reordering }

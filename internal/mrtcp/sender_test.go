@@ -1,0 +1,182 @@
+package mrtcp
+
+import (
+	"bytes"
+	"fmt"
+	"net/netip"
+	"testing"
+	"time"
+
+	"refrain/internal/edge"
+	"refrain/internal/packet"
+)
+
+var getA, response = []byte(plainGet), fmt.Appendf(nil, "HTTP/1.1 200 OK\r\nETag: \"1\"\r\nContent-Length: 50000\r\n\r\n")
+
+// respond has the server start a labelled body, and returns the numbers that the client and the server go on with.
+func (r *rig) respond() (clientSeq, serverSeq uint32) {
+	r.open()
+	r.send(false, control{1, 1, edge.ACK, 1000}, timeOptions, getA)
+	clientSeq = uint32(1 + len(getA))
+	r.send(true, control{1, clientSeq, edge.ACK, 500}, timeOptions, response)
+	return clientSeq, uint32(1 + len(response))
+}
+
+func TestDATAFitsBesideTimestampsAndSACK(t *testing.T) {
+	r := newRig(0, true)
+	if _, toServer := r.send(false, control{0, 0, edge.SYN, 60000}, synOptions, nil); segmentOf(toServer[0]).MSS != 1440 {
+		t.Error("the server is not told to leave room")
+	}
+	ack, seq := r.respond()
+	for _, c := range []struct {
+		options      []byte
+		size, frames int
+	}{{timeOptions, 1428, 1}, {sackOptions, 1416, 1}, {timeOptions, 1448, 2}} {
+		toClient, _ := r.send(true, control{seq, ack, edge.ACK, 500}, c.options, content50k[:c.size])
+		seq += uint32(c.size)
+		s := segmentOf(toClient[len(toClient)-1])
+		if _, ok := s.labelled(); !ok || len(toClient) != c.frames || s.End() != seq || !s.Timed || len(s.packOptions(nil)) < len(c.options)-4+dataSize {
+			t.Errorf("%d bytes with %d of options become %d frames, the last with %x", c.size, len(c.options), len(toClient), s.OptionBytes())
+		}
+	}
+}
+
+func TestTheServerCatchesUpBeforeItHearsOfTheClose(t *testing.T) {
+	r := newRig(0, true)
+	ack, seq := r.respond()
+	_, toServer := r.send(false, control{ack, seq + 50_000, edge.ACK | edge.FIN, 1000}, timeOptions, nil)
+	for sent := uint32(0); ; sent += 1000 {
+		s := segmentOf(toServer[0])
+		if s.Ack != seq+sent || s.Seq != ack || s.has(edge.FIN) != (sent == 50_000) || !s.Sound() {
+			t.Fatalf("after %d bytes the server hears %+v", sent, s.control())
+		}
+		if sent == 50_000 {
+			return
+		}
+		var toClient [][]byte
+		if toClient, toServer = r.send(true, control{seq + sent, ack, edge.ACK, 500}, timeOptions, content50k[:1000]); len(toClient) > 0 {
+			t.Fatal("bytes that the client has cross the link")
+		}
+	}
+}
+
+func TestANarrowPathEndsLabelling(t *testing.T) {
+	r := newRig(0, true)
+	ack, seq := r.respond()
+	toClient, _ := r.send(true, control{seq, ack, edge.ACK, 500}, timeOptions, content50k[:1428])
+	r.offer(false, tooBigFor(toClient[0]))
+	if toClient, _ = r.send(true, control{seq, ack, edge.ACK, 500}, timeOptions, content50k[:1300]); segmentOf(toClient[0]).data != nil {
+		t.Error("a segment that fits the path is made longer")
+	}
+}
+
+func tooBigFor(frame []byte) []byte {
+	icmp := append(bytes.Clone(frame[:34]), 3, 4, 0, 0, 0, 0, 5, 0)
+	icmp[16], icmp[17] = 0, 56
+	icmp[23] = packet.ICMP
+	return append(icmp, frame[14:42]...)
+}
+
+func TestMarksAreChecked(t *testing.T) {
+	r := newRig(0, true)
+	r.open()
+	r.send(true, control{1, 1, edge.ACK, 500}, timeOptions, content50k[:10])
+	to := netip.AddrPortFrom(client.Addr(), r.port)
+	for _, c := range []struct {
+		mark            Mark
+		labelled, fails bool
+	}{
+		{Mark{to, netip.AddrPortFrom(server.Addr(), 81), 10, "a", 0, 0}, false, true},
+		{Mark{to, server, 9, "a", 0, 0}, false, true},
+		{Mark{to, server, 10, "a", -1, 0}, false, true},
+		{Mark{client, server, 10, "a", 0, 0}, false, false},
+		{Mark{to, server, 10, "a", 0, 0}, true, false},
+		{Mark{to, server, 20, "b", 5, 100}, true, false},
+		{Mark{to, server, 119, "", 0, 0}, false, true},
+		{Mark{to, server, 120, "", 0, 0}, false, false},
+	} {
+		if labelled, err := r.Mark(c.mark); labelled != c.labelled || (err != nil) != c.fails {
+			t.Errorf("%+v: %v, %v", c.mark, labelled, err)
+		}
+	}
+	toClient, _ := r.send(true, control{11, 1, edge.ACK, 500}, timeOptions, content50k[:200])
+	var lengths []int64
+	for _, frame := range toClient {
+		d, _ := segmentOf(frame).labelled()
+		lengths = append(lengths, d.length)
+	}
+	if fmt.Sprint(lengths) != "[10 100 0]" {
+		t.Errorf("the labelled lengths are %v", lengths)
+	}
+}
+
+func TestAnAdoptedConnectionIsAcknowledgedOnlyAsTheClientHas(t *testing.T) {
+	r := newRig(0, true)
+	r.now = time.Hour
+	marked := ackOption{label: 7}.appendTo(bytes.Clone(timeOptions))
+	r.send(false, control{1, 5000, edge.ACK, 1000}, marked, nil)
+	if _, toServer := r.send(true, control{9000, 1, edge.ACK, 500}, timeOptions, content50k[:1000]); len(toServer) > 0 {
+		t.Errorf("the server hears %+v", segmentOf(toServer[0]).control())
+	}
+	if toClient, _ := r.send(true, control{5000, 1, edge.ACK, 500}, timeOptions, content50k[:1000]); len(toClient) != 1 {
+		t.Error("what the client lacks is not resent")
+	}
+	if _, toServer := r.send(false, control{1, 20_000, edge.ACK, 1000}, marked, nil); segmentOf(toServer[0]).Ack != 10_000 {
+		t.Errorf("the server hears %+v", segmentOf(toServer[0]).control())
+	}
+}
+
+func TestAnEntryKeepsNothingOfItsLastConnection(t *testing.T) {
+	r := newRig(0, true)
+	r.send(false, control{1, 1, edge.ACK, 1000}, ackOption{}.appendTo(nil), nil)
+	r.now += time.Minute
+	r.Step(r.now)
+	r.send(false, control{0, 0, edge.SYN, 60000}, synOptions, nil)
+	if toClient, toServer := r.send(true, control{7, 7, edge.ACK, 500}, nil, content50k[:1]); len(toClient) != 1 || len(toServer) > 0 {
+		t.Error("a segment of an older connection has not simply passed")
+	}
+}
+
+func TestOnlyTheClientAnswersAKeepalive(t *testing.T) {
+	r := newRig(0, true)
+	ack, seq := r.respond()
+	r.send(false, control{ack, seq, edge.ACK, 1000}, timeOptions, nil)
+	if toClient, toServer := r.send(true, control{seq - 1, ack, edge.ACK, 500}, timeOptions, nil); len(toClient) != 1 || len(toServer) > 0 {
+		t.Error("the node has answered")
+	}
+}
+
+func TestAClientThatIsAheadHearsOfAnAbort(t *testing.T) {
+	for _, flag := range []uint8{edge.FIN, edge.RST} {
+		r := newRig(0, true)
+		ack, seq := r.respond()
+		r.send(false, control{ack, seq + 20_000, edge.ACK, 1000}, timeOptions, nil)
+		toClient, _ := r.send(true, control{seq, ack, edge.ACK | flag, 500}, timeOptions, nil)
+		if s := segmentOf(toClient[len(toClient)-1]); !s.has(edge.RST) || s.Seq != seq+20_000 {
+			t.Errorf("after flag %d the client hears %+v", flag, s.control())
+		}
+	}
+}
+
+func TestARequestThatTheNodeCannotReadEndsLabelling(t *testing.T) {
+	r := newRig(0, true)
+	r.open()
+	r.send(false, control{1, 1, edge.ACK | edge.URG, 1000}, timeOptions, getA)
+	r.send(false, control{1, 1, edge.ACK, 1000}, timeOptions, getA)
+	r.send(true, control{1, uint32(1 + len(getA)), edge.ACK, 500}, timeOptions, response)
+	if r.Counters().Labels > 0 {
+		t.Error("the response is labelled")
+	}
+}
+
+func TestAnAdoptedServerIsTriedAtBothOfItsPossiblePlaces(t *testing.T) {
+	r := newRig(0, true)
+	marked := ackOption{label: 7}.appendTo(bytes.Clone(timeOptions))
+	r.send(false, control{1, 20_000, edge.ACK, 1000}, marked, nil)
+	for _, want := range []uint32{9000, 9001, 9000} {
+		r.send(true, control{9000, 1, edge.ACK, 500}, timeOptions, nil)
+		if _, toServer := r.send(false, control{1, 20_000, edge.ACK, 1000}, marked, nil); segmentOf(toServer[0]).Ack != want {
+			t.Errorf("the server hears %+v, not %d", segmentOf(toServer[0]).control(), want)
+		}
+	}
+}
