@@ -46,6 +46,10 @@ type Status struct {
 	LocalAddress string `json:"local_address"` // the source of the tunnel's datagrams
 	PathChanges  uint64 `json:"path_changes"`
 
+	// The rate that the WAN is paced to, as set or as wan-rate=auto has found it; 0 is unlimited.
+	WANRateBitsPerSecond int  `json:"wan_rate_bits_per_second"`
+	Contested            bool `json:"contested"` // auto does not pace for now, since others keep the link's queue long
+
 	Link   string  `json:"link"` // tunnel or bridge; a bridge has no peer, stores or savings
 	Video  Video   `json:"video"`
 	Cache  *Cache  `json:"cache,omitempty"`  // only with cache-dir

@@ -55,6 +55,7 @@ func (d *daemon) status() Status {
 	}
 	s.Video = Video{now.PicturesSent, now.PicturesDropped, now.CutBytes}
 	s.Cache = cacheStatus(now.Cache)
+	s.WANRateBitsPerSecond, s.Contested = now.Rate, now.Contested
 	s.Labels = labelStatus(now.Labels)
 	s.Link = "tunnel"
 	if d.bridge {

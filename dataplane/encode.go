@@ -20,6 +20,7 @@ type tunnelCarrier struct {
 	speculates bool
 	batch      int      // frames that datagramsPerBatch is enough for
 	encoding   [][]byte // for the probe
+	contested  bool     // see tunnel.Finder
 	paused     bool     // while the store is changed under it
 
 	// lanes[i] is lane id + i × workers. The first carries this worker's records;
@@ -129,6 +130,9 @@ func (c *tunnelCarrier) tick(hold bool) (due time.Duration) {
 	if c.onStandby {
 		due = c.testPort()
 	}
+	if c.rate > 0 && len(c.lanes) > 0 {
+		c.followPath(hold)
+	}
 	for _, l := range c.lanes {
 		due = min(due, l.Tick(hold))
 	}
@@ -150,6 +154,7 @@ func (c *tunnelCarrier) report(s *Stats) {
 	}
 	if c.id == 0 && len(c.lanes) > 0 {
 		l := c.lanes[0]
+		s.Contested = c.contested && c.findsRate()
 		s.RoundTrip = l.RoundTrip()
 		s.PathMTU = l.Size() + l.envelope.Size() - packet.EthernetSize
 	}

@@ -65,6 +65,9 @@ func (c *tunnelCarrier) configureLanes() {
 		l.localTail = [4]byte(local[12:])
 		largest := min(c.route.MTU, 1500) + packet.EthernetSize - l.envelope.Size()
 		l.Options = tunnel.Options{FlushDelay: c.settings.FlushDelay, KeepWhole: c.settings.MSSClamp, Largest: max(largest, tunnel.MinDatagram)}
+		if c.findsRate() {
+			l.Options.Wrapping = l.envelope.Size()
+		}
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"refrain/internal/queue"
+	"refrain/internal/tunnel"
 )
 
 // Frames wait in the worker's queue while the link is down, or paced by wan-rate.
@@ -18,7 +19,12 @@ const (
 var schemes = map[string]queue.Scheme{"gop": queue.ByGOP, "priority": queue.ByPriority, "packet": queue.ByPacket}
 
 func (w *worker) configureQueue() {
-	w.queue.Configure(queue.Options{Rate: w.settings.WANRate, Scheme: schemes[w.settings.Discard], Exempt: w.settings.Bypasses})
+	if !w.findsRate() {
+		w.rate = w.settings.WANRate
+	} else if w.rate == 0 {
+		w.rate = new(tunnel.Finder).Rate() // until this step ends
+	}
+	w.queue.Configure(queue.Options{Rate: w.rate, Scheme: schemes[w.settings.Discard], Exempt: w.settings.Bypasses})
 }
 
 func (w *worker) enqueue(frames [][]byte) {
@@ -55,7 +61,7 @@ func (w *worker) serveQueue(most int) (busy bool) {
 	return busy
 }
 
-func (w *worker) linkBusy() bool { return w.settings.WANRate > 0 && w.end.link.pacer.Free() > w.now }
+func (w *worker) linkBusy() bool { return w.rate > 0 && w.end.link.pacer.Free() > w.now }
 
 func (w *worker) queueDue() time.Duration {
 	switch {
@@ -73,7 +79,7 @@ func (w *worker) queueDue() time.Duration {
 func (w *worker) transmit(n int) {
 	w.wan.Send(n)
 	w.counters.WANOut.add(n)
-	if w.settings.WANRate > 0 {
-		w.end.link.pacer.Charge(w.now, n, w.settings.WANRate)
+	if w.rate > 0 {
+		w.end.link.pacer.Charge(w.now, n, w.rate)
 	}
 }

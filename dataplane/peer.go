@@ -23,6 +23,7 @@ type peer struct {
 	store    *cache.Store
 	mirror   *cache.Mirror
 	carriers []*tunnelCarrier
+	finder   rateFinder
 	supervisor
 }
 

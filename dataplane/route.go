@@ -94,6 +94,7 @@ func (p *peer) useRoute(next route) {
 	moved := p.route.Local.IsValid()
 	if moved {
 		p.pathChanges++
+		p.finder.forget()
 	}
 	p.route, p.changedAt = next, p.now
 	p.each(func(c *tunnelCarrier) {

@@ -123,6 +123,8 @@ type Stats struct {
 	Lanes      int
 	RoundTrip  time.Duration
 	PathMTU    int
+	Rate       int  // bits a second that the WAN is paced to, as set or found; zero is unlimited
+	Contested  bool // wan-rate=auto does not pace for now, since others keep the queue long
 	// Acked and Lost count the datagrams sent whose fate is known.
 	Acked, Lost        uint64
 	Handshakes, Epochs uint64
@@ -196,6 +198,9 @@ func (w *worker) report(s *Stats) {
 	s.merge(&w.counters)
 	s.Busy = append(s.Busy, w.loop.Busy())
 	s.Queued += w.queue.Len()
+	if w.id == 0 {
+		s.Rate = w.rate
+	}
 	queued := &w.queue.Counters
 	s.Drops[QueueDelay] += queued.Late + queued.Discarded
 	s.Drops[QueueFull] += queued.Overflowed

@@ -21,7 +21,11 @@ func (t *wire) shape() wanShape { return wanShape{maxFrame: t.wan.MaxFrame, batc
 func (t *wire) up() bool { return !t.down }
 
 // apply lets every frame cross: a bump in the wire hides no station from the other side.
-func (t *wire) apply(s *Settings) { s.MACLearning = false }
+// Nor does it get the acknowledgements by which a rate is found.
+func (t *wire) apply(s *Settings) {
+	s.MACLearning = false
+	s.WANRate = max(s.WANRate, 0)
+}
 
 func (t *wire) supervise(now time.Duration) {
 	t.now = now

@@ -22,6 +22,7 @@ type worker struct {
 	loop     *workers.Loop
 	now      time.Duration
 	settings Settings
+	rate     int // of the link, as set or found; zero is unlimited
 	counters Counters
 	wiring
 
@@ -107,7 +108,7 @@ func (w *worker) step(now time.Duration) (busy bool, due time.Duration) {
 
 // receiveFrames takes a batch from the LAN through the stages: admit, edge, queue, link.
 func (w *worker) receiveFrames(in *input, most int) (busy bool) {
-	direct := w.settings.WANRate == 0 && w.carrier.up()
+	direct := w.rate == 0 && w.carrier.up()
 	if direct && w.queue.Len() > 0 {
 		return false // what is queued goes first
 	}

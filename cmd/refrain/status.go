@@ -181,6 +181,11 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	} else {
 		side("wan", s.WAN, "")
 	}
+	if s.Contested {
+		line("pace", "none for now: other traffic keeps the link's queue long")
+	} else if s.WANRateBitsPerSecond > 0 {
+		line("pace", "%s", human.Rate(float64(s.WANRateBitsPerSecond)))
+	}
 	if isBridge(s) {
 		line("sent", "%s", human.Bytes(s.Sent.FrameBytes))
 		line("received", "%s", human.Bytes(s.Received.FrameBytes))

@@ -37,8 +37,9 @@ type Counters struct {
 type Queue struct {
 	Counters Counters
 
-	options Options
-	target  time.Duration // the standing delay that CoDel tolerates
+	options  Options
+	target   time.Duration // the standing delay that CoDel tolerates
+	interval time.Duration // for so long
 	slots
 	layout packet.Layout
 
@@ -74,7 +75,7 @@ func (l *list) push(f *flow) {
 
 // New returns a queue in memory, for frames of at most limit bytes.
 func New(memory []byte, limit int) *Queue {
-	q := &Queue{target: usualTarget, slots: newSlots(memory, limit)}
+	q := &Queue{target: usualTarget, interval: usualInterval, slots: newSlots(memory, limit)}
 	q.videos = make([]*stream, 0, streamCount)
 	q.pieces = make([]video.Piece, 0, video.MaxPieces(limit))
 	return q
@@ -82,11 +83,8 @@ func New(memory []byte, limit int) *Queue {
 
 // Configure takes effect with the next frame.
 func (q *Queue) Configure(options Options) {
-	q.options, q.target = options, usualTarget
-	if options.Rate > 0 {
-		// At a low rate, one frame alone takes longer than the usual target.
-		q.target = max(usualTarget, 2*8*quantum*time.Second/time.Duration(options.Rate))
-	}
+	q.options = options
+	q.SetPath(options.Rate, 0)
 	q.reconsiderStreams()
 }
 

@@ -75,3 +75,21 @@ func TestExpireTakesOnlyOldFrames(t *testing.T) {
 		}
 	}
 }
+
+func TestCoDelGivesALongPathTimeToAnswer(t *testing.T) {
+	firstDrop := func(roundTrip time.Duration) time.Duration {
+		q := newQueue(8000)
+		q.SetPath(0, roundTrip)
+		now := time.Duration(0)
+		for ; q.Counters.Late == 0; now += time.Millisecond {
+			q.Push(now, frameOf(0, 0))
+			q.Push(now, frameOf(0, 0))
+			q.Pop(now)
+		}
+		return now.Round(10 * time.Millisecond)
+	}
+	// The wait grows half as fast as time, so a drop comes after two targets and an interval.
+	if short, long := firstDrop(0), firstDrop(600*time.Millisecond); short != 110*time.Millisecond || long != 1800*time.Millisecond {
+		t.Errorf("the first drops come after %v and %v", short, long)
+	}
+}

@@ -109,9 +109,12 @@ func duration(most time.Duration, field func(*Values) *time.Duration) Kind {
 }
 
 func rate(field func(*Values) *int) Kind {
-	return kind("unlimited, or bits a second from 64kbit to 400gbit", field, func(s string) (int, bool) {
+	return kind("unlimited, auto, or bits a second from 64kbit to 400gbit", field, func(s string) (int, bool) {
 		if _, ok := pick(s, "unlimited", "off"); ok {
 			return 0, true
+		}
+		if _, ok := pick(s, "auto"); ok {
+			return AutoRate, true
 		}
 		n, ok := ParseRate(s)
 		return n, ok && 64e3 <= n && n <= 400e9

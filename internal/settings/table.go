@@ -36,7 +36,7 @@ type Values struct {
 	BypassNetworks       []netip.Prefix
 	Compress, References string
 	FlushDelay           time.Duration
-	WANRate              int // bits a second; zero is unlimited
+	WANRate              int // bits a second; zero is unlimited, and AutoRate has it found
 	Discard              string
 	MSSClamp             bool
 	MACLearning          bool
@@ -62,6 +62,7 @@ const (
 	DefaultPort = 7464
 	MaxWorkers  = 64
 	MaxPeriod   = 65536
+	AutoRate    = -1
 	BypassAll   = 65535
 )
 
@@ -134,7 +135,7 @@ var Table = []Setting{
 		Kind: choice(func(v *Values) *string { return &v.References }, "auto", "acked")},
 	{Name: "flush-delay", Default: "100us", Live: true, Help: "Longest wait of a partly filled datagram",
 		Kind: duration(time.Second, func(v *Values) *time.Duration { return &v.FlushDelay })},
-	{Name: "wan-rate", Default: "unlimited", Live: true, Bridge: true, Help: "Rate to pace the WAN port to; the queue then stays on this side, fair and short",
+	{Name: "wan-rate", Default: "unlimited", Live: true, Bridge: true, Help: "Rate to pace the WAN port to; the queue then stays on this side, fair and short. A tunnel can find it with auto",
 		Kind: rate(func(v *Values) *int { return &v.WANRate })},
 	{Name: "discard", Default: "gop", Live: true, Bridge: true, Help: "What video loses when wan-rate is too little: gop drops whole pictures that hurt least, priority spares only I-pictures, packet treats it as any UDP",
 		Kind: choice(func(v *Values) *string { return &v.Discard }, "gop", "priority", "packet")},

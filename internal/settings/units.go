@@ -36,6 +36,9 @@ func formatRate(n int) string {
 	if n == 0 {
 		return "unlimited"
 	}
+	if n == AutoRate {
+		return "auto"
+	}
 	return formatScaled(n, 1000, "bit", "kbit", "mbit", "gbit")
 }
 

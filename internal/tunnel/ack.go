@@ -94,10 +94,12 @@ func (l *Lane) readAck(body []byte) (ok bool) {
 		return false
 	}
 	if highest > l.acked {
-		l.acked, l.answered = highest, l.now
 		if l.number-highest <= logSize {
-			l.measure(l.now - l.entry(highest).at - time.Duration(min(delay, 1<<32))*time.Microsecond)
+			sample := max(l.now-l.entry(highest).at-time.Duration(min(delay, 1<<32))*time.Microsecond, time.Microsecond)
+			l.measure(sample)
+			l.gather(highest, sample)
 		}
+		l.acked, l.answered = highest, l.now
 	}
 	for top, left := highest, uint64(window); len(body) > 0 && top >= l.released; {
 		run := next()
@@ -112,3 +114,16 @@ func (l *Lane) readAck(body []byte) (ok bool) {
 	}
 	return true
 }
+
+// gather adds to Feedback the datagrams that an acknowledgement newly covers.
+func (l *Lane) gather(highest uint64, roundTrip time.Duration) {
+	if l.Options.Wrapping == 0 {
+		return
+	}
+	for number := max(l.acked+1, l.released); number <= highest; number++ {
+		l.Feedback.Passed += l.wireSize(l.entry(number))
+	}
+	l.Feedback.Add(Feedback{LeastTrip: roundTrip})
+}
+
+func (l *Lane) wireSize(e *sent) int64 { return int64(int(e.size) + l.Options.Wrapping + framing) }

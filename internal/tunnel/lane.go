@@ -32,6 +32,8 @@ type Options struct {
 	FlushDelay time.Duration
 	Largest    int  // the longest datagram that the local interface takes
 	KeepWhole  bool // do not split a record that fits a datagram of its own
+	// Wrapping, if set, is what the wire adds to a datagram, and has Feedback gathered.
+	Wrapping int
 }
 
 // Counters are a lane's totals.
@@ -53,6 +55,7 @@ type Lane struct {
 	Keys     Keys
 	Options  Options
 	Counters Counters
+	Feedback Feedback // for the caller to take and clear
 
 	id    byte
 	wire  Wire

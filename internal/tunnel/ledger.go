@@ -44,7 +44,6 @@ func (g *ledger) entry(number uint64) *sent { return &g.log[number%logSize] }
 func (g *ledger) RoundTrip() time.Duration { return g.roundTrip }
 
 func (g *ledger) measure(sample time.Duration) {
-	sample = max(sample, time.Microsecond)
 	if g.roundTrip == 0 {
 		g.roundTrip, g.jitter = sample, sample/8
 	}
@@ -82,6 +81,9 @@ func (l *Lane) learn(e *sent, s state) {
 	e.state = s
 	if s != missing {
 		l.path.arrived(e)
+		if l.Options.Wrapping > 0 {
+			l.Feedback.Arrived += l.wireSize(e)
+		}
 	}
 }
 

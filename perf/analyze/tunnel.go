@@ -41,7 +41,7 @@ func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelMode
 		return nil, err
 	}
 	m := &tunnelModel{options: o}
-	if s.WANRate > 0 || s.MSSClamp || s.Workers > 1 {
+	if s.WANRate != 0 || s.MSSClamp || s.Workers > 1 {
 		m.warnings = append(m.warnings, "wan-rate, mss-clamp and workers were ignored: they change what senders do or how fast, and a capture is already made.")
 	}
 	// A capture shows the stations of both sites on one port, so learning would keep everything local.

@@ -72,5 +72,5 @@ if ((EUID == 0)); then
   for _ in 1 2 3; do ./refrain bench veth; done
   title 'Live'
   for _ in 1 2 3; do benchmark ./perf/live SlowLink; done
-  benchmark ./perf/live 'Cache|Labels|Overload|Burst|SocketMode|Recovery|Failover|Idle'
+  benchmark ./perf/live 'Cache|Labels|Rate|Overload|Burst|SocketMode|Recovery|Failover|Idle'
 fi

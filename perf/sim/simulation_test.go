@@ -70,7 +70,7 @@ var liveChoices = [][]string{
 	{"period", "32", "32", "8", "500"}, {"period-opaque", "256", "256", "0", "32"},
 	{"bypass-below", "96", "96", "0", "600"}, {"compress", "off", "off", "fast", "fast", "fast", "best"},
 	{"references", "auto", "acked"}, {"flush-delay", "0s", "100us", "5ms"},
-	{"wan-rate", "unlimited", "unlimited", "unlimited", "50mbit"}, {"bypass-ports", "", "", "1024-1100"},
+	{"wan-rate", "unlimited", "unlimited", "unlimited", "50mbit", "auto"}, {"bypass-ports", "", "", "1024-1100"},
 	{"discard", "gop", "gop", "priority", "packet"},
 }
 

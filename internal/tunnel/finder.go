@@ -1,0 +1,178 @@
+package tunnel
+
+import (
+	"math"
+	"time"
+)
+
+// A Finder's rates are in bits a second.
+const (
+	firstRate           = 10e6
+	leastRate, mostRate = 64e3, 400e9
+
+	// standingQueue is what a Finder keeps at the bottleneck. While there is one, what arrives is the link's rate.
+	standingQueue = 5 * time.Millisecond
+	// shortestPeriod stands for the round trip of a short path: acknowledgements come no faster.
+	shortestPeriod = ackDelay
+	// The rate grows by a share in each period without a queue, which doubles every second period.
+	firstGrowth, mostGrowth = 0.02, 0.4
+	// deepestCut is the least share of the link's rate that is sent while its queue drains.
+	deepestCut = 0.6
+	// More loss than this is taken for a full buffer or a policer, and less for noise.
+	heavyLoss = 0.15
+	// An empty path's round trip is remembered for one to two such spans.
+	baseSpan = time.Minute
+	// contestFor is how long a Finder stands aside before it tries again to empty the queue, unless that has been short for calmFor.
+	contestFor, calmFor = time.Minute, 2 * time.Second
+)
+
+// Feedback is what acknowledgements have said of the path.
+type Feedback struct {
+	Passed, Arrived int64         // bytes on the wire whose fate is known, and those of them that came
+	LeastTrip       time.Duration // or zero
+	Limited         bool          // the pacer has held frames back
+}
+
+// Add takes more.
+func (f *Feedback) Add(more Feedback) {
+	f.Passed += more.Passed
+	f.Arrived += more.Arrived
+	f.Limited = f.Limited || more.Limited
+	if more.LeastTrip > 0 && (f.LeastTrip == 0 || more.LeastTrip < f.LeastTrip) {
+		f.LeastTrip = more.LeastTrip
+	}
+}
+
+// A round is the feedback of about a quarter of a period.
+type round struct {
+	Feedback
+	start time.Duration
+}
+
+// A Finder finds a link's rate by the delay of its queue, and follows it. The zero Finder is ready.
+type Finder struct {
+	rate   float64
+	rounds [16]round // the first is being filled
+
+	base, lastBase time.Duration // the least round trips of this span and the one before
+	baseAt         time.Duration
+
+	growth       float64
+	longSince    time.Duration // the queue has been long, or in a contest when it last was; or zero
+	longest      time.Duration // in that time
+	contestUntil time.Duration
+}
+
+// Rate returns the rate to pace to.
+func (f *Finder) Rate() int {
+	if f.rate == 0 {
+		return firstRate
+	}
+	return int(f.rate)
+}
+
+// Contested reports whether others keep the bottleneck's queue long. The hosts' own TCP then competes with them, unpaced.
+func (f *Finder) Contested() bool { return f.contestUntil != 0 }
+
+// Learn takes the feedback since the last call.
+func (f *Finder) Learn(now time.Duration, feedback Feedback) {
+	if f.rate == 0 {
+		f.rate, f.growth = firstRate, mostGrowth
+		f.base, f.lastBase = never, never
+		f.rounds[0].start, f.baseAt = now, now
+	}
+	open := &f.rounds[0]
+	open.Add(feedback)
+	if feedback.LeastTrip == 0 {
+		return
+	}
+	if now-f.baseAt > baseSpan {
+		f.lastBase, f.base = f.base, never
+		f.baseAt = now
+	}
+	f.base = min(f.base, feedback.LeastTrip)
+	base := min(f.base, f.lastBase)
+	period := max(base, shortestPeriod)
+	if now-open.start < period/4 {
+		return
+	}
+	f.adjust(now, period, base)
+	f.rate = min(max(f.rate, leastRate), mostRate)
+	copy(f.rounds[1:], f.rounds[:])
+	f.rounds[0] = round{start: now}
+}
+
+// lately returns the feedback of about the last period, but only of rounds that had a round trip of at least so
+// much, as had the one before. In those, the link was never idle.
+func (f *Finder) lately(now, period, least time.Duration) (sum Feedback, took time.Duration) {
+	for i := 0; i+1 < len(f.rounds) && took < max(period, 3*ackDelay); i++ {
+		if min(f.rounds[i].LeastTrip, f.rounds[i+1].LeastTrip) < least {
+			break
+		}
+		sum.Add(f.rounds[i].Feedback)
+		took = now - f.rounds[i].start
+	}
+	return sum, took
+}
+
+func bitRate(bytes int64, took time.Duration) float64 {
+	return 8 * float64(bytes) / max(took, time.Millisecond).Seconds()
+}
+
+func (f *Finder) adjust(now, period, base time.Duration) {
+	// At a low rate, one datagram alone takes longer than the usual queue.
+	target := max(standingQueue, time.Duration(2*8*MaxDatagram*float64(time.Second)/f.rate))
+	queue := f.rounds[0].LeastTrip - base
+	periods := min(float64(now-f.rounds[0].start)/float64(period), 1)
+	all, allTook := f.lately(now, period, 1)
+	full, fullTook := f.lately(now, period, base+target/3)
+	overflows := all.Passed > 32*MaxDatagram && float64(all.Arrived) < (1-heavyLoss)*float64(all.Passed)
+	// Three periods to move the queue are slow enough not to swing, with news that is one period old.
+	correction := max(1+float64(target-queue)/float64(3*max(period, 3*ackDelay)), deepestCut)
+
+	f.watchContest(now, period, queue, target, f.rate < bitRate(all.Arrived, allTook))
+	wanted := f.rate
+	switch measured := fullTook >= max(period/2, 2*ackDelay); {
+	case f.Contested():
+		wanted = max(f.rate, 3*bitRate(all.Arrived, allTook))
+	case overflows && all.Limited:
+		wanted, f.growth = bitRate(all.Arrived, allTook), firstGrowth
+	case queue < target/3 && f.rounds[0].Limited:
+		wanted = f.grow(periods, bitRate(all.Passed, allTook))
+	case measured && queue > 3*target:
+		wanted, f.growth = correction*bitRate(full.Arrived, fullTook), firstGrowth
+	case measured && full.Limited: // with a short queue, loss is noise, and takes the link's time too
+		wanted, f.growth = correction*bitRate(full.Passed, fullTook), firstGrowth
+	case queue > target:
+		wanted *= math.Pow(correction, periods)
+	}
+	f.rate = max(wanted, f.rate*math.Pow(deepestCut, 2*periods))
+}
+
+// grow returns a higher rate, unless the hosts leave this one unused. What is known to have been sent lags by a period or two.
+func (f *Finder) grow(periods, sent float64) float64 {
+	if f.rate > (1.1+3*f.growth)*sent {
+		return f.rate
+	}
+	f.growth = min(f.growth*math.Pow(2, periods/2), mostGrowth)
+	return f.rate * math.Pow(1+f.growth, periods)
+}
+
+// watchContest notices a queue that does not shrink although the rate has been cut.
+func (f *Finder) watchContest(now, period, queue, target time.Duration, isCut bool) {
+	switch {
+	case f.Contested() && (now > f.contestUntil || now-f.longSince > calmFor):
+		f.contestUntil, f.longSince = 0, 0
+	case f.Contested() && queue > target:
+		f.longSince = now
+	case f.Contested():
+	case queue < 3*target || !isCut:
+		f.longSince = 0
+	case f.longSince == 0 || queue < f.longest*3/4:
+		f.longSince, f.longest = now, queue
+	case now-f.longSince > 3*(max(period, 3*ackDelay)+queue):
+		f.contestUntil, f.longSince = now+contestFor, now
+	default:
+		f.longest = max(f.longest, queue)
+	}
+}

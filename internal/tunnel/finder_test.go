@@ -1,0 +1,125 @@
+package tunnel
+
+import (
+	"math/rand/v2"
+	"testing"
+	"time"
+)
+
+// A bottleneck is a path on which a Finder paces a sender that always has more.
+type bottleneck struct {
+	Finder
+	rate, others float64 // bits a second of the link, and of a flow that does not yield
+	roundTrip    time.Duration
+	loss         float64
+	silent       bool
+
+	random                   *rand.Rand
+	now, sendAt, free, ackBy time.Duration
+	flying                   []flight
+	feedback                 Feedback
+	acked                    int
+}
+
+type flight struct {
+	sent, heard time.Duration
+	lost        bool
+}
+
+func newBottleneck(rate float64, roundTrip time.Duration) *bottleneck {
+	return &bottleneck{rate: rate, roundTrip: roundTrip, random: rand.New(rand.NewPCG(1, 2)), now: time.Second, sendAt: time.Second}
+}
+
+func (b *bottleneck) queue() time.Duration { return max(b.free-b.now, 0) }
+
+// run returns the share of the link that was used, and the mean wait in its queue.
+func (b *bottleneck) run(d time.Duration) (used float64, wait time.Duration) {
+	const size, tick, buffer = 1500, 200 * time.Microsecond, 100 * time.Millisecond
+	timeOf := func(rate float64) time.Duration { return time.Duration(8 * size * float64(time.Second) / rate) }
+	for end := b.now + d; b.now < end; b.now += tick {
+		if b.queue() < buffer {
+			b.free = max(b.free, b.now) + time.Duration(float64(tick)*b.others/b.rate)
+		}
+		for ; b.sendAt <= b.now; b.sendAt += timeOf(float64(b.Rate())) {
+			if b.silent {
+				continue
+			}
+			full := b.queue() > buffer+timeOf(b.rate)
+			if !full {
+				b.free = max(b.free, b.now) + timeOf(b.rate)
+				used += float64(timeOf(b.rate)) / float64(d)
+			}
+			b.flying = append(b.flying, flight{b.now, b.free + b.roundTrip, full || b.random.Float64() < b.loss})
+		}
+		for ; len(b.flying) > 0 && b.flying[0].heard <= b.now; b.flying = b.flying[1:] {
+			b.feedback.Passed += size
+			if f := b.flying[0]; !f.lost {
+				b.feedback.Arrived += size
+				b.feedback.LeastTrip = f.heard - f.sent
+				b.acked++
+			}
+		}
+		if b.acked >= ackEvery || b.acked > 0 && b.now >= b.ackBy {
+			b.feedback.Limited = !b.silent
+			b.Learn(b.now, b.feedback)
+			b.feedback, b.acked = Feedback{}, 0
+			b.ackBy = b.now + ackDelay
+		}
+		wait += b.queue()
+	}
+	return used, wait / (d / tick)
+}
+
+func TestAFinderFillsALinkAndKeepsItsQueueShort(t *testing.T) {
+	const ms = time.Millisecond
+	for _, c := range []struct {
+		rate            float64
+		roundTrip, wait time.Duration
+		loss            float64
+	}{
+		{50e6, 80 * ms, 10 * ms, 0},
+		{50e6, 80 * ms, 10 * ms, 0.05},
+		{20e6, 600 * ms, 20 * ms, 0},
+		{500e6, 5 * ms, 10 * ms, 0},
+		{2e6, 30 * ms, 30 * ms, 0},
+	} {
+		b := newBottleneck(c.rate, c.roundTrip)
+		b.loss = c.loss
+		settle := max(3*time.Second, 25*c.roundTrip)
+		for _, factor := range []float64{1, 0.5, 2} {
+			b.rate *= factor
+			b.run(settle)
+			if used, wait := b.run(settle); used < 0.95 || wait > c.wait || b.Contested() {
+				t.Errorf("%+v, times %v: %.2f is used, with a wait of %v; contested: %v", c, factor, used, wait, b.Contested())
+			}
+		}
+	}
+}
+
+func TestAFinderKeepsItsRateWhileNothingIsSent(t *testing.T) {
+	b := newBottleneck(50e6, 80*time.Millisecond)
+	b.run(4 * time.Second)
+	for range 10 {
+		b.silent = true
+		b.run(700 * time.Millisecond)
+		b.silent = false
+		if used, _ := b.run(500 * time.Millisecond); used < 0.85 {
+			t.Fatalf("after a pause, %.2f of the link is used", used)
+		}
+	}
+}
+
+func TestAFinderIsNotStarvedByAFlowThatKeepsTheQueueFull(t *testing.T) {
+	b := newBottleneck(50e6, 80*time.Millisecond)
+	b.run(4 * time.Second)
+	b.others = 60e6
+	b.run(3 * time.Second)
+	if !b.Contested() || b.Rate() < 25e6 {
+		t.Errorf("it paces to %d", b.Rate())
+	}
+	b.others = 0
+	b.run(contestFor + 3*time.Second)
+	if used, wait := b.run(time.Second); used < 0.95 || wait > 10*time.Millisecond {
+		t.Errorf("alone again, it uses %.2f with a wait of %v", used, wait)
+	}
+}
