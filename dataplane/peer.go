@@ -7,6 +7,7 @@ import (
 	"refrain"
 	"refrain/cache"
 	"refrain/internal/packet"
+	"refrain/internal/settings"
 	"refrain/internal/tunnel"
 	"refrain/shim"
 )
@@ -95,6 +96,9 @@ func (p *peer) each(visit func(*tunnelCarrier)) {
 func (p *peer) up() bool { return p.state == Up }
 
 func (p *peer) apply(s *Settings) {
+	if s.WANRate != settings.AutoRate {
+		p.finder.forget()
+	}
 	p.store.SetPolicy(map[string]cache.Policy{"fifo": cache.FIFO}[s.Policy])
 }
 

@@ -31,7 +31,7 @@ func (c *tunnelCarrier) followPath(limited bool) {
 	c.queue.SetPath(c.rate, min(l.RoundTrip(), time.Second))
 }
 
-// forget is for a new path. It must not be called on a worker's thread.
+// forget is for a new path, or a pause in finding. It must not be called on a worker's thread.
 func (f *rateFinder) forget() {
 	for !f.taken.CompareAndSwap(false, true) {
 		time.Sleep(time.Microsecond)

@@ -90,3 +90,13 @@ func TestAStatelessRouterAnswersOnlyMarkedACKs(t *testing.T) {
 		t.Errorf("the client is sent up to %d, and the server %+v", last.End(), left)
 	}
 }
+
+func TestAStatelessRouterSendsNothingOfALabelThatHasLied(t *testing.T) {
+	r := newRig(0, false)
+	r.deliver(3000, 50_000)
+	r.send(true, control{1, 1, edge.ACK, 500}, dataOption{label: 7, length: 5}.appendTo(nil), []byte("other"))
+	ask := stateOption{1000, 500, 1424}.appendTo(ackOption{label: 7, next: 1000, credit: 5000}.appendTo(nil))
+	if toClient, _ := r.send(false, control{1, 1, edge.ACK, 1000}, ask, nil); len(toClient) > 0 {
+		t.Error("it sends the old bytes")
+	}
+}

@@ -28,7 +28,18 @@ type block struct {
 type store struct {
 	blocks table[blockKey, block]
 	ring   block // its newer is the oldest, and its older the newest
+	// liars are the last labels that have stood for two different things. Nothing of them is read.
+	liars [256]liar
 }
+
+type liar struct {
+	content
+	known bool
+}
+
+func (s *store) liarAt(c content) *liar { return &s.liars[c.label%uint64(len(s.liars))] }
+
+func (s *store) distrusts(c content) bool { return *s.liarAt(c) == liar{c, true} }
 
 func newStore(memory []byte) *store {
 	s := &store{blocks: newTable[blockKey, block](len(memory) / blockSize)}
@@ -82,6 +93,7 @@ func (s *store) write(c content, offset int64, payload []byte) (added int64, agr
 		has, until := b.held.at(at)
 		n := min(int64(len(payload)), min(until, blockSize)-at)
 		if has && !bytes.Equal(b.bytes[at:at+n], payload[:n]) {
+			*s.liarAt(c) = liar{c, true}
 			return added, false
 		}
 		if !has && b.held.add(span{at, at + n}) {
@@ -97,7 +109,7 @@ func (s *store) write(c content, offset int64, payload []byte) (added int64, agr
 // read fills dst from the offset on, up to the first byte that is missing.
 func (s *store) read(dst []byte, c content, offset int64) []byte {
 	n := 0
-	for n < len(dst) {
+	for n < len(dst) && !s.distrusts(c) {
 		position := offset + int64(n)
 		b, at := s.use(blockKey{c, position / blockSize}), position%blockSize
 		if b == nil {
@@ -118,7 +130,7 @@ func (s *store) stretch(c content, offset, most int64, held bool) int64 {
 	for n < most {
 		at := (offset + n) % blockSize
 		has, until := false, int64(blockSize)
-		if b := s.blocks.find(blockKey{c, (offset + n) / blockSize}); b != nil {
+		if b := s.blocks.find(blockKey{c, (offset + n) / blockSize}); b != nil && !s.distrusts(c) {
 			has, until = b.held.at(at)
 		}
 		if has != held {

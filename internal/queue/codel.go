@@ -3,6 +3,8 @@ package queue
 import (
 	"math"
 	"time"
+
+	"refrain/internal/packet"
 )
 
 const (
@@ -17,37 +19,54 @@ type codel struct {
 	tooLongAt, dropAt time.Duration
 }
 
+// A tolerance is the standing delay that CoDel allows, and for how long.
+type tolerance struct{ target, interval time.Duration }
+
 // SetPath scales CoDel to a link's rate and round trip, either of which may be zero if it is unknown.
 func (q *Queue) SetPath(rate int, roundTrip time.Duration) {
 	q.options.Rate = rate
-	q.interval = max(usualInterval, 2*roundTrip)
-	// A TCP sender that has slowed down for a loss keeps the link full only if so much was waiting. Other flows do not wait behind it.
-	q.target = max(usualTarget, roundTrip/2)
+	q.usual = tolerance{usualTarget, usualInterval}
 	if rate > 0 {
 		// At a low rate, one frame alone takes longer than the usual target.
-		q.target = max(q.target, 2*8*quantum*time.Second/time.Duration(rate))
+		q.usual.target = max(usualTarget, 2*8*quantum*time.Second/time.Duration(rate))
 	}
+	// A TCP sender that has slowed down for a loss keeps the link full only if so much was waiting. Other flows do not wait behind it.
+	q.forTCP = tolerance{max(q.usual.target, roundTrip/2), max(usualInterval, 2*roundTrip)}
+}
+
+// toleranceFor keeps to the usual for other protocols, which may never slow down.
+func (q *Queue) toleranceFor(frame []byte) tolerance {
+	if q.forTCP == q.usual {
+		return q.usual
+	}
+	var layout packet.Layout
+	layout.Parse(frame)
+	if layout.Protocol == packet.TCP {
+		return q.forTCP
+	}
+	return q.usual
 }
 
 // popByCoDel never drops a flow's last frame.
 func (q *Queue) popByCoDel(f *flow, now time.Duration) []byte {
 	for c := &f.codel; ; {
 		frame, queued := q.take(f)
+		allowed := q.toleranceFor(frame)
 		switch {
-		case now-queued < q.target || f.length == 0:
+		case now-queued < allowed.target || f.length == 0:
 			c.tooLongAt, c.dropping = 0, false
 			return frame
 		case c.tooLongAt == 0:
-			c.tooLongAt = now + q.interval
+			c.tooLongAt = now + allowed.interval
 			return frame
 		case now < c.tooLongAt || c.dropping && now < c.dropAt:
 			return frame
 		case c.dropping:
 			c.drops++
 		default:
-			c.startDropping(now, q.interval)
+			c.startDropping(now, allowed.interval)
 		}
-		c.dropAt += time.Duration(float64(q.interval) / math.Sqrt(float64(c.drops)))
+		c.dropAt += time.Duration(float64(allowed.interval) / math.Sqrt(float64(c.drops)))
 		q.Counters.Late++
 	}
 }

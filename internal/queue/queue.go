@@ -37,9 +37,8 @@ type Counters struct {
 type Queue struct {
 	Counters Counters
 
-	options  Options
-	target   time.Duration // the standing delay that CoDel tolerates
-	interval time.Duration // for so long
+	options       Options
+	usual, forTCP tolerance
 	slots
 	layout packet.Layout
 
@@ -75,7 +74,8 @@ func (l *list) push(f *flow) {
 
 // New returns a queue in memory, for frames of at most limit bytes.
 func New(memory []byte, limit int) *Queue {
-	q := &Queue{target: usualTarget, interval: usualInterval, slots: newSlots(memory, limit)}
+	q := &Queue{slots: newSlots(memory, limit)}
+	q.SetPath(0, 0)
 	q.videos = make([]*stream, 0, streamCount)
 	q.pieces = make([]video.Piece, 0, video.MaxPieces(limit))
 	return q

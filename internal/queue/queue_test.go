@@ -3,6 +3,8 @@ package queue
 import (
 	"testing"
 	"time"
+
+	"refrain/internal/packet"
 )
 
 const mark = 14
@@ -76,20 +78,24 @@ func TestExpireTakesOnlyOldFrames(t *testing.T) {
 	}
 }
 
-func TestCoDelGivesALongPathTimeToAnswer(t *testing.T) {
-	firstDrop := func(roundTrip time.Duration) time.Duration {
-		q := newQueue(8000)
-		q.SetPath(0, roundTrip)
-		now := time.Duration(0)
-		for ; q.Counters.Late == 0; now += time.Millisecond {
-			q.Push(now, frameOf(0, 0))
-			q.Push(now, frameOf(0, 0))
+func TestCoDelGivesTCPOnALongPathTimeToAnswer(t *testing.T) {
+	const ms = time.Millisecond
+	// The wait grows half as fast as time, so a drop comes after two targets and an interval.
+	for _, c := range []struct {
+		protocol        byte
+		roundTrip, drop time.Duration
+	}{{packet.TCP, 0, 110 * ms}, {packet.TCP, 600 * ms, 1800 * ms}, {packet.UDP, 600 * ms, 110 * ms}} {
+		frame := make([]byte, 54)
+		copy(frame[12:], []byte{8, 0, 0x45, 0, 0, 40, 0, 0, 0, 0, 64, c.protocol})
+		q, now := New(make([]byte, 8000*len(frame)), len(frame)), time.Duration(0)
+		q.SetPath(0, c.roundTrip)
+		for ; q.Counters.Late == 0; now += ms {
+			q.Push(now, frame)
+			q.Push(now, frame)
 			q.Pop(now)
 		}
-		return now.Round(10 * time.Millisecond)
-	}
-	// The wait grows half as fast as time, so a drop comes after two targets and an interval.
-	if short, long := firstDrop(0), firstDrop(600*time.Millisecond); short != 110*time.Millisecond || long != 1800*time.Millisecond {
-		t.Errorf("the first drops come after %v and %v", short, long)
+		if now.Round(10*ms) != c.drop {
+			t.Errorf("%+v: the first drop comes after %v", c, now)
+		}
 	}
 }

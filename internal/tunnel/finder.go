@@ -57,6 +57,9 @@ type Finder struct {
 	base, lastBase time.Duration // the least round trips of this span and the one before
 	baseAt         time.Duration
 
+	tally     Feedback      // since loss was last judged
+	undrained time.Duration // by how much the cuts should have shortened a modest queue
+
 	growth       float64
 	longSince    time.Duration // the queue has been long, or in a contest when it last was; or zero
 	longest      time.Duration // in that time
@@ -83,6 +86,7 @@ func (f *Finder) Learn(now time.Duration, feedback Feedback) {
 	}
 	open := &f.rounds[0]
 	open.Add(feedback)
+	f.tally.Add(feedback)
 	if feedback.LeastTrip == 0 {
 		return
 	}
@@ -106,7 +110,8 @@ func (f *Finder) Learn(now time.Duration, feedback Feedback) {
 // much, as had the one before. In those, the link was never idle.
 func (f *Finder) lately(now, period, least time.Duration) (sum Feedback, took time.Duration) {
 	for i := 0; i+1 < len(f.rounds) && took < max(period, 3*ackDelay); i++ {
-		if min(f.rounds[i].LeastTrip, f.rounds[i+1].LeastTrip) < least {
+		paused := now-took-f.rounds[i].start > max(period, lazyDelay+3*ackDelay)
+		if paused || min(f.rounds[i].LeastTrip, f.rounds[i+1].LeastTrip) < least {
 			break
 		}
 		sum.Add(f.rounds[i].Feedback)
@@ -126,17 +131,20 @@ func (f *Finder) adjust(now, period, base time.Duration) {
 	periods := min(float64(now-f.rounds[0].start)/float64(period), 1)
 	all, allTook := f.lately(now, period, 1)
 	full, fullTook := f.lately(now, period, base+target/3)
-	overflows := all.Passed > 32*MaxDatagram && float64(all.Arrived) < (1-heavyLoss)*float64(all.Passed)
+	delivered := f.judgeLoss()
 	// Three periods to move the queue are slow enough not to swing, with news that is one period old.
 	correction := max(1+float64(target-queue)/float64(3*max(period, 3*ackDelay)), deepestCut)
 
 	f.watchContest(now, period, queue, target, f.rate < bitRate(all.Arrived, allTook))
+	f.watchBase(now, queue, target, correction)
 	wanted := f.rate
 	switch measured := fullTook >= max(period/2, 2*ackDelay); {
 	case f.Contested():
 		wanted = max(f.rate, 3*bitRate(all.Arrived, allTook))
-	case overflows && all.Limited:
-		wanted, f.growth = bitRate(all.Arrived, allTook), firstGrowth
+	case all.Passed == 0: // an idle link shows nothing
+	case delivered < 1-heavyLoss && all.Limited && queue < 3*target:
+		f.rate = min(f.rate, max(bitRate(all.Arrived, allTook), deepestCut*f.rate))
+		wanted, f.growth = f.rate, firstGrowth
 	case queue < target/3 && f.rounds[0].Limited:
 		wanted = f.grow(periods, bitRate(all.Passed, allTook))
 	case measured && queue > 3*target:
@@ -147,6 +155,29 @@ func (f *Finder) adjust(now, period, base time.Duration) {
 		wanted *= math.Pow(correction, periods)
 	}
 	f.rate = max(wanted, f.rate*math.Pow(deepestCut, 2*periods))
+}
+
+// judgeLoss returns the share of bytes that have arrived, once in so many datagrams. In between it returns 1.
+func (f *Finder) judgeLoss() (delivered float64) {
+	if f.tally.Passed < 64*MaxDatagram {
+		return 1
+	}
+	delivered = float64(f.tally.Arrived) / float64(f.tally.Passed)
+	f.tally = Feedback{}
+	return delivered
+}
+
+// watchBase notices a path that has become a little longer: what looks like a queue does not drain.
+func (f *Finder) watchBase(now, queue, target time.Duration, correction float64) {
+	if queue <= target || queue >= 3*target {
+		f.undrained = 0
+		return
+	}
+	f.undrained += time.Duration((1 - correction) * float64(now-f.rounds[0].start))
+	if f.undrained > 4*target {
+		f.base, f.lastBase = f.rounds[0].LeastTrip, never
+		f.undrained = 0
+	}
 }
 
 // grow returns a higher rate, unless the hosts leave this one unused. What is known to have been sent lags by a period or two.

@@ -9,10 +9,10 @@ import (
 // A bottleneck is a path on which a Finder paces a sender that always has more.
 type bottleneck struct {
 	Finder
-	rate, others float64 // bits a second of the link, and of a flow that does not yield
-	roundTrip    time.Duration
-	loss         float64
-	silent       bool
+	rate, others      float64 // bits a second of the link, and of a flow that does not yield
+	roundTrip, buffer time.Duration
+	loss              float64
+	silent            bool
 
 	random                   *rand.Rand
 	now, sendAt, free, ackBy time.Duration
@@ -27,24 +27,24 @@ type flight struct {
 }
 
 func newBottleneck(rate float64, roundTrip time.Duration) *bottleneck {
-	return &bottleneck{rate: rate, roundTrip: roundTrip, random: rand.New(rand.NewPCG(1, 2)), now: time.Second, sendAt: time.Second}
+	return &bottleneck{rate: rate, roundTrip: roundTrip, buffer: 100 * time.Millisecond, random: rand.New(rand.NewPCG(1, 2)), now: time.Second, sendAt: time.Second}
 }
 
 func (b *bottleneck) queue() time.Duration { return max(b.free-b.now, 0) }
 
 // run returns the share of the link that was used, and the mean wait in its queue.
 func (b *bottleneck) run(d time.Duration) (used float64, wait time.Duration) {
-	const size, tick, buffer = 1500, 200 * time.Microsecond, 100 * time.Millisecond
+	const size, tick = 1500, 200 * time.Microsecond
 	timeOf := func(rate float64) time.Duration { return time.Duration(8 * size * float64(time.Second) / rate) }
 	for end := b.now + d; b.now < end; b.now += tick {
-		if b.queue() < buffer {
+		if b.queue() < b.buffer {
 			b.free = max(b.free, b.now) + time.Duration(float64(tick)*b.others/b.rate)
 		}
 		for ; b.sendAt <= b.now; b.sendAt += timeOf(float64(b.Rate())) {
 			if b.silent {
 				continue
 			}
-			full := b.queue() > buffer+timeOf(b.rate)
+			full := b.queue() > b.buffer+timeOf(b.rate)
 			if !full {
 				b.free = max(b.free, b.now) + timeOf(b.rate)
 				used += float64(timeOf(b.rate)) / float64(d)
@@ -92,6 +92,32 @@ func TestAFinderFillsALinkAndKeepsItsQueueShort(t *testing.T) {
 			if used, wait := b.run(settle); used < 0.95 || wait > c.wait || b.Contested() {
 				t.Errorf("%+v, times %v: %.2f is used, with a wait of %v; contested: %v", c, factor, used, wait, b.Contested())
 			}
+		}
+	}
+}
+
+func TestAFinderFollowsAPathThatGetsLonger(t *testing.T) {
+	b := newBottleneck(50e6, 80*time.Millisecond)
+	b.run(4 * time.Second)
+	b.roundTrip += 10 * time.Millisecond
+	b.run(4 * time.Second)
+	if used, wait := b.run(2 * time.Second); used < 0.95 || wait > 10*time.Millisecond {
+		t.Errorf("%.2f is used, with a wait of %v", used, wait)
+	}
+}
+
+func TestAFinderStaysNearALinkWithoutABuffer(t *testing.T) {
+	for _, rate := range []float64{2e6, 50e6} {
+		b := newBottleneck(rate, 30*time.Millisecond)
+		b.buffer = 0
+		b.run(10 * time.Second)
+		sum := 0
+		for range 100 {
+			b.run(100 * time.Millisecond)
+			sum += b.Rate()
+		}
+		if mean := float64(sum) / 100; mean < 0.8*rate || mean > 1.5*rate {
+			t.Errorf("a link of %v is paced to %v", rate, mean)
 		}
 	}
 }
