@@ -103,7 +103,7 @@ func writeNodeMetrics(metric func(name, help string) family, s *dataplane.Stats)
 	for reason, n := range s.Rejects {
 		rejects.with("reason", dataplane.Reject(reason).String()).count(n)
 	}
-	metric("wan_rate_bits_per_second", "Rate that the WAN is paced to, as set or found; 0 is unlimited.").set(float64(s.Rate))
+	metric("wan_rate_bytes_per_second", "Rate that the WAN is paced to, as set or found; 0 is unlimited.").set(float64(s.Rate) / 8)
 	metric("queued_frames", "Frames that wait for wan-rate, or for the tunnel to come up.").set(float64(s.Queued))
 	metric("video_sent_pictures_total", "Pictures of video that the paced queue has let through.").count(s.PicturesSent)
 	metric("video_dropped_pictures_total", "Pictures of video that the paced queue has dropped.").count(s.PicturesDropped)

@@ -100,3 +100,18 @@ func TestAStatelessRouterSendsNothingOfALabelThatHasLied(t *testing.T) {
 		t.Error("it sends the old bytes")
 	}
 }
+
+func TestARouterAssumesNothingBetweenTwoRunsOfALabel(t *testing.T) {
+	r := newRig(4, false)
+	r.open()
+	r.deliver(5000, 5000)
+	r.open()
+	// The server's bytes from 1000 to 2000 are for this client alone, and are lost.
+	for _, offset := range []int64{0, 2000} {
+		stub := dataOption{label: 7, offset: offset, promised: 1000}
+		r.send(true, control{uint32(1 + offset), 1, edge.ACK, 500}, stub.appendTo(nil), nil)
+	}
+	if served := r.Counters().ServedBytes; served != 1000 {
+		t.Errorf("%d bytes have been served", served)
+	}
+}

@@ -74,7 +74,6 @@ func TestTeeth(t *testing.T) {
 		{"reuse of pages", "cache/store.go", "loss spread", []string{"Load() > released", "Load() > released && false"}},
 		{"checksum", "shim/decoder.go", "wrong frame", []string{"!= checksum", "!= checksum && false"}},
 		{"end of a label", "internal/mrtcp/feed.go", "wrong bytes", []string{"min(c.mss, r.end-next)", "c.mss"}},
-		{"gap between labels", "internal/mrtcp/router.go", "wrong bytes", []string{"&& told.start <= r.end ", ""}},
 	} {
 		t.Run(guard.name, func(t *testing.T) {
 			path, _ := filepath.Abs("../../" + guard.file)
