@@ -50,10 +50,29 @@ type Status struct {
 	WANRateBitsPerSecond int  `json:"wan_rate_bits_per_second"`
 	Contested            bool `json:"contested"` // auto does not pace for now, since others keep the link's queue long
 
+	Repair *Repair `json:"repair,omitempty"` // only in a tunnel
+
 	Link   string  `json:"link"` // tunnel or bridge; a bridge has no peer, stores or savings
 	Video  Video   `json:"video"`
 	Cache  *Cache  `json:"cache,omitempty"`  // only with cache-dir
 	Labels *Labels `json:"labels,omitempty"` // only with label-ports or label-cache-size
+}
+
+// Repair is what an end does about the datagrams that it sends and the WAN loses. Status.LossPercent is the loss before it.
+type Repair struct {
+	State            string  `json:"state"`              // on, or why not: off, unpaced, old-peer, contested or no-memory
+	LossAfterPercent float64 `json:"loss_after_percent"` // of the datagrams sent recently
+	CostPercent      float64 `json:"cost_percent"`       // of the bytes sent recently
+
+	Resent     uint64 `json:"resent_datagrams"`
+	Parity     uint64 `json:"parity_datagrams"`
+	Bytes      uint64 `json:"bytes"`
+	Repaired   uint64 `json:"repaired_datagrams"`
+	Unrepaired uint64 `json:"unrepaired_datagrams"`
+
+	// Frames from the peer that have waited for an earlier one, and those of them that went on without it.
+	Held    uint64 `json:"held_frames"`
+	Expired uint64 `json:"expired_frames"`
 }
 
 // Labels is the state of labelled content.

@@ -62,6 +62,8 @@ func (d *daemon) status() Status {
 		s.Link = "bridge"
 		s.Sent = savings(now.WANOut.Bytes, now.WANOut.Bytes, recent.WANOut.Bytes, recent.WANOut.Bytes)
 		s.Received = savings(now.LANOut.Bytes, now.LANOut.Bytes, recent.LANOut.Bytes, recent.LANOut.Bytes)
+	} else {
+		s.Repair = repairStatus(&now, &recent)
 	}
 	if now.Peer.IsValid() {
 		s.Peer = now.Peer.String()

@@ -54,7 +54,9 @@ func (d *daemon) warnings(now, before *sample) []string {
 	warn(d.bridge && rejected(dataplane.WANOverflow), "Frames arrive from the WAN faster than they can be sent: add workers, or check the LAN port's speed.")
 	warn(now.PicturesDropped > before.PicturesDropped, "Video needs more than its share of wan-rate, so pictures are dropped: lower its bit rate.")
 	warn(!d.bridge && rejected(dataplane.WANOverflow), "Datagrams arrive faster than the workers can decode them: add workers, or set wan-rate at the peer.")
-	warn(now.State == dataplane.Up && now.Lost > before.Lost+10 && lossPercent(now, before) > 1, "The WAN loses over 1% of the datagrams: if it is congested, set wan-rate to its real rate.")
+	if text := lossWarning(now, before, d.operator.WANRate); text != "" {
+		warnings = append(warnings, text)
+	}
 	warn(d.operator.Autotune && d.tuner.Shedding(), "The workers are overloaded, so they search less for now.")
 
 	bytes := now.Encoder.Total().Bytes - before.Encoder.Total().Bytes

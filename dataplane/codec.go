@@ -3,6 +3,7 @@ package dataplane
 import (
 	"errors"
 
+	"refrain/internal/tunnel"
 	"refrain/shim"
 )
 
@@ -15,11 +16,13 @@ type laneCodec struct {
 }
 
 // Deliver decodes a record into the LAN port's memory, and sends its frame.
-func (d *laneCodec) Deliver(record []byte, order uint64) (applied bool) {
+func (d *laneCodec) Deliver(record []byte, order uint64, mayWait bool) tunnel.Result {
 	w := d.carrier.worker
 	buffer := w.lan.Buffer()
 	frame, applied, err := d.decoder.Decode(buffer, record, order)
 	switch {
+	case err != nil && mayWait && errors.Is(err, shim.ErrMissing):
+		return tunnel.Early
 	case err != nil:
 		w.counters.Drops[d.explain(err)]++
 	case buffer == nil:
@@ -38,8 +41,13 @@ func (d *laneCodec) Deliver(record []byte, order uint64) (applied bool) {
 			w.counters.LANOut.add(len(frame))
 		}
 	}
-	return applied
+	if !applied {
+		return tunnel.Failed
+	}
+	return tunnel.Applied
 }
+
+func (d *laneCodec) Room() bool { return !d.carrier.waitsForLAN(1) }
 
 func (d *laneCodec) explain(err error) Drop {
 	switch {

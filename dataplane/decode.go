@@ -25,7 +25,7 @@ func (c *tunnelCarrier) receive() (busy bool) {
 			busy = c.receiveDatagrams(in) || busy
 		}
 	}
-	return busy
+	return c.mend() || busy
 }
 
 func (c *tunnelCarrier) receiveDatagrams(in *input) (busy bool) {
@@ -50,6 +50,20 @@ func (c *tunnelCarrier) receiveDatagrams(in *input) (busy bool) {
 	return busy
 }
 
+// waitsForLAN reports whether so many frames must wait for room.
+func (c *tunnelCarrier) waitsForLAN(frames int) bool {
+	if c.lanFits(frames) {
+		c.lanFullSince = never
+		return false
+	}
+	c.lanFullSince = min(c.lanFullSince, c.now)
+	if c.now-c.lanFullSince >= lanTimeout {
+		return false
+	}
+	c.effort.Blocked()
+	return true
+}
+
 var rejects = [...]Reject{
 	tunnel.Malformed: MalformedDatagram, tunnel.UnknownSession: UnknownSession, tunnel.Replayed: Replayed, tunnel.Forged: Forged,
 }
@@ -69,14 +83,8 @@ func (c *tunnelCarrier) receiveDatagram(frame []byte) (done bool) {
 	case place >= len(c.lanes):
 		c.counters.Rejects[UnknownSession]++
 		return true
-	case c.lanFits(tunnel.MaxRecords):
-		c.lanFullSince = never
-	default:
-		c.lanFullSince = min(c.lanFullSince, c.now)
-		if c.now-c.lanFullSince < lanTimeout {
-			c.effort.Blocked()
-			return false
-		}
+	case c.waitsForLAN(tunnel.MaxRecords):
+		return false
 	}
 	l := c.lanes[place]
 	switch outcome := l.Open(datagram); outcome {

@@ -14,14 +14,16 @@ type tunnelCarrier struct {
 	*worker
 	peer *peer
 
-	encoder    *shim.Encoder
-	emit       func(head, literals []byte)
-	effort     effort
-	speculates bool
-	batch      int      // frames that datagramsPerBatch is enough for
-	encoding   [][]byte // for the probe
-	contested  bool     // see tunnel.Finder
-	paused     bool     // while the store is changed under it
+	encoder     *shim.Encoder
+	emit        func(head, literals []byte)
+	effort      effort
+	speculates  bool
+	batch       int      // frames that datagramsPerBatch is enough for
+	encoding    [][]byte // for the probe
+	contested   bool     // see tunnel.Finder
+	peerRepairs bool
+	flow        tunnel.Flow // of the frame that is being encoded, under repair
+	paused      bool        // while the store is changed under it
 
 	// lanes[i] is lane id + i × workers. The first carries this worker's records;
 	// the others exist because the peer has more workers.
@@ -48,6 +50,7 @@ func newTunnelCarrier(p *peer, w *worker) *tunnelCarrier {
 }
 
 func (c *tunnelCarrier) configure() {
+	c.contested = c.contested && c.rate > 0
 	c.speculates = c.settings.References == "auto"
 	c.encoder.SetOptions(encoderOptions(&c.settings))
 	c.encoder.Shed(0)
@@ -108,13 +111,22 @@ func (c *tunnelCarrier) send(frames [][]byte) (cost int) {
 	}
 	before := c.encoder.Counters.RecordBytes
 	c.encoding = frames
-	c.encoder.Trusting = c.speculates && c.lanes[0].Clean()
-	c.encoder.Encode(frames, c.emit)
+	if c.lanes[0].Repairing() {
+		c.sendInOrder(frames)
+	} else {
+		c.encoder.Trusting = c.speculates && c.lanes[0].Clean()
+		c.encoder.Encode(frames, c.emit)
+	}
 	return int(c.encoder.Counters.RecordBytes - before)
 }
 
 func (c *tunnelCarrier) put(head, literals []byte) {
-	first, last := c.lanes[0].Put(head, literals)
+	var first, last uint64
+	if l := c.lanes[0]; l.Repairing() {
+		first, last = l.PutInOrder(c.flow, head, literals)
+	} else {
+		first, last = l.Put(head, literals)
+	}
 	if observe := c.peer.config.Probe.Record; observe != nil {
 		observe(c.encoding[0], c.id, len(head)+len(literals), first, last)
 		c.encoding = c.encoding[1:]
@@ -135,6 +147,9 @@ func (c *tunnelCarrier) tick(hold bool) (due time.Duration) {
 	}
 	for _, l := range c.lanes {
 		due = min(due, l.Tick(hold))
+		if l.Repairing() {
+			due = min(due, c.mendDue())
+		}
 	}
 	return due
 }
@@ -150,7 +165,11 @@ func (c *tunnelCarrier) report(s *Stats) {
 	for _, l := range c.spareLanes {
 		s.Acked += l.Counters.Acked
 		s.Lost += l.Counters.Lost
+		s.Repair.add(&l.Counters)
 		s.Drops[WANLoss] += l.Counters.RecordsLost
+	}
+	if c.id == 0 {
+		s.Repair.State = c.repairState()
 	}
 	if c.id == 0 && len(c.lanes) > 0 {
 		l := c.lanes[0]

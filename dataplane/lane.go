@@ -3,6 +3,7 @@ package dataplane
 import (
 	"net/netip"
 
+	"refrain/internal/mem"
 	"refrain/internal/packet"
 	"refrain/internal/tunnel"
 	"refrain/shim"
@@ -20,13 +21,15 @@ type lane struct {
 	localTail [4]byte
 	routed    bool
 
-	frame []byte // being filled
+	frame        []byte // being filled
+	repairMemory *mem.Region
 }
 
 // openLanes starts an epoch. The stores have been reset.
 func (c *tunnelCarrier) openLanes(session tunnel.Link, ownPorts bool) {
 	c.encoder.Reset()
 	c.portTest = portTest{}
+	c.peerRepairs = session.Repairs
 	for id := c.id; id < session.Lanes; id += len(c.byLane) {
 		if len(c.lanes) == len(c.spareLanes) {
 			l := &lane{worker: c.worker, id: id}
@@ -37,6 +40,9 @@ func (c *tunnelCarrier) openLanes(session tunnel.Link, ownPorts bool) {
 		c.lanes = c.spareLanes[:len(c.lanes)+1]
 		l := c.lanes[len(c.lanes)-1]
 		l.Reset(c.now, c.end.config.Probe.FirstNumber)
+		if session.Repairs {
+			l.reserveRepair()
+		}
 		l.codec.decoder.Reset()
 		l.Keys = session.Keys
 		l.leader = session.Leader
@@ -64,11 +70,12 @@ func (c *tunnelCarrier) configureLanes() {
 		local := c.route.Local.As16()
 		l.localTail = [4]byte(local[12:])
 		largest := min(c.route.MTU, 1500) + packet.EthernetSize - l.envelope.Size()
-		l.Options = tunnel.Options{FlushDelay: c.settings.FlushDelay, KeepWhole: c.settings.MSSClamp, Largest: max(largest, tunnel.MinDatagram)}
-		if c.findsRate() {
-			l.Options.Wrapping = l.envelope.Size()
+		l.Options = tunnel.Options{
+			FlushDelay: c.settings.FlushDelay, KeepWhole: c.settings.MSSClamp,
+			Largest: max(largest, tunnel.MinDatagram), Wrapping: l.envelope.Size(),
 		}
 	}
+	c.configureRepair()
 }
 
 // follow answers to wherever the newest genuine datagram came from, which is how

@@ -7,7 +7,6 @@ import (
 	"refrain"
 	"refrain/cache"
 	"refrain/internal/packet"
-	"refrain/internal/settings"
 	"refrain/internal/tunnel"
 	"refrain/shim"
 )
@@ -96,9 +95,7 @@ func (p *peer) each(visit func(*tunnelCarrier)) {
 func (p *peer) up() bool { return p.state == Up }
 
 func (p *peer) apply(s *Settings) {
-	if s.WANRate != settings.AutoRate {
-		p.finder.forget()
-	}
+	p.finder.serve(s)
 	p.store.SetPolicy(map[string]cache.Policy{"fifo": cache.FIFO}[s.Policy])
 }
 
@@ -122,6 +119,13 @@ func (p *peer) report(s *Stats) {
 }
 
 func (p *peer) close() {
+	for _, c := range p.carriers {
+		for _, l := range c.spareLanes {
+			if l.repairMemory != nil {
+				l.repairMemory.Free()
+			}
+		}
+	}
 	p.carriers = nil
 	p.store.Close()
 	p.mirror.Close()

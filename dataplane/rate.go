@@ -8,9 +8,12 @@ import (
 	"refrain/internal/tunnel"
 )
 
-// A rateFinder serves wan-rate=auto for all workers. One that finds it taken does not wait, but keeps its feedback for the next step.
+// A rateFinder serves wan-rate=auto for all workers, and keeps repair from hiding congestion. One that finds it taken does not wait, but keeps its feedback for the next step.
 type rateFinder struct {
 	taken atomic.Bool
+	// The settings that it serves. Only the supervisor uses these.
+	rate   int
+	repair string
 	tunnel.Finder
 }
 
@@ -19,23 +22,40 @@ func (w *worker) findsRate() bool { return w.settings.WANRate == settings.AutoRa
 // followPath keeps the worker's pace and queue in step with the path.
 func (c *tunnelCarrier) followPath(limited bool) {
 	l, finder := c.lanes[0], &c.peer.finder
-	if c.findsRate() {
+	if l.Options.Feedback {
 		l.Feedback.Limited = l.Feedback.Limited || limited && c.queue.Len() > 0
 		if finder.taken.CompareAndSwap(false, true) {
 			finder.Learn(c.now, l.Feedback)
-			c.rate, c.contested = finder.Rate(), finder.Contested()
+			rate, contested := finder.Rate(), finder.Contested()
 			finder.taken.Store(false)
 			l.Feedback = tunnel.Feedback{}
+			c.rate = rate
+			if contested != c.contested {
+				c.contested = contested
+				c.configureRepair()
+			}
 		}
 	}
-	c.queue.SetPath(c.rate, min(l.RoundTrip(), time.Second))
+	roundTrip := min(l.RoundTrip(), time.Second)
+	if l.Repairing() && l.Lossy() {
+		roundTrip *= 3 // as TCP sees it, whose frames come in bursts after each wait
+	}
+	c.queue.SetPath(c.rate, roundTrip)
 }
 
-// forget is for a new path, or a pause in finding. It must not be called on a worker's thread.
+// serve starts afresh if the settings ask something else of it.
+func (f *rateFinder) serve(s *Settings) {
+	if s.WANRate != f.rate || s.WANRate > 0 && s.Repair != f.repair {
+		f.rate, f.repair = s.WANRate, s.Repair
+		f.forget()
+	}
+}
+
+// forget is for a new path. It must not be called on a worker's thread.
 func (f *rateFinder) forget() {
 	for !f.taken.CompareAndSwap(false, true) {
 		time.Sleep(time.Microsecond)
 	}
-	f.Finder = tunnel.Finder{}
+	f.Finder = tunnel.Finder{Ceiling: max(f.rate, 0)}
 	f.taken.Store(false)
 }

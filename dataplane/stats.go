@@ -128,6 +128,7 @@ type Stats struct {
 	// Acked and Lost count the datagrams sent whose fate is known.
 	Acked, Lost        uint64
 	Handshakes, Epochs uint64
+	Repair             RepairStats
 	Flushing           bool
 	PathChanges        uint64 // of source address, next hop, MTU or port
 	OnStandby          bool

@@ -158,6 +158,20 @@ func hitsLine(c *ctrl.Cache) string {
 	return line
 }
 
+// repairLine is empty where there is nothing to tell.
+func repairLine(s *ctrl.Status) string {
+	switch r := s.Repair; {
+	case r == nil || !s.Up:
+	case r.State == "on":
+		return fmt.Sprintf("loss %.1f%% before and %.2f%% after, for %.1f%% of the bytes sent", s.LossPercent, r.LossAfterPercent, r.CostPercent)
+	case r.State == "old-peer":
+		return "none: the peer is too old for it"
+	case r.State == "contested":
+		return "none for now: the link is congested, and the hosts must notice"
+	}
+	return ""
+}
+
 func picturesWords(sent, dropped uint64) string {
 	return fmt.Sprintf("%d pictures sent, %d dropped", sent, dropped)
 }
@@ -185,6 +199,9 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 		line("pace", "none for now: other traffic keeps the link's queue long")
 	} else if s.WANRateBitsPerSecond > 0 {
 		line("pace", "%s", human.Rate(float64(s.WANRateBitsPerSecond)))
+	}
+	if text := repairLine(s); text != "" {
+		line("repair", "%s", text)
 	}
 	if isBridge(s) {
 		line("sent", "%s", human.Bytes(s.Sent.FrameBytes))

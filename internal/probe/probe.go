@@ -11,6 +11,10 @@ import (
 type Hooks struct {
 	// DropWhileDown keeps frames from waiting for the tunnel, so that the fate of each is known at once.
 	DropWhileDown bool
+	// RepairUnpaced repairs even without wan-rate, for a path that is never congested.
+	RepairUnpaced bool
+	// Released hides from the peer all that the first release could not do.
+	Released bool
 	// Record sees each frame that is sent, the size of its record, and the numbers of the datagrams that carry it.
 	Record func(frame []byte, lane, size int, first, last uint64)
 	// Match sees each reference: n bytes from start in frame.

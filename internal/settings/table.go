@@ -37,7 +37,7 @@ type Values struct {
 	Compress, References string
 	FlushDelay           time.Duration
 	WANRate              int // bits a second; zero is unlimited, and AutoRate has it found
-	Discard              string
+	Discard, Repair      string
 	MSSClamp             bool
 	MACLearning          bool
 	DSCP                 int
@@ -137,6 +137,8 @@ var Table = []Setting{
 		Kind: duration(time.Second, func(v *Values) *time.Duration { return &v.FlushDelay })},
 	{Name: "wan-rate", Default: "unlimited", Live: true, Bridge: true, Help: "Rate to pace the WAN port to; the queue then stays on this side, fair and short. A tunnel can find it with auto",
 		Kind: rate(func(v *Values) *int { return &v.WANRate })},
+	{Name: "repair", Default: "auto", Live: true, Help: "With wan-rate, auto makes good the datagrams that the WAN loses, so that the hosts see no loss",
+		Kind: choice(func(v *Values) *string { return &v.Repair }, "auto", "off")},
 	{Name: "discard", Default: "gop", Live: true, Bridge: true, Help: "What video loses when wan-rate is too little: gop drops whole pictures that hurt least, priority spares only I-pictures, packet treats it as any UDP",
 		Kind: choice(func(v *Values) *string { return &v.Discard }, "gop", "priority", "packet")},
 	{Name: "mss-clamp", Default: "off", Live: true, Help: "Lower the MSS in TCP SYNs so that a full segment fits one datagram",

@@ -1,7 +1,9 @@
 package tunnel
 
 import (
+	"cmp"
 	"math"
+	"slices"
 	"time"
 )
 
@@ -16,10 +18,14 @@ const (
 	shortestPeriod = ackDelay
 	// The rate grows by a share in each period without a queue, which doubles every second period.
 	firstGrowth, mostGrowth = 0.02, 0.4
+	// Until it first meets a queue, it keeps ahead of TCP's slow start, which any wait here would end.
+	startGrowth = 1.5
 	// deepestCut is the least share of the link's rate that is sent while its queue drains.
 	deepestCut = 0.6
 	// More loss than this is taken for a full buffer or a policer, and less for noise.
 	heavyLoss = 0.15
+	// Against the operator's word, a queue must be so many times as long.
+	doubt = 3
 	// An empty path's round trip is remembered for one to two such spans.
 	baseSpan = time.Minute
 	// contestFor is how long a Finder stands aside before it tries again to empty the queue, unless that has been short for calmFor.
@@ -31,6 +37,7 @@ type Feedback struct {
 	Passed, Arrived int64         // bytes on the wire whose fate is known, and those of them that came
 	LeastTrip       time.Duration // or zero
 	Limited         bool          // the pacer has held frames back
+	Lost            bool          // repair has hidden a loss from the hosts
 }
 
 // Add takes more.
@@ -38,6 +45,7 @@ func (f *Feedback) Add(more Feedback) {
 	f.Passed += more.Passed
 	f.Arrived += more.Arrived
 	f.Limited = f.Limited || more.Limited
+	f.Lost = f.Lost || more.Lost
 	if more.LeastTrip > 0 && (f.LeastTrip == 0 || more.LeastTrip < f.LeastTrip) {
 		f.LeastTrip = more.LeastTrip
 	}
@@ -51,6 +59,11 @@ type round struct {
 
 // A Finder finds a link's rate by the delay of its queue, and follows it. The zero Finder is ready.
 type Finder struct {
+	// Ceiling, if set, is the rate that the operator has given. The Finder then goes below it only where repair
+	// would otherwise hide congestion: from a loss on, until it is back at the ceiling.
+	Ceiling int
+	lostAt  time.Duration
+
 	rate   float64
 	rounds [16]round // the first is being filled
 
@@ -60,6 +73,7 @@ type Finder struct {
 	tally     Feedback      // since loss was last judged
 	undrained time.Duration // by how much the cuts should have shortened a modest queue
 
+	capacity     float64 // as last measured
 	growth       float64
 	longSince    time.Duration // the queue has been long, or in a contest when it last was; or zero
 	longest      time.Duration // in that time
@@ -69,7 +83,7 @@ type Finder struct {
 // Rate returns the rate to pace to.
 func (f *Finder) Rate() int {
 	if f.rate == 0 {
-		return firstRate
+		return cmp.Or(f.Ceiling, firstRate)
 	}
 	return int(f.rate)
 }
@@ -80,9 +94,13 @@ func (f *Finder) Contested() bool { return f.contestUntil != 0 }
 // Learn takes the feedback since the last call.
 func (f *Finder) Learn(now time.Duration, feedback Feedback) {
 	if f.rate == 0 {
-		f.rate, f.growth = firstRate, mostGrowth
+		f.rate, f.growth = float64(f.Rate()), startGrowth
+		f.lostAt = -never
 		f.base, f.lastBase = never, never
 		f.rounds[0].start, f.baseAt = now, now
+	}
+	if feedback.Lost {
+		f.lostAt = now
 	}
 	open := &f.rounds[0]
 	open.Add(feedback)
@@ -100,8 +118,11 @@ func (f *Finder) Learn(now time.Duration, feedback Feedback) {
 	if now-open.start < period/4 {
 		return
 	}
-	f.adjust(now, period, base)
-	f.rate = min(max(f.rate, leastRate), mostRate)
+	delivered := f.judgeLoss()
+	if f.Ceiling == 0 || f.Rate() < f.Ceiling || f.Contested() || f.overdriven(now, base, delivered) {
+		f.adjust(now, period, base, delivered)
+		f.rate = min(max(f.rate, leastRate), cmp.Or(float64(f.Ceiling), mostRate))
+	}
 	copy(f.rounds[1:], f.rounds[:])
 	f.rounds[0] = round{start: now}
 }
@@ -124,14 +145,23 @@ func bitRate(bytes int64, took time.Duration) float64 {
 	return 8 * float64(bytes) / max(took, time.Millisecond).Seconds()
 }
 
-func (f *Finder) adjust(now, period, base time.Duration) {
+// overdriven reports whether losses come with signs of congestion that jitter or a noisy line would not give.
+func (f *Finder) overdriven(now, base time.Duration, delivered float64) bool {
+	short := func(r round) bool { return r.LeastTrip < base+3*doubt*standingQueue }
+	return now-f.lostAt < penalty && (delivered < 1-2*heavyLoss || !slices.ContainsFunc(f.rounds[:8], short))
+}
+
+func (f *Finder) adjust(now, period, base time.Duration, delivered float64) {
 	// At a low rate, one datagram alone takes longer than the usual queue.
 	target := max(standingQueue, time.Duration(2*8*MaxDatagram*float64(time.Second)/f.rate))
+	tolerated := heavyLoss
+	if f.Ceiling > 0 {
+		target, tolerated = doubt*target, 2*heavyLoss
+	}
 	queue := f.rounds[0].LeastTrip - base
 	periods := min(float64(now-f.rounds[0].start)/float64(period), 1)
 	all, allTook := f.lately(now, period, 1)
 	full, fullTook := f.lately(now, period, base+target/3)
-	delivered := f.judgeLoss()
 	// Three periods to move the queue are slow enough not to swing, with news that is one period old.
 	correction := max(1+float64(target-queue)/float64(3*max(period, 3*ackDelay)), deepestCut)
 
@@ -142,19 +172,25 @@ func (f *Finder) adjust(now, period, base time.Duration) {
 	case f.Contested():
 		wanted = max(f.rate, 3*bitRate(all.Arrived, allTook))
 	case all.Passed == 0: // an idle link shows nothing
-	case delivered < 1-heavyLoss && all.Limited && queue < 3*target:
+	case delivered < 1-tolerated && all.Limited && queue < 3*target:
 		f.rate = min(f.rate, max(bitRate(all.Arrived, allTook), deepestCut*f.rate))
-		wanted, f.growth = f.rate, firstGrowth
+		wanted = f.found(f.rate)
 	case queue < target/3 && f.rounds[0].Limited:
-		wanted = f.grow(periods, bitRate(all.Passed, allTook))
+		wanted = max(f.grow(periods, bitRate(all.Passed, allTook)), f.capacity)
 	case measured && queue > 3*target:
-		wanted, f.growth = correction*bitRate(full.Arrived, fullTook), firstGrowth
+		wanted = correction * f.found(bitRate(full.Arrived, fullTook))
 	case measured && full.Limited: // with a short queue, loss is noise, and takes the link's time too
-		wanted, f.growth = correction*bitRate(full.Passed, fullTook), firstGrowth
+		wanted = correction * f.found(bitRate(full.Passed, fullTook))
 	case queue > target:
 		wanted *= math.Pow(correction, periods)
 	}
 	f.rate = max(wanted, f.rate*math.Pow(deepestCut, 2*periods))
+}
+
+// found takes a measure of the link's rate, to return to once the queue has drained.
+func (f *Finder) found(capacity float64) float64 {
+	f.capacity, f.growth = capacity, firstGrowth
+	return capacity
 }
 
 // judgeLoss returns the share of bytes that have arrived, once in so many datagrams. In between it returns 1.
@@ -185,7 +221,9 @@ func (f *Finder) grow(periods, sent float64) float64 {
 	if f.rate > (1.1+3*f.growth)*sent {
 		return f.rate
 	}
-	f.growth = min(f.growth*math.Pow(2, periods/2), mostGrowth)
+	if f.growth < mostGrowth {
+		f.growth = min(f.growth*math.Pow(2, periods/2), mostGrowth)
+	}
 	return f.rate * math.Pow(1+f.growth, periods)
 }
 

@@ -57,6 +57,8 @@ func (b *bottleneck) run(d time.Duration) (used float64, wait time.Duration) {
 				b.feedback.Arrived += size
 				b.feedback.LeastTrip = f.heard - f.sent
 				b.acked++
+			} else {
+				b.feedback.Lost = true
 			}
 		}
 		if b.acked >= ackEvery || b.acked > 0 && b.now >= b.ackBy {
@@ -147,5 +149,30 @@ func TestAFinderIsNotStarvedByAFlowThatKeepsTheQueueFull(t *testing.T) {
 	b.run(contestFor + 3*time.Second)
 	if used, wait := b.run(time.Second); used < 0.95 || wait > 10*time.Millisecond {
 		t.Errorf("alone again, it uses %.2f with a wait of %v", used, wait)
+	}
+}
+
+func TestASetRateIsDoubtedOnlyUnderCongestion(t *testing.T) {
+	for _, c := range []struct {
+		ceiling, least, most int
+		loss                 float64
+		buffer               time.Duration
+	}{
+		{49e6, 49e6, 49e6, 0.2, 100 * time.Millisecond},
+		{100e6, 45e6, 55e6, 0, 100 * time.Millisecond},
+		{100e6, 40e6, 75e6, 0, 0},
+	} {
+		b := newBottleneck(50e6, 80*time.Millisecond)
+		b.Ceiling = c.ceiling
+		b.loss, b.buffer = c.loss, c.buffer
+		b.run(5 * time.Second)
+		if b.Rate() < c.least || b.Rate() > c.most {
+			t.Errorf("%+v: it paces to %d", c, b.Rate())
+		}
+		b.rate, b.loss = 200e6, 0
+		b.run(5 * time.Second)
+		if b.Rate() != c.ceiling {
+			t.Errorf("%+v: on a faster link it paces to %d", c, b.Rate())
+		}
 	}
 }

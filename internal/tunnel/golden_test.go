@@ -25,9 +25,9 @@ type transcript struct {
 
 func (t *transcript) Note(note []byte) { t.lines = append(t.lines, fmt.Sprintf("note %x", note)) }
 
-func (t *transcript) Deliver(record []byte, _ uint64) bool {
+func (t *transcript) Deliver(record []byte, _ uint64, _ bool) Result {
 	t.lines = append(t.lines, fmt.Sprintf("record %x", record))
-	return true
+	return Applied
 }
 
 func goldenEnd(random constant, link *Link, sent *[]byte) *Handshake {

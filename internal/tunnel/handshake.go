@@ -28,6 +28,7 @@ type HandshakeConfig struct {
 	Lanes     int
 	StoreSize int
 	Waits     bool      // it has no peer to call
+	Repairs   bool      // it can take and repair kept datagrams
 	Origin    time.Time // the wall clock's reading at time zero
 
 	// Send transmits a handshake message.
@@ -43,6 +44,7 @@ type Link struct {
 	Lanes     int            // the greater of the two ends' numbers
 	StoreSize int            // the smaller
 	Leader    bool           // this end chooses the lanes' ports, and the other follows
+	Repairs   bool           // both ends can
 
 	epoch, instance uint64
 }
@@ -141,6 +143,9 @@ func (h *Handshake) hello(now time.Duration) hello {
 	}
 	if h.Waits {
 		own.Flags |= waitsForCall
+	}
+	if h.Repairs {
+		own.Flags |= canRepair
 	}
 	if h.flush {
 		own.Flags |= wantsFlush
@@ -322,6 +327,7 @@ func (h *Handshake) install(now time.Duration, session *Session, own, peer *hell
 		h.link = Link{
 			Keys: Keys{Current: session}, Leader: leader, epoch: epoch, instance: peer.Instance,
 			Lanes: int(max(own.Lanes, peer.Lanes)), StoreSize: int(min(own.StoreSize, peer.StoreSize)),
+			Repairs: own.Flags&peer.Flags&canRepair != 0,
 		}
 	}
 	// Every other handshake under way assumed the link as it was.

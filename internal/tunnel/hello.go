@@ -39,6 +39,7 @@ type hello struct {
 const (
 	wantsFlush = 1 << iota
 	waitsForCall
+	canRepair
 )
 
 func (h *hello) bytes() []byte {

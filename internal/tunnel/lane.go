@@ -17,8 +17,10 @@ type Wire interface {
 // A Codec takes the records that arrive on a lane, and learns the fate of those
 // sent on it, which are numbered from 1.
 type Codec interface {
-	// Deliver reports whether the record had its full effect. Order is the number of its first datagram.
-	Deliver(record []byte, order uint64) (applied bool)
+	// Deliver takes a record, whose order grows with each that is sent. It may be Early only if it mayWait.
+	Deliver(record []byte, order uint64, mayWait bool) Result
+	// Room reports whether Deliver can take a record that has waited.
+	Room() bool
 	// Note takes what the peer gave to Lane.Note.
 	Note(note []byte)
 	// Judge gives a verdict on the records up to last that have had none.
@@ -27,20 +29,32 @@ type Codec interface {
 	Release(last uint64)
 }
 
+// A Result is what became of a record.
+type Result uint8
+
+// The results.
+const (
+	Applied Result = iota
+	Failed         // it did not have its full effect
+	Early          // it needs one that has not come, and has had no effect
+)
+
 // Options may change at any time.
 type Options struct {
 	FlushDelay time.Duration
 	Largest    int  // the longest datagram that the local interface takes
 	KeepWhole  bool // do not split a record that fits a datagram of its own
-	// Wrapping, if set, is what the wire adds to a datagram, and has Feedback gathered.
-	Wrapping int
+	Wrapping   int  // what the wire adds to a datagram
+	Feedback   bool // is gathered
 }
 
 // Counters are a lane's totals.
 type Counters struct {
 	Sent        uint64 // datagrams
 	Acked, Lost uint64 // of the datagrams sent, other than probes
+	Unrepaired  uint64 // of the lost ones, those with records that never came
 	RecordsLost uint64 // of the records sent
+	Repair      RepairCounters
 }
 
 const (
@@ -67,12 +81,16 @@ type Lane struct {
 	ledger
 	receiver
 	path pathSearch
+
+	*repair     // nil unless the peer can repair too
+	spareRepair *repair
+	repairing   bool
+	idleAt      time.Duration // when the link last had nothing to do
 }
 
 // NewLane returns lane id of a tunnel. It needs Keys and a Reset before use.
 func NewLane(id int, wire Wire, codec Codec) *Lane {
 	l := &Lane{id: byte(id), wire: wire, codec: codec}
-	l.nonce[3] = l.id
 	l.log, l.parts = make([]sent, logSize), new(parts)
 	mem.Touch(l.log)
 	return l
@@ -83,6 +101,8 @@ func (l *Lane) Reset(now time.Duration, first uint64) {
 	l.now = now
 	l.Counters.RecordsLost += l.records - l.judgedRecords // for all we know
 	l.packer = packer{number: first + 1, lastSeal: -never}
+	l.plain = &l.ownPlain
+	l.repair, l.repairing = nil, false
 	l.ledger = ledger{log: l.log, judged: first + 1, released: first + 1, acked: first, first: first, lastPing: -never, answered: -never}
 	l.receiver = receiver{parts: l.parts, highest: first, heard: -never, lastLazy: -never, ackBy: never}
 	l.parts.reset()
@@ -110,7 +130,10 @@ const TickDatagrams = probesPerRound + 4
 // Tick sends what is due, and returns when it must be called again. Call it after
 // every batch. With hold set, records wait for their datagram to fill.
 func (l *Lane) Tick(hold bool) (due time.Duration) {
-	due = min(l.settle(), l.searchPath())
+	if !hold {
+		l.idleAt = l.now
+	}
+	due = min(l.release(), l.settle(), l.searchPath())
 
 	pingAt := l.pingAt()
 	pinging := l.now >= pingAt || l.ackAtOnce && !l.Up()
@@ -118,7 +141,7 @@ func (l *Lane) Tick(hold bool) (due time.Duration) {
 		l.putPing()
 		pingAt = l.pingAt()
 	}
-	urgent := pinging || l.ackAtOnce || l.now >= l.lastSeal+keepalive
+	urgent := pinging || l.now >= l.promptAckAt() || l.now >= l.lastSeal+keepalive
 	if urgent || l.now >= l.ackAt() {
 		l.putAck()
 	}
@@ -129,7 +152,7 @@ func (l *Lane) Tick(hold bool) (due time.Duration) {
 			due = min(due, l.flushBy)
 		}
 	}
-	return min(due, pingAt, l.ackAt(), l.lastSeal+keepalive)
+	return min(due, pingAt, l.ackAt(), l.promptAckAt(), l.lastSeal+keepalive)
 }
 
 // Flush sends a partly filled datagram now.
@@ -159,5 +182,5 @@ func (l *Lane) pingAt() time.Duration {
 	if !l.Up() || l.now-l.heard > keepalive+keepalive/2 {
 		return l.lastPing + calling
 	}
-	return max(l.overdueAt()+lazyDelay, l.lastPing+max(l.ackTimeout(), calling))
+	return min(max(l.overdueAt()+lazyDelay, l.lastPing+max(l.ackTimeout(), calling)), l.tailPingAt())
 }

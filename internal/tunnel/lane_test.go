@@ -16,15 +16,18 @@ type side struct {
 	delivered [][]byte
 	verdicts  []bool
 	released  uint64
+	full      bool
 }
 
 func (s *side) Buffer() []byte { return s.buffer[:] }
 func (s *side) Send(n int)     { s.outbox = append(s.outbox, bytes.Clone(s.buffer[:n])) }
 func (s *side) Note([]byte)    {}
 
-func (s *side) Deliver(record []byte, _ uint64) bool {
+func (s *side) Room() bool { return !s.full }
+
+func (s *side) Deliver(record []byte, _ uint64, _ bool) Result {
 	s.delivered = append(s.delivered, bytes.Clone(record))
-	return true
+	return Applied
 }
 
 func (s *side) Judge(last uint64, applied bool) {
@@ -64,6 +67,9 @@ func (p *lanes) run(span time.Duration) {
 		for _, s := range [][2]*side{{p.a, p.b}, {p.b, p.a}} {
 			s[0].SetTime(p.now)
 			s[1].SetTime(p.now)
+			for s[0].Mend() {
+				continue
+			}
 			s[0].Tick(false)
 			for _, d := range s[0].take() {
 				if len(d) <= p.mtu {

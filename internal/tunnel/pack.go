@@ -14,23 +14,45 @@ type packer struct {
 	lastSeal time.Duration
 	flushBy  time.Duration
 	before   time.Duration // the last seal of an earlier batch
-	plain    [MaxDatagram]byte
+	headroom int           // that is left for the header of parity
+	hasHasty bool          // a record in it cannot wait for a resend
+	plain    *[MaxDatagram]byte
+	ownPlain [MaxDatagram]byte // a lane that is repairing uses its keeper's buffers instead
 }
 
-func (l *Lane) room() int { return l.Size() - Overhead - l.length }
+func (l *Lane) room() int { return l.Size() - Overhead - l.headroom - l.length }
 
 // LargestWhole returns the longest record that fits one datagram.
-func (l *Lane) LargestWhole() int { return l.Size() - Overhead - 2 }
+func (l *Lane) LargestWhole() int {
+	if l.repairing {
+		return l.Size() - Overhead - 2 - parityHeader
+	}
+	return l.Size() - Overhead - 2
+}
 
 // Put packs the record that is head followed by tail, and sends the datagrams that
 // it fills. It returns the numbers of the first and last that carry it.
 func (l *Lane) Put(head, tail []byte) (first, last uint64) {
+	l.makeRoom(len(head) + len(tail))
+	first = l.number
+	l.pack(head, tail, false)
+	last = l.number
+	if l.open.records == recordsPerDatagram {
+		l.seal()
+	}
+	return first, last
+}
+
+// makeRoom seals the open datagram, unless a record of this size is to start in it.
+func (l *Lane) makeRoom(size int) {
 	const worthSplitting = 16
-	size := len(head) + len(tail)
 	if size+2 > l.room() && l.length > 0 && (l.room() < worthSplitting || l.Options.KeepWhole && size <= l.LargestWhole()) {
 		l.seal()
 	}
-	first = l.number
+}
+
+func (l *Lane) pack(head, tail []byte, hasty bool) {
+	size := len(head) + len(tail)
 	if size+2 <= l.room() {
 		l.putRecord(wholeRecord+size, head, tail)
 	} else {
@@ -42,17 +64,14 @@ func (l *Lane) Put(head, tail []byte) (first, last uint64) {
 			tail = tail[n-ofHead:]
 			size -= n
 			l.open.continues = true
+			l.hasHasty = l.hasHasty || hasty
 			l.seal()
 		}
 		l.plain[0], l.length = lastPart, 1
 		l.putRecord(size, head, tail)
 	}
+	l.hasHasty = l.hasHasty || hasty
 	l.records++
-	last = l.number
-	if l.open.records == recordsPerDatagram {
-		l.seal()
-	}
-	return first, last
 }
 
 func (l *Lane) putRecord(kind int, head, tail []byte) {
@@ -99,13 +118,38 @@ func (l *Lane) Note(bytes []byte) {
 	}
 }
 
+// setNonce makes the nonce depend on all of a header but the session.
+func (l *Lane) setNonce(number uint64, how carriage) {
+	l.nonce[2], l.nonce[3] = byte(how), l.id
+	be.PutUint64(l.nonce[4:], number)
+}
+
+func (l *Lane) transmit(number uint64, how carriage, messages []byte) {
+	out := l.wire.Buffer()
+	if out == nil {
+		return
+	}
+	session := l.Keys.Current
+	header := uint64(dataFlag|l.id)<<56 | uint64(session.remote)<<32 | uint64(uint32(number))
+	switch how {
+	case kept:
+		header = header&^resentFlag | keptFlag<<56
+	case resent:
+		header |= resentFlag | keptFlag<<56
+	}
+	be.PutUint64(out, header)
+	l.setNonce(number, how)
+	l.wire.Send(len(session.seal.Seal(out[:headerSize], l.nonce[:], messages, nil)))
+	l.Counters.Sent++
+}
+
 func (l *Lane) seal() {
-	if out := l.wire.Buffer(); out != nil {
-		session := l.Keys.Current
-		be.PutUint64(out, uint64(dataFlag|l.id)<<56|uint64(session.remote)<<32|uint64(uint32(l.number)))
-		be.PutUint64(l.nonce[4:], l.number)
-		l.wire.Send(len(session.seal.Seal(out[:headerSize], l.nonce[:], l.plain[:l.length], nil)))
-		l.Counters.Sent++
+	if l.repairing && l.open.records > 0 {
+		l.open.kept = true
+		l.transmit(l.number, kept, l.plain[:l.length])
+		l.keep()
+	} else {
+		l.transmit(l.number, once, l.plain[:l.length])
 	}
 	l.open.probe = l.open.probe || l.open.records == 0 && !l.Up() // calling in vain is no loss
 	l.enter(&l.open)
@@ -114,4 +158,5 @@ func (l *Lane) seal() {
 	}
 	l.number++
 	l.open, l.length = sent{}, 0
+	l.hasHasty = false
 }

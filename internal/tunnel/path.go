@@ -21,12 +21,13 @@ type pathSearch struct {
 	largest   int // the interface's limit at the last search
 }
 
-func (p *pathSearch) arrived(e *sent) {
+// arrived is told by how much full datagrams are kept short.
+func (p *pathSearch) arrived(e *sent, headroom int) {
 	size := int(e.size)
 	if e.probe && p.searching {
 		p.low, p.size = max(p.low, size), max(p.size, size)
 	}
-	if size >= p.size {
+	if size >= p.size-headroom {
 		p.lostLong = 0
 	}
 }

@@ -19,6 +19,8 @@ const Version = 1
 // of the datagram's number. All of it goes into the choice of key or the nonce.
 const (
 	dataFlag   = 0x80
+	keptFlag   = 0x40    // beside it: the records are under repair
+	resentFlag = 1 << 31 // in the number of such a datagram
 	headerSize = 8
 	tagSize    = 16
 
@@ -40,6 +42,7 @@ const (
 	// A datagram is taken unless one that is window numbers newer came first. It
 	// may also be lateBy later than the round trip suggests.
 	window = 1024
+	wide   = 1 << 14 // the window for those that are kept
 	lateBy = time.Second
 )
 
@@ -54,6 +57,22 @@ const (
 	ping              // asks for an acknowledgement at once
 	extension         // with a length; skipped
 	wholeRecord
+)
+
+// The body of an extension starts with one of these.
+const (
+	report = 1 + iota // an acknowledgement that says what repair needs to know
+	parity
+)
+
+// A carriage is how a datagram's messages have come.
+type carriage uint8
+
+const (
+	once carriage = iota
+	kept
+	resent
+	rebuilt // from parity
 )
 
 const never = time.Duration(1 << 62)
@@ -107,7 +126,7 @@ func LaneOf(datagram []byte) (lane int, ok bool) {
 	if len(datagram) < Overhead || len(datagram) > MaxDatagram || datagram[0]&dataFlag == 0 {
 		return 0, false
 	}
-	return int(datagram[0] &^ dataFlag), true
+	return int(datagram[0] % MaxLanes), true
 }
 
 // DatagramsFor bounds the datagrams that a lane sends for a record of n bytes.

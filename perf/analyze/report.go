@@ -24,8 +24,10 @@ type Report struct {
 	WireBytes             uint64 `json:"wire_bytes"`   // both ways, with acknowledgements and keepalives
 
 	WireSavedPercent float64 `json:"wire_saved_percent"`
-	Mismatches       uint64  `json:"mismatches"`  // frames that arrived altered or, without loss, not at all
-	LostFrames       uint64  `json:"lost_frames"` // to the loss that was asked for
+	Mismatches       uint64  `json:"mismatches"`   // frames that arrived altered or, without loss, not at all
+	LostFrames       uint64  `json:"lost_frames"`  // to the loss that was asked for
+	Repaired         bool    `json:"repaired"`     // that loss was, as on a paced link
+	RepairBytes      uint64  `json:"repair_bytes"` // of WireBytes
 
 	SidesBy      string   `json:"sides_by"`                // what told the two sites apart: "mac", "ip", "inside" or "none"
 	SideStations []string `json:"side_stations,omitempty"` // by "mac" or "ip", a busy one of side A and of side B

@@ -26,6 +26,7 @@ type tunnelModel struct {
 	tuners  [2]ctrl.Tuner
 	tuneAt  time.Duration
 	checks  [2]pair.Checker
+	loose   [2]*pair.LooseChecker // instead, under repair
 	wire    uint64
 	record  int
 	due     time.Duration // when the next frame was captured
@@ -41,7 +42,7 @@ func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelMode
 		return nil, err
 	}
 	m := &tunnelModel{options: o}
-	if s.WANRate != 0 || s.MSSClamp || s.Workers > 1 {
+	if s.WANRate != 0 && o.Loss == 0 || s.MSSClamp || s.Workers > 1 {
 		m.warnings = append(m.warnings, "wan-rate, mss-clamp and workers were ignored: they change what senders do or how fast, and a capture is already made.")
 	}
 	// A capture shows the stations of both sites on one port, so learning would keep everything local.
@@ -56,6 +57,11 @@ func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelMode
 		m.Sites[i].Probe.Match = func(frame []byte, start, n int) { match(frame[start:][:n]) }
 		m.Sites[i].Probe.DropWhileDown = true
 		m.Sites[1-i].Receive = m.checks[i].Arrived
+		if m.repairs() {
+			m.Sites[i].Probe.RepairUnpaced = true
+			m.loose[i] = pair.NewLooseChecker()
+			m.Sites[1-i].Receive = m.loose[i].Arrived
+		}
 	}
 	loss, random := 0.0, rand.New(rand.NewPCG(1, 1))
 	m.Carry = func(from int, frame []byte) {
@@ -74,6 +80,9 @@ func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelMode
 	return m, nil
 }
 
+// repairs reports whether the ends do, as they would with any wan-rate that the link can carry.
+func (m *tunnelModel) repairs() bool { return m.options.Loss > 0 && m.settings.Repair == "auto" }
+
 func (m *tunnelModel) send(site int, frame capture.Frame) int {
 	gap := min(frame.Gap, longestGap)
 	m.due, m.skipped = m.due+gap, m.skipped+min(frame.Gap-gap, time.Hour)
@@ -83,11 +92,17 @@ func (m *tunnelModel) send(site int, frame capture.Frame) int {
 		m.tune()
 	}
 	m.record = 0
-	m.checks[site].Sent(frame.Data)
+	if m.repairs() {
+		m.loose[site].Sent(m.Now, frame.Data)
+	} else {
+		m.checks[site].Sent(frame.Data)
+	}
 	m.Send(site, frame.Data)
 	m.RunUntil(m.Now)
 	if m.record == 0 { // the tunnel is down, so the frame was dropped
-		m.checks[site].Unsend()
+		if !m.repairs() {
+			m.checks[site].Unsend()
+		}
 		return len(frame.Data)
 	}
 	return m.record
@@ -108,7 +123,10 @@ func (m *tunnelModel) wireBytes() uint64 { return m.wire }
 func (m *tunnelModel) finish(r *Report) {
 	defer m.Close()
 	m.RunUntil(m.Now + m.settings.FlushDelay + m.options.RoundTrip)
-	r.Model = "refrain"
+	if m.repairs() {
+		m.RunUntil(m.Now + 6*m.options.RoundTrip + 500*time.Millisecond) // for the last frames to be mended
+	}
+	r.Model, r.Repaired = "refrain", m.repairs()
 	r.StoreSize = m.settings.StoreSize
 	r.WireBytes = m.wire
 	r.RoundTripSeconds, r.LossPercent = m.options.RoundTrip.Seconds(), 100*m.options.Loss
@@ -120,9 +138,14 @@ func (m *tunnelModel) finish(r *Report) {
 		r.References += stats.Encoder.References
 		r.StoreUsed = max(r.StoreUsed, stats.StoreUsed)
 		r.Mismatches += m.checks[i].Wrong
-		if m.options.Loss > 0 {
+		switch {
+		case m.repairs():
+			r.RepairBytes += stats.Repair.Bytes
+			r.Mismatches += m.loose[i].Wrong
+			r.LostFrames += m.loose[i].Missing()
+		case m.options.Loss > 0:
 			r.LostFrames += m.checks[i].Missing()
-		} else {
+		default:
 			r.Mismatches += m.checks[i].Missing() - min(m.checks[i].Wrong, m.checks[i].Missing())
 		}
 	}

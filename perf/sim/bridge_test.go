@@ -46,6 +46,9 @@ func TestBridgesCarryEveryFrameOrCountIt(t *testing.T) {
 		p.RunUntil(p.Now + 20*time.Second)
 		for i := range directions {
 			d, drops := &directions[i], p.Sites[i].Stats().Drops
+			if err := d.auditOrder(false); err != nil {
+				t.Errorf("seed %d: %v", seed, err)
+			}
 			queued := drops[dataplane.QueueDelay] + drops[dataplane.QueueFull]
 			if missing := len(d.frames) - d.delivered; uint64(missing) != queued || d.delivered < len(d.frames)/4 {
 				t.Errorf("seed %d: %d of %d frames are missing, and these are counted: %v", seed, missing, len(d.frames), drops)

@@ -20,6 +20,8 @@ var hashSeed = maphash.MakeSeed()
 type direction struct {
 	frames    []fate
 	arrivals  []arrival
+	firstTry  map[datagramID]time.Duration // when those came that needed no repair
+	repaired  bool                         // some datagram has been kept for repair
 	delivered int
 	latest    map[int]int    // frame delivered, by flow
 	ends      map[int]uint32 // of the TCP segments encoded in this era, by flow
@@ -27,18 +29,22 @@ type direction struct {
 }
 
 type fate struct {
-	hash        uint64
-	flow        int
-	delivered   bool
-	promised    bool // if its datagrams come in time
-	first, last datagramID
+	hash         uint64
+	flow         int
+	tcp, encoded bool
+	delivered    bool
+	late         bool // a later one of its flow came first
+	promised     bool // if its datagrams come in time
+	first, last  datagramID
 }
 
 // A datagramID is unique because the era changes with every restart.
 type datagramID struct {
 	era, lane int
-	number    uint32
+	number    uint32 // twice the low bits, since a kept datagram has only 31 of them
 }
+
+func idOf(era, lane int, number uint64) datagramID { return datagramID{era, lane, uint32(number << 1)} }
 
 type arrival struct {
 	datagramID
@@ -50,7 +56,9 @@ func numberOf(frame []byte) int { return int(binary.BigEndian.Uint32(frame[8:]))
 func (d *direction) noteSent(frame []byte, flow int) {
 	frame[6] = 6
 	binary.BigEndian.PutUint32(frame[8:], uint32(len(d.frames)))
-	d.frames = append(d.frames, fate{hash: maphash.Bytes(hashSeed, frame), flow: flow})
+	var layout packet.Layout
+	layout.Parse(frame)
+	d.frames = append(d.frames, fate{hash: maphash.Bytes(hashSeed, frame), flow: flow, tcp: layout.Protocol == packet.TCP})
 }
 
 // retransmits reports whether the frame is a TCP segment that starts before the end of an earlier one.
@@ -69,8 +77,14 @@ func (d *direction) retransmits(frame []byte, flow int) bool {
 }
 
 func (d *direction) noteArrival(era int, datagram []byte, at time.Duration) {
-	if datagram[0] >= 0x80 {
-		d.arrivals = append(d.arrivals, arrival{datagramID{era, int(datagram[0] - 0x80), binary.BigEndian.Uint32(datagram[4:])}, at})
+	if datagram[0] < 0x80 {
+		return
+	}
+	id := idOf(era, int(datagram[0]%64), uint64(binary.BigEndian.Uint32(datagram[4:])))
+	d.arrivals = append(d.arrivals, arrival{id, at})
+	d.repaired = d.repaired || datagram[0] >= 0xc0
+	if resent := datagram[0] >= 0xc0 && datagram[4] >= 0x80; !resent {
+		d.firstTry[id] = at
 	}
 }
 
@@ -84,16 +98,32 @@ func (d *direction) noteDelivered(frame []byte, ordered bool) error {
 	if f.delivered {
 		return fmt.Errorf("frame %d was delivered twice", number)
 	}
-	if ordered && f.flow != 0 && number < d.latest[f.flow] {
-		return fmt.Errorf("frame %d was delivered after frame %d of its flow", number, d.latest[f.flow])
-	}
-	f.delivered, d.latest[f.flow] = true, number
+	f.late = ordered && f.flow != 0 && number < d.latest[f.flow]
+	f.delivered, d.latest[f.flow] = true, max(number, d.latest[f.flow])
 	d.delivered++
 	return nil
 }
 
-// excuse forgets the datagrams that a restart has caught on their way.
+// auditOrder checks that a frame was overtaken only if a wait has expired, or it was real-time and had to be mended.
+func (d *direction) auditOrder(expired bool) error {
+	for number, f := range d.frames {
+		mended := false
+		for id := f.first; f.late && !mended && id.number != f.last.number+2; id.number += 2 {
+			_, came := d.firstTry[id]
+			mended = !came
+		}
+		if f.late && (!expired || !d.repaired) && (f.tcp || !mended || !d.repaired) {
+			return fmt.Errorf("frame %d was delivered after a later one of its flow", number)
+		}
+	}
+	return nil
+}
+
+// excuse forgets the datagrams that a restart has caught on their way, or waiting for repair.
 func (d *direction) excuse(now time.Duration) {
+	if d.repaired {
+		now -= 4 * time.Second
+	}
 	d.arrivals = slices.DeleteFunc(d.arrivals, func(a arrival) bool { return a.at >= now })
 }
 
@@ -106,11 +136,11 @@ func (d *direction) audit() (promised int, _ error) {
 		if highest, seen := newest[lane]; !seen || int32(a.number-highest) > 0 {
 			newest[lane] = a.number
 		}
-		inTime[a.datagramID] = newest[lane]-a.number < reorderingLimit
+		inTime[a.datagramID] = (newest[lane]-a.number)/2 < reorderingLimit
 	}
 	for number, f := range d.frames {
 		came := f.promised && inTime[f.last]
-		for id := f.first; came && id != f.last; id.number++ {
+		for id := f.first; came && id != f.last; id.number += 2 {
 			came = inTime[id]
 		}
 		if !came {

@@ -19,15 +19,15 @@ var (
 	frames    = flag.Int("frames", 10_000, "frames for each seed")
 )
 
-func TestPromises(t *testing.T) {
+// runSeeds runs a simulation for each seed, on all cores.
+func runSeeds(t *testing.T, simulate func(seed uint64) (outcome, error)) (total outcome) {
 	var next atomic.Uint64
 	var mutex sync.Mutex
-	var total outcome
 	var group sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
 		group.Go(func() {
 			for n := next.Add(1) - 1; n < *seeds && !t.Failed(); n = next.Add(1) - 1 {
-				o, err := simulate(*firstSeed+n, *frames)
+				o, err := simulate(*firstSeed + n)
 				if err != nil {
 					t.Errorf("seed %d %v", *firstSeed+n, err)
 				}
@@ -39,8 +39,13 @@ func TestPromises(t *testing.T) {
 	}
 	group.Wait()
 	t.Logf("%+v", total)
+	return total
+}
+
+func TestPromises(t *testing.T) {
+	total := runSeeds(t, func(seed uint64) (outcome, error) { return simulate(seed, *frames) })
 	if !t.Failed() && *seeds >= 100 && (total.delivered < total.frames/2 || total.promised < total.frames/5 ||
-		total.savedBytes < 100*total.frames || min(total.shedBytes, total.restarts, total.rotations, total.checksumDrops) == 0) {
+		total.savedBytes < 100*total.frames || min(total.shedBytes, total.restarts, total.rotations, total.checksumDrops, total.resent) == 0) {
 		t.Error("the simulations did too little to prove anything")
 	}
 }
@@ -66,14 +71,21 @@ func TestASeedReplays(t *testing.T) {
 // TestTeeth builds the simulation with one guard taken out at a time. It must notice each.
 func TestTeeth(t *testing.T) {
 	for _, guard := range []struct {
-		name, file, symptom string
-		edits               []string // pairs of code and what replaces it
+		name, simulation, file, symptom string
+		edits                           []string // pairs of code and what replaces it
 	}{
-		{"confirmation", "cache/shard.go", "loss spread", []string{"usable := info.confirmed.Load()", "usable := info.written"}},
-		{"generation", "cache/mirror.go", "wrong frame", []string{"info.state.Load()>>1", "generation", "info.state.Add(0)>>1", "generation"}},
-		{"reuse of pages", "cache/store.go", "loss spread", []string{"Load() > released", "Load() > released && false"}},
-		{"checksum", "shim/decoder.go", "wrong frame", []string{"!= checksum", "!= checksum && false"}},
-		{"end of a label", "internal/mrtcp/feed.go", "wrong bytes", []string{"min(c.mss, r.end-next)", "c.mss"}},
+		{"confirmation", "Promises", "cache/shard.go", "loss spread", []string{"usable := info.confirmed.Load()", "usable := info.written"}},
+		{"generation", "Promises", "cache/mirror.go", "wrong frame", []string{"info.state.Load()>>1", "generation", "info.state.Add(0)>>1", "generation"}},
+		{"reuse of pages", "Promises", "cache/store.go", "loss spread", []string{"Load() > released", "Load() > released && false"}},
+		{"checksum", "Promises", "shim/decoder.go", "wrong frame", []string{"!= checksum", "!= checksum && false"}},
+		{"end of a label", "Labels", "internal/mrtcp/feed.go", "wrong bytes", []string{"min(c.mss, r.end-next)", "c.mss"}},
+		{"order of a flow", "Repair$", "internal/tunnel/hold.go", "overtaken", []string{"if l.waitsItsTurn(r) {", "if false {"}},
+		{"wait for a reference", "Repair$", "dataplane/codec.go", "not repaired", []string{"&& mayWait &&", "&& false &&"}},
+		{"brief wait", "Repair$", "internal/tunnel/order.go", "has waited", []string{"wait = briefWait", "_ = briefWait"}},
+		{"wide window", "Repair$", "internal/tunnel/open.go", "too little", []string{"limit, opened = wide,", "limit, opened = 64,"}},
+		// The simulator's LAN is never full, so the tunnel's own tests stand in for these two.
+		{"verdict on held records", "AHeldRecord", "internal/tunnel/ack.go", "is held", []string{"number >= heldFrom", "false"}},
+		{"end of repair", "OrderOutlastsTheEnd", "internal/tunnel/hold.go", "with no room", []string{" && l.unordered == 0", ""}},
 	} {
 		t.Run(guard.name, func(t *testing.T) {
 			path, _ := filepath.Abs("../../" + guard.file)
@@ -88,11 +100,7 @@ func TestTeeth(t *testing.T) {
 			if os.WriteFile(mutant, []byte(changed), 0o600) != nil || os.WriteFile(overlay, replacement, 0o600) != nil {
 				t.Fatal("cannot write the mutant")
 			}
-			simulation := "Promises"
-			if strings.Contains(guard.file, "mrtcp") {
-				simulation = "Labels"
-			}
-			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", simulation, ".").CombinedOutput()
+			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", guard.simulation, ".", "refrain/internal/tunnel").CombinedOutput()
 			t.Logf("%s", output)
 			if !strings.Contains(string(output), guard.symptom) {
 				t.Errorf("want %q", guard.symptom)

@@ -40,6 +40,7 @@ type outcome struct {
 	frames, delivered, promised        int
 	savedBytes, shedBytes              int
 	restarts, rotations, checksumDrops int
+	resent, parity, unrepaired         int
 }
 
 func (o *outcome) add(more outcome) {
@@ -51,6 +52,9 @@ func (o *outcome) add(more outcome) {
 	o.restarts += more.restarts
 	o.rotations += more.rotations
 	o.checksumDrops += more.checksumDrops
+	o.resent += more.resent
+	o.parity += more.parity
+	o.unrepaired += more.unrepaired
 }
 
 func (s *simulation) fail(format string, arguments ...any) {
@@ -70,8 +74,8 @@ var liveChoices = [][]string{
 	{"period", "32", "32", "8", "500"}, {"period-opaque", "256", "256", "0", "32"},
 	{"bypass-below", "96", "96", "0", "600"}, {"compress", "off", "off", "fast", "fast", "fast", "best"},
 	{"references", "auto", "acked"}, {"flush-delay", "0s", "100us", "5ms"},
-	{"wan-rate", "unlimited", "unlimited", "unlimited", "50mbit", "auto"}, {"bypass-ports", "", "", "1024-1100"},
-	{"discard", "gop", "gop", "priority", "packet"},
+	{"wan-rate", "unlimited", "unlimited", "1gbit", "50mbit", "auto"}, {"bypass-ports", "", "", "1024-1100"},
+	{"discard", "gop", "gop", "priority", "packet"}, {"repair", "auto", "auto", "auto", "off"},
 }
 
 func (s *simulation) change(site *pair.Site, choices []string) {
@@ -91,6 +95,7 @@ func newSimulation(seed uint64) *simulation {
 		from := &s.directions[i]
 		to := &s.directions[1-i]
 		from.latest, from.ends = map[int]int{}, map[int]uint32{}
+		from.firstTry = map[datagramID]time.Duration{}
 		site.Settings.Workers, site.Queues = pick(random, 1, 1, 2, 3), pick(random, 1, 2, 3)
 		site.Settings.StoreSize, site.Settings.SinglePort = pick(random, 64<<10, 100<<10, 1<<20, 8<<20, 8<<20), random.IntN(4) == 0
 		for _, choices := range liveChoices {
@@ -105,7 +110,8 @@ func newSimulation(seed uint64) *simulation {
 		site.Probe.Record = func(frame []byte, lane, size int, first, last uint64) {
 			f := &from.frames[numberOf(frame)]
 			f.promised = (from.retransmits(frame, f.flow) || site.Settings.References == "acked") && s.settled && !s.flipsBits
-			f.first, f.last = datagramID{s.era, lane, uint32(first)}, datagramID{s.era, lane, uint32(last)}
+			f.first, f.last = idOf(s.era, lane, first), idOf(s.era, lane, last)
+			f.encoded = true
 			from.saved += len(frame) - size
 		}
 		site.Receive = func(frame []byte) { s.must(to.noteDelivered(frame, s.inOrder)) }
@@ -221,7 +227,9 @@ func simulate(seed uint64, frames int) (o outcome, _ error) {
 		d := &s.directions[i]
 		promised, err := d.audit()
 		s.must(err)
-		o.add(outcome{delivered: d.delivered, promised: promised, savedBytes: d.saved})
+		s.must(d.auditOrder(s.restarts || s.Sites[1-i].Stats().Repair.Expired > 0))
+		repair := s.Sites[i].Stats().Repair
+		o.add(outcome{delivered: d.delivered, promised: promised, savedBytes: d.saved, resent: int(repair.Resent), parity: int(repair.Parity)})
 		o.shedBytes += int(s.Sites[i].Stats().Encoder.ShedBytes)
 		o.checksumDrops += s.checkCounters(i)
 	}
@@ -232,6 +240,9 @@ func simulate(seed uint64, frames int) (o outcome, _ error) {
 func (s *simulation) recover() {
 	s.weather = weather{Delay: s.Delay, LaneSkew: s.LaneSkew}
 	s.burstLeft, s.outageUntil = [2]int{}, [2]time.Duration{}
+	for waited := 0; waited < 600 && s.Up() && s.Sites[0].Stats().Queued+s.Sites[1].Stats().Queued > 0; waited++ {
+		s.wait(time.Second) // jitter can make wan-rate=auto very slow
+	}
 	s.wait(8*time.Second + 8*s.Delay)
 	if !s.settled || !s.Up() {
 		s.fail("the tunnel has stalled: %s, %s", s.Sites[0].Stats().State, s.Sites[1].Stats().State)

@@ -46,7 +46,7 @@ func (l Line) Connect(n *Namespace, first, second string) (stop func(), err erro
 		underWay := make(chan timedFrame, 1<<16)
 		running.Go(func() {
 			defer close(underWay)
-			fate := newFate(l, uint64(i))
+			fate := newFate(l, rand.Uint64())
 			for free := time.Now(); !stopped.Load(); {
 				frame, now := from.Receive(), time.Now()
 				if frame == nil || free.Sub(now) > longestQueue {

@@ -1,0 +1,59 @@
+package ctrl
+
+import (
+	"fmt"
+
+	"refrain/dataplane"
+	"refrain/internal/human"
+)
+
+func lossAfterPercent(now, before *sample) float64 {
+	return human.Percent(now.Repair.Unrepaired-before.Repair.Unrepaired, now.Lost+now.Acked-before.Lost-before.Acked)
+}
+
+func repairStatus(now, before *sample) *Repair {
+	r := &now.Repair
+	return &Repair{
+		State:            string(r.State),
+		LossAfterPercent: lossAfterPercent(now, before),
+		CostPercent:      human.Percent(r.Bytes-before.Repair.Bytes, now.WANOut.Bytes-before.WANOut.Bytes),
+		Resent:           r.Resent, Parity: r.Parity, Bytes: r.Bytes, Repaired: r.Mended, Unrepaired: r.Unrepaired,
+		Held: r.Held, Expired: r.Expired,
+	}
+}
+
+// lossWarning says what to do about a WAN that loses or queues too much, if it does. setRate is wan-rate.
+func lossWarning(now, before *sample, setRate int) string {
+	const lossy = "The WAN loses over 1% of the datagrams"
+	loses := now.Lost > before.Lost+10 && lossPercent(now, before) > 1
+	switch state := now.Repair.State; {
+	case now.State != dataplane.Up:
+	case state == dataplane.RepairNoMemory:
+		return "There was no memory for repair: lower store-size, and restart."
+	case setRate > 0 && state == dataplane.RepairContested:
+		return "The link's queue stays long, so wan-rate is more than it has to spare: lower wan-rate, or set it to auto."
+	case setRate > 0 && now.Rate < setRate*9/10:
+		return fmt.Sprintf("wan-rate is more than the link carries, so the tunnel has slowed to %s: lower wan-rate, or set it to auto.", human.Rate(float64(now.Rate)))
+	case !loses:
+	case state == dataplane.RepairUnpaced:
+		return lossy + ": set wan-rate to its real rate or to auto, which also has the loss repaired."
+	case state == dataplane.RepairOldPeer:
+		return lossy + ": upgrade the peer to have that repaired. If the link is congested, lower wan-rate."
+	case state != dataplane.RepairOn:
+		return lossy + ": if it is congested, set wan-rate to its real rate."
+	case lossAfterPercent(now, before) > 1:
+		return lossy + " even after repair: check the link, and that wan-rate is not above its rate."
+	}
+	return ""
+}
+
+func writeRepairMetrics(metric func(name, help string) family, r *dataplane.RepairStats) {
+	metric("repair_on", "1 while what this end sends is repaired.").set(oneIf(r.State == dataplane.RepairOn))
+	metric("repair_resent_datagrams_total", "Datagrams sent again.").count(r.Resent)
+	metric("repair_parity_datagrams_total", "Datagrams of parity sent.").count(r.Parity)
+	metric("repair_bytes_total", "Bytes that repair has added on the WAN.").count(r.Bytes)
+	metric("repaired_datagrams_total", "Lost datagrams that the peer has got after all.").count(r.Mended)
+	metric("unrepaired_datagrams_total", "Lost datagrams with frames that the peer never got.").count(r.Unrepaired)
+	metric("repair_held_frames_total", "Frames from the peer that have waited for an earlier one.").count(r.Held)
+	metric("repair_expired_frames_total", "Those of them that went on without it.").count(r.Expired)
+}

@@ -1,0 +1,182 @@
+package tunnel
+
+import (
+	"encoding/binary"
+	"iter"
+	"math"
+	"math/bits"
+	"time"
+
+	"github.com/klauspost/reedsolomon"
+)
+
+// Parity is Reed-Solomon with a Cauchy matrix, so that a group may have any size and any number of rows.
+// The library's Encoder fixes both, and allocates, so only its arithmetic is used.
+const (
+	groupSpan  = 25 * time.Millisecond
+	groupRange = 128 // datagram numbers
+	maxRows    = 32
+	// A short datagram is one of acknowledgements, keystrokes or requests.
+	shortDatagram = 256
+	// residualLoss is the share of datagrams that parity leaves to resending.
+	residualLoss = 8e-4
+
+	// A shard is a datagram's length and its messages.
+	maxShard = 2 + MaxDatagram - Overhead
+	// parityHeader is by how much a datagram of parity is longer than those that it covers.
+	parityHeader = 3 + 1 + 2 + 1 + 1 + groupRange/8 + 2
+)
+
+var galois reedsolomon.LowLevel
+
+func coefficient(row, member int) byte { return reedsolomon.Inv(byte(row ^ (maxRows + member))) }
+
+// A memberSet has a bit for each number from a group's first.
+type memberSet [groupRange / 8]byte
+
+func (m *memberSet) all() iter.Seq[int] {
+	return func(yield func(int) bool) {
+		for i, set := range m {
+			for ; set != 0; set &= set - 1 {
+				if !yield(8*i + bits.TrailingZeros8(set)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// A group is the datagrams that the next parity covers.
+type group struct {
+	first   uint64
+	members memberSet
+	count   int
+	endsAt  time.Duration
+	hasty   bool
+}
+
+// A budget bounds the parity for records that could have waited, in bytes.
+type budget struct {
+	credit     int
+	creditedAt time.Duration
+}
+
+const (
+	mostCredit      = 352 << 10
+	creditPerSecond = 4 << 10
+	creditShare     = 128 // one byte for so many of traffic
+)
+
+func (b *budget) earn(traffic int) { b.credit = min(b.credit+traffic/creditShare, mostCredit) }
+
+// affords reports whether there is parity for a datagram of TCP. That spares a short exchange a round
+// trip, and keeps a new connection from taking the wait for a full queue, which would end its slow start.
+func (l *Lane) affords(short bool) bool {
+	seconds := (l.now - l.creditedAt) / time.Second
+	l.creditedAt += seconds * time.Second
+	l.credit = min(l.credit+int(seconds)*creditPerSecond, mostCredit)
+	return l.credit > 0 && (short || l.now-l.idleAt < l.roundTrip)
+}
+
+// protect adds a datagram to a group, if it deserves parity and a resend would be much slower.
+func (l *Lane) protect(c *keptCopy) {
+	short := c.size <= shortDatagram
+	fits := int(c.size)+parityHeader+Overhead <= l.Size()
+	if !fits || l.roundTrip < shortTrip || !l.hasHasty && !l.affords(short) {
+		return
+	}
+	g := &l.groups[1]
+	if short {
+		g = &l.groups[0]
+	}
+	if g.count == 0 {
+		g.first, g.endsAt = c.number, l.now+groupSpan
+	}
+	if l.hasHasty {
+		g.hasty = true
+	} else {
+		g.endsAt = min(g.endsAt, l.now+max(l.roundTrip/16, 3*time.Millisecond))
+	}
+	if member := c.number - g.first; member < groupRange {
+		g.members[member/8] |= 1 << (member % 8)
+		g.count++
+		c.sentAt = never // it is not lost before its parity has failed
+	}
+}
+
+func (l *Lane) closeAt(g *group) time.Duration {
+	switch {
+	case g.count == 0:
+		return never
+	case l.number-g.first >= groupRange*3/4:
+		return l.now
+	}
+	return g.endsAt
+}
+
+// rowsFor returns how many datagrams of parity a group needs, if losses are independent.
+func rowsFor(members int, loss float64) int {
+	for rows := range min(maxRows, members+2) {
+		// A lost datagram stays so if as many of the others are lost as there are rows.
+		others := members + rows - 1
+		term, fewer := math.Pow(1-loss, float64(others)), 0.0
+		for lost := range rows {
+			fewer += term
+			term *= float64(others-lost) / float64(lost+1) * loss / (1 - loss)
+		}
+		if loss*(1-fewer) <= residualLoss {
+			return rows
+		}
+	}
+	return min(maxRows, members+2)
+}
+
+func (l *Lane) sendParity(g *group) {
+	l.Flush()
+	longest, last := 0, 0
+	for member := range g.members.all() {
+		c := l.copyOf(g.first + uint64(member))
+		if c == nil { // it has arrived already
+			g.members[member/8] &^= 1 << (member % 8)
+			g.count--
+			continue
+		}
+		c.sentAt = l.now
+		longest, last = max(longest, int(c.size)), member
+	}
+	if g.count > 0 && longest+parityHeader+Overhead <= l.Size() && l.number-g.first < recentCount {
+		for row := range rowsFor(g.count, l.loss.share()) {
+			l.sendRow(g, row, g.members[:last/8+1], longest)
+		}
+	}
+	l.lastKept = l.now
+	*g = group{}
+}
+
+func (l *Lane) sendRow(g *group, row int, members []byte, longest int) {
+	var buffer [parityHeader]byte
+	head := binary.AppendUvarint(append(buffer[:0], parity), l.number-g.first)
+	head = append(append(head, byte(row), byte(len(members))), members...)
+	out := binary.AppendUvarint(append(l.plain[:0], extension), uint64(len(head)+2+longest))
+	out = append(out, head...)
+	l.length = len(out) + 2 + longest
+	shard := l.plain[len(out):l.length]
+	clear(shard)
+	for member := range g.members.all() {
+		addShard(shard, coefficient(row, member), l.messages(l.copyOf(g.first+uint64(member))), &l.scratch)
+	}
+	l.Counters.Repair.Parity++
+	cost := l.length + Overhead + l.Options.Wrapping
+	l.Counters.Repair.Bytes += uint64(cost)
+	if !g.hasty {
+		l.credit -= cost
+	}
+	l.seal()
+}
+
+// addShard adds a multiple of a datagram's shard to sum.
+func addShard(sum []byte, factor byte, messages []byte, scratch *[2]byte) {
+	be.PutUint16(scratch[:], uint16(len(messages)))
+	galois.GalMulSliceXor(factor, scratch[:], sum)
+	galois.GalMulSliceXor(factor, messages, sum[2:])
+}

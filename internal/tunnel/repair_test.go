@@ -1,0 +1,236 @@
+package tunnel
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+)
+
+var tcp, otherTCP, udp = Flow{1, true}, Flow{2, true}, Flow{1, false}
+
+// repairing returns lanes that have just found a round trip of 80 ms, although their path has no delay.
+func repairing() *lanes {
+	p := newLanes(1<<31 - 300)
+	for _, s := range []*side{p.a, p.b} {
+		s.AllowRepair(make([]byte, RepairMemory))
+		s.SetRepair(true)
+	}
+	p.run(time.Second)
+	p.a.roundTrip, p.b.roundTrip = 80*time.Millisecond, 80*time.Millisecond
+	return p
+}
+
+// send returns a datagram with one record.
+func (s *side) send(flow Flow, record string) []byte {
+	s.PutInOrder(flow, []byte(record), nil)
+	s.Flush()
+	return s.take()[0]
+}
+
+func (s *side) got() string { return string(bytes.Join(s.delivered, []byte(" "))) }
+
+func TestOnlyTheFlowOfALostRecordWaits(t *testing.T) {
+	p := repairing()
+	p.a.send(tcp, "a1")
+	p.b.Open(p.a.send(otherTCP, "b1"))
+	p.b.Open(p.a.send(tcp, "a2"))
+	p.b.Open(p.a.send(tcp, "a3"))
+	p.b.Open(p.a.send(udp, "c1"))
+	p.b.Open(p.a.send(otherTCP, "\xffb2"))
+	if got := p.b.got(); got != "b1 c1 \xffb2" {
+		t.Errorf("before the resend: %q", got)
+	}
+	p.run(50 * time.Millisecond)
+	if got, c := p.b.got(), p.a.Counters; got != "b1 c1 \xffb2 a1 a2 a3" || c.Repair.Resent != 1 || c.Unrepaired != 0 {
+		t.Errorf("after it: %q, %+v", got, c)
+	}
+	if slices.Contains(p.a.verdicts, false) || p.a.released != 6 {
+		t.Errorf("the verdicts are %v, and %d are released", p.a.verdicts, p.a.released)
+	}
+}
+
+func TestARecordWaitsOnlySoLong(t *testing.T) {
+	p := repairing()
+	p.a.send(tcp, "a1")
+	p.b.Open(p.a.send(tcp, "a2"))
+	due := p.b.now + p.b.patience()
+	for _, step := range []struct {
+		at   time.Duration
+		want string
+	}{{due - 1, ""}, {due, "a2"}} {
+		p.b.SetTime(step.at)
+		p.b.Tick(false)
+		if p.b.got() != step.want {
+			t.Errorf("at %v: %q", step.at, p.b.got())
+		}
+	}
+}
+
+func TestOrderOutlastsTheEndOfRepairAndAFullCodec(t *testing.T) {
+	p := repairing()
+	p.a.send(tcp, "lost")
+	p.b.Open(p.a.send(tcp, "a1"))
+	p.b.full = true
+	p.a.SetRepair(false)
+	p.a.Put(nil, []byte("a2"))
+	p.a.SetRepair(true)
+	p.b.Open(p.a.take()[0])
+	p.b.Open(p.a.send(otherTCP, "b1"))
+	p.run(10 * time.Millisecond)
+	if p.b.got() != "" {
+		t.Errorf("with no room: %q", p.b.got())
+	}
+	p.b.full = false
+	p.run(time.Second)
+	if p.b.got() != "a1 a2 b1" {
+		t.Errorf("with room: %q", p.b.got())
+	}
+}
+
+func TestAHeldRecordIsNotReleased(t *testing.T) {
+	p := repairing()
+	first := p.a.send(tcp, "a1")
+	p.b.Open(p.a.send(tcp, "a2"))
+	p.b.Open(first)
+	p.b.full = true
+	p.run(300 * time.Millisecond)
+	if p.a.released == 2 || len(p.a.verdicts) == 2 {
+		t.Error("the sender is done with a record that is held")
+	}
+	p.b.full = false
+	p.run(50 * time.Millisecond)
+	if p.a.released != 2 || !slices.Equal(p.a.verdicts, []bool{true, true}) {
+		t.Errorf("the verdicts are %v, and %d are released", p.a.verdicts, p.a.released)
+	}
+}
+
+func TestOrderOutlastsAFullWindow(t *testing.T) {
+	for _, size := range []int{4, 1400, 3000} {
+		p := repairing()
+		p.a.send(tcp, "lost")
+		const count = 5 * wide
+		for i := range count {
+			p.a.PutInOrder(tcp, be.AppendUint32(nil, uint32(i)), make([]byte, size))
+			for _, d := range p.a.take() {
+				p.b.Open(d)
+				p.b.release()
+			}
+		}
+		p.run(time.Second)
+		p.b.delivered = slices.DeleteFunc(p.b.delivered, func(record []byte) bool { return string(record) == "lost" })
+		if len(p.b.delivered) != count || !slices.IsSortedFunc(p.b.delivered, bytes.Compare) {
+			t.Errorf("of %d records of %d bytes, %d came, or not in order", count, size, len(p.b.delivered))
+		}
+	}
+}
+
+func TestARecordWhosePartWasEvictedFails(t *testing.T) {
+	var p parts
+	p.reset()
+	const last = 3 * (2*window + 1)
+	for n := uint64(3); n <= last; n += 3 {
+		p.add(firstPart, []byte("first"), n, n)
+	}
+	if _, _, _, unrecoverable := p.add(lastPart, []byte("last"), 4, last); !unrecoverable {
+		t.Error("the oldest is still taken")
+	}
+	if record, _, _, _ := p.add(lastPart, []byte("last"), 7, last); string(record) != "firstlast" {
+		t.Errorf("the next is %q", record)
+	}
+}
+
+func TestParityRebuildsAsManyAsItHasRows(t *testing.T) {
+	p := repairing()
+	for seed := range uint64(200) {
+		random := rand.New(rand.NewPCG(seed, 0))
+		p.a.loss = lossMeter{lost: 1 + float64(random.IntN(20)), total: 100, lastLoss: p.now}
+		p.a.Mend()
+		p.b.delivered = nil
+		var records [][]byte
+		for range 1 + random.IntN(60) {
+			records = append(records, bytes.Repeat([]byte{byte(random.Uint32())}, shortDatagram+random.IntN(1100)))
+			p.a.PutInOrder(udp, records[len(records)-1], nil)
+			p.a.Flush()
+		}
+		p.a.sendParity(&p.a.groups[1])
+		datagrams := p.a.take()
+		for _, i := range random.Perm(len(datagrams))[:len(datagrams)-len(records)] {
+			datagrams[i] = nil
+		}
+		for _, d := range datagrams {
+			if d != nil && (len(d) > MaxDatagram || p.b.Open(d) != Newest) {
+				t.Fatalf("seed %d: a datagram of %d bytes is refused", seed, len(d))
+			}
+		}
+		p.b.release()
+		if !slices.EqualFunc(p.b.delivered, records, bytes.Equal) {
+			t.Fatalf("seed %d: of %d records with %d rows, %d came", seed, len(records), len(datagrams)-len(records), len(p.b.delivered))
+		}
+	}
+}
+
+func TestParityFollowsTheLossDownToNothing(t *testing.T) {
+	for _, c := range []struct {
+		members, rows int
+		loss          float64
+	}{{13, 0, 0}, {13, 0, 0.0005}, {13, 1, 0.002}, {13, 2, 0.01}, {13, 4, 0.05}, {2, 2, 0.05}, {128, maxRows, 0.25}} {
+		if got := rowsFor(c.members, c.loss); got != c.rows {
+			t.Errorf("%+v: %d rows", c, got)
+		}
+	}
+}
+
+func TestOneFlowOnACleanPathPaysNothing(t *testing.T) {
+	p := repairing()
+	for range 2000 {
+		p.a.PutInOrder(tcp, []byte{0}, make([]byte, 1400))
+		p.a.PutInOrder(tcp, []byte{0}, make([]byte, 1400))
+		p.run(time.Millisecond)
+	}
+	if c := p.a.Counters.Repair; c.Bytes > 1 || len(p.b.delivered) != 4000 {
+		t.Errorf("%d records came, for %+v", len(p.b.delivered), c)
+	}
+}
+
+func TestTheFlagsOfAKeptDatagramAreChecked(t *testing.T) {
+	p := repairing()
+	genuine := p.a.send(tcp, "record")
+	for _, bit := range []int{1, 32} {
+		forged := bytes.Clone(genuine)
+		forged[bit/8] ^= 0x80 >> (bit % 8)
+		if p.b.Open(forged) <= Malformed {
+			t.Errorf("bit %d is not checked", bit)
+		}
+	}
+}
+
+// FuzzRepair plays a peer that has the key, and sends marks, reports and parity.
+func FuzzRepair(f *testing.F) {
+	f.Add([]byte{wholeRecord + 3, markFlag, 4, 7, firstPart, alone}, []byte{extension, 9, parity, 2, 0, 1, 3, 0, 1, 6, 0}, uint16(1), true)
+	f.Add([]byte{extension, 7, report, 1, 1, 1, 2, 0, 8}, []byte{lastPart, 1, 2, wholeRecord + 1, 2}, uint16(wide), false)
+	p := repairing()
+	f.Fuzz(func(t *testing.T, first, second []byte, skip uint16, keeps bool) {
+		p.b.delivered, p.b.outbox = nil, nil
+		how := once
+		if keeps {
+			how = kept
+		}
+		p.a.number += uint64(skip)
+		for i, messages := range [][]byte{first, second} {
+			p.a.transmit(p.a.number+uint64(2*i), how, messages[:min(len(messages), MaxDatagram-Overhead)])
+			p.b.Open(p.a.take()[0])
+			p.b.PutInOrder(Flow{uint64(skip), keeps}, messages[:min(len(messages), 1000)], nil)
+			p.b.Mend()
+			p.b.Tick(false)
+		}
+		p.a.number += 3
+		p.now += 5 * time.Second
+		p.b.SetTime(p.now)
+		p.b.Tick(false)
+		if p.b.held != 0 || p.b.head != p.b.tail {
+			t.Errorf("%d records are still held", p.b.held)
+		}
+	})
+}
