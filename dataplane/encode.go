@@ -50,7 +50,6 @@ func newTunnelCarrier(p *peer, w *worker) *tunnelCarrier {
 }
 
 func (c *tunnelCarrier) configure() {
-	c.contested = c.contested && c.rate > 0
 	c.speculates = c.settings.References == "auto"
 	c.encoder.SetOptions(encoderOptions(&c.settings))
 	c.encoder.Shed(0)

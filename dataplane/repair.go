@@ -77,6 +77,9 @@ func (c *tunnelCarrier) configureRepair() {
 	state, l := c.repairState(), c.lanes[0]
 	l.SetRepair(state == RepairOn)
 	l.Options.Feedback = c.findsRate() || c.rate > 0 && (state == RepairOn || state == RepairContested)
+	if !l.Options.Feedback {
+		c.rate, c.contested = c.settings.WANRate, false
+	}
 }
 
 // sendInOrder encodes frames one at a time, since only TCP's can wait for the bytes that they refer to.

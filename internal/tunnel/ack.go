@@ -89,7 +89,9 @@ func (l *Lane) readReport(body []byte, number uint64) (ok bool) {
 		}
 		body = body[size:]
 	}
-	awaited, rebuilt, span := fields[0], fields[1], fields[2]
+	awaited := fields[0]
+	rebuilt := fields[1]
+	span := fields[2]
 	// The report may have moved on to the datagram after the one that it counted from.
 	l.floor = max(l.floor, number-min(awaited+1, number))
 	if rebuilt > l.peerRebuilt {

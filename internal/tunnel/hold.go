@@ -61,10 +61,10 @@ func (l *Lane) expect(number uint64, how carriage) {
 		l.abandon(number - wide)
 		l.sweep(true)
 	}
-	if how == once {
+	if how == once && !l.reports() {
 		return
 	}
-	if number > l.highest+1 {
+	if how != once && number > l.highest+1 {
 		l.reportUntil = l.now + lossMemory
 	}
 	for n := number - min(number-l.highest, wide) + 1; n <= number; n++ {

@@ -51,7 +51,8 @@ func (l *Lane) Open(datagram []byte) Outcome {
 	if session == nil {
 		return UnknownSession
 	}
-	ahead, how, limit := int64(int32(uint32(header)-uint32(l.highest))), once, int64(window)
+	ahead := int64(int32(uint32(header) - uint32(l.highest)))
+	how, limit := once, int64(window)
 	opened := &l.opened
 	if header>>56&keptFlag != 0 {
 		if l.repair == nil {

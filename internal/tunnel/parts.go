@@ -44,7 +44,7 @@ func (p *parts) evict(held *part) {
 func (p *parts) takeBuffer(highest uint64) uint16 {
 	for len(p.free) == 0 {
 		p.evictedTo++
-		if highest-p.evictedTo >= wide || p.evictedTo > highest-window {
+		if age := highest - p.evictedTo; age >= wide || age < window {
 			p.evictedTo = highest - wide + 1
 		}
 		p.evict(&p.heads[p.evictedTo%wide])

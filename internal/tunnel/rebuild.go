@@ -127,7 +127,8 @@ func (l *Lane) rebuild(s *system) (ok bool) {
 		n := s.first + uint64(member)
 		for i, name := range s.names[:s.count] {
 			factor := coefficient(int(name), member)
-			if d := &l.recent[n%recentCount]; l.seen.has(n) {
+			if l.seen.has(n) {
+				d := &l.recent[n%recentCount]
 				addShard(s.rows[i][maxRows:], factor, d.buffer[:d.size], &l.scratch)
 			} else {
 				s.rows[i][lost] = factor

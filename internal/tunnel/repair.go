@@ -86,8 +86,9 @@ func (l *Lane) SetRepair(on bool) {
 func (l *Lane) Repairing() bool { return l.repairing }
 
 // patience is how long a lost datagram is sent again, and how long the records after it wait.
+// On a path that has been clean, the loss of a last datagram shows only after a lazy acknowledgement's time.
 func (l *Lane) patience() time.Duration {
-	return min(5*l.roundTrip+100*time.Millisecond, 4*time.Second)
+	return min(5*l.roundTrip+lazyDelay+100*time.Millisecond, 4*time.Second)
 }
 
 // Lossy reports whether repair has had work lately. The lane must be Repairing.

@@ -11,8 +11,10 @@ import (
 var tcp, otherTCP, udp = Flow{1, true}, Flow{2, true}, Flow{1, false}
 
 // repairing returns lanes that have just found a round trip of 80 ms, although their path has no delay.
-func repairing() *lanes {
-	p := newLanes(1<<31 - 300)
+func repairing() *lanes { return repairingAfter(1<<31 - 300) }
+
+func repairingAfter(first uint64) *lanes {
+	p := newLanes(first)
 	for _, s := range []*side{p.a, p.b} {
 		s.AllowRepair(make([]byte, RepairMemory))
 		s.SetRepair(true)
@@ -141,6 +143,27 @@ func TestARecordWhosePartWasEvictedFails(t *testing.T) {
 	}
 }
 
+func TestPartsAreEvictedEarlyInAnEpochToo(t *testing.T) {
+	p := repairingAfter(0)
+	for number := uint64(10_000); number > 1000; number -= 2 {
+		p.a.transmit(number, kept, []byte{lastPart, 1, 1, firstPart, 1})
+		p.b.Open(p.a.take()[0])
+	}
+	if len(p.b.parts.free) > 0 || len(p.b.delivered) > 0 {
+		t.Errorf("%d buffers are free, and %d records came", len(p.b.parts.free), len(p.b.delivered))
+	}
+}
+
+func TestALastDatagramIsResentOnAPathThatWasClean(t *testing.T) {
+	p := repairing()
+	p.a.roundTrip = time.Millisecond
+	p.a.send(tcp, "last")
+	p.run(400 * time.Millisecond)
+	if p.b.got() != "last" {
+		t.Errorf("%q came", p.b.got())
+	}
+}
+
 func TestParityRebuildsAsManyAsItHasRows(t *testing.T) {
 	p := repairing()
 	for seed := range uint64(200) {
@@ -210,7 +233,7 @@ func TestTheFlagsOfAKeptDatagramAreChecked(t *testing.T) {
 func FuzzRepair(f *testing.F) {
 	f.Add([]byte{wholeRecord + 3, markFlag, 4, 7, firstPart, alone}, []byte{extension, 9, parity, 2, 0, 1, 3, 0, 1, 6, 0}, uint16(1), true)
 	f.Add([]byte{extension, 7, report, 1, 1, 1, 2, 0, 8}, []byte{lastPart, 1, 2, wholeRecord + 1, 2}, uint16(wide), false)
-	p := repairing()
+	p := repairingAfter(0)
 	f.Fuzz(func(t *testing.T, first, second []byte, skip uint16, keeps bool) {
 		p.b.delivered, p.b.outbox = nil, nil
 		how := once

@@ -83,6 +83,8 @@ func TestLossLosesFramesAndAltersNone(t *testing.T) {
 	if r := run(t, o); r.LostFrames > 0 || r.RepairBytes == 0 || r.WireSavedPercent < 70 {
 		t.Errorf("with repair: lost %d frames, spent %d bytes and saved %.1f%%", r.LostFrames, r.RepairBytes, r.WireSavedPercent)
 	}
+	o = piped(bytes.Repeat(noise(1<<20), 8))
+	o.Loss, o.RoundTrip = 0.05, time.Millisecond
 	o.Settings = append(o.Settings, "repair=off")
 	if r := run(t, o); r.LostFrames == 0 || r.LostFrames > r.Frames/5 || r.WireSavedPercent < 70 {
 		t.Errorf("lost %d of %d frames and saved %.1f%%", r.LostFrames, r.Frames, r.WireSavedPercent)

@@ -54,6 +54,9 @@ guided Scaling -timeout 1h
 title 'Minimal frames, in the time of sealing one datagram; awkward payloads, against new text'
 guided 'Minimal|Awkward' -count 5
 
+title 'Repair on a clean link, against none'
+guided RepairWhenClean
+
 if ((${#traces[@]})); then
   title 'Savings against the offered rate'
   guided Offered -timeout 1h -picture "$PWD/docs/offered.svg"
@@ -72,5 +75,6 @@ if ((EUID == 0)); then
   for _ in 1 2 3; do ./refrain bench veth; done
   title 'Live'
   for _ in 1 2 3; do benchmark ./perf/live SlowLink; done
-  benchmark ./perf/live 'Cache|Labels|Rate|Overload|Burst|SocketMode|Recovery|Failover|Idle'
+  benchmark ./perf/live 'Cache|Labels|Rate|Overload|Burst|SocketMode|Recovery|Failover|Idle' -timeout 1h
+  benchmark ./perf/live Repair -count 5 -timeout 1h
 fi

@@ -78,6 +78,27 @@ func BenchmarkAwkwardPayloads(b *testing.B) {
 	b.ReportMetric(0, "ns/op")
 }
 
+// BenchmarkRepairWhenClean reports the speed of a paced link with repair against that without, for one flow.
+func BenchmarkRepairWhenClean(b *testing.B) {
+	data := make([]byte, 64<<20)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(data)
+	var encode, decode []float64
+	for range 15 {
+		var results [2]*CodecReport
+		for i, repair := range []string{"repair=auto", "repair=off"} {
+			var err error
+			if results[i], err = Codec(b.Context(), settingsWith(b, "wan-rate=100gbit", repair), "-", bytes.NewReader(data)); err != nil {
+				b.Fatal(err)
+			}
+		}
+		encode = append(encode, results[0].EncodeGbps/results[1].EncodeGbps)
+		decode = append(decode, results[0].DecodeGbps/results[1].DecodeGbps)
+	}
+	b.ReportMetric(slices.Sorted(slices.Values(encode))[len(encode)/2], "encode")
+	b.ReportMetric(slices.Sorted(slices.Values(decode))[len(decode)/2], "decode")
+	b.ReportMetric(0, "ns/op")
+}
+
 // BenchmarkMinimalFrames reports how many each side handles in the time that sealing 1440 bytes takes.
 func BenchmarkMinimalFrames(b *testing.B) {
 	r := play(b, "", "compress=off")

@@ -206,6 +206,8 @@ func TestTodayTalksToTheRelease(t *testing.T) {
 					command := l.Command(end, "--set", "store-size=128MiB", "--wan-mode", mode, "--peer", peer)
 					if end == oldEnd {
 						command.Path = old
+					} else if mode == "socket" { // so that today's end would use what the release lacks, if it could
+						command.Args = append(command.Args, pacedTo("1gbit")...)
 					}
 					l.must(l.Start(end, command))
 				}

@@ -52,7 +52,8 @@ func simulateRepair(seed uint64, frames int) (o outcome, _ error) {
 	}
 	s.wait(6 * time.Second)
 	for i := range s.directions {
-		d, near, far := &s.directions[i], s.Sites[i].Stats(), s.Sites[1-i].Stats()
+		d := &s.directions[i]
+		near, far := s.Sites[i].Stats(), s.Sites[1-i].Stats()
 		o.add(outcome{delivered: d.delivered, savedBytes: d.saved, resent: int(near.Repair.Resent), parity: int(near.Repair.Parity)})
 		s.checkCounters(i)
 		if near.Repair.Unrepaired > 0 { // by very bad luck
