@@ -175,11 +175,13 @@ func (f *Finder) adjust(now, period, base time.Duration, delivered float64) {
 	case delivered < 1-tolerated && all.Limited && queue < 3*target:
 		f.rate = min(f.rate, max(bitRate(all.Arrived, allTook), deepestCut*f.rate))
 		wanted = f.found(f.rate)
-	case queue < target/3 && f.rounds[0].Limited:
+	case f.rounds[0].Limited && (queue < target/3 || f.growth == startGrowth && queue < 2*target):
 		wanted = max(f.grow(periods, bitRate(all.Passed, allTook)), f.capacity)
 	case measured && queue > 3*target:
 		wanted = correction * f.found(bitRate(full.Arrived, fullTook))
-	case measured && full.Limited: // with a short queue, loss is noise, and takes the link's time too
+	// With a short queue, loss is noise, and takes the link's time too. If much less has passed than
+	// the pace allows, the hosts have paused, and the queue may be only jitter.
+	case measured && full.Limited && bitRate(full.Passed, fullTook) > 0.75*f.rate:
 		wanted = correction * f.found(bitRate(full.Passed, fullTook))
 	case queue > target:
 		wanted *= math.Pow(correction, periods)

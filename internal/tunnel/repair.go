@@ -18,7 +18,7 @@ const (
 	lossMemory = 10 * time.Second
 	// Under this round trip, a resend is as quick as parity.
 	shortTrip = groupSpan / 2
-	soundings = 128
+	soundings = 384
 )
 
 // RepairCounters are a lane's totals.
@@ -55,7 +55,7 @@ func (l *Lane) AllowRepair(memory []byte) {
 	}
 	l.repair = l.spareRepair
 	l.keeper.start(memory[:keptMemory])
-	l.holder.bytes = memory[keptMemory:]
+	l.bytes = memory[keptMemory:]
 	l.rebuilder.start()
 	l.loss.lastLoss = -never
 	l.credit = mostCredit
@@ -120,7 +120,7 @@ func (l *Lane) soundAt() time.Duration {
 	if l.sounded == soundings || l.roundTrip < shortTrip || !l.Up() {
 		return never
 	}
-	return l.lastSeal + time.Millisecond
+	return l.lastSeal + time.Millisecond/2
 }
 
 func (l *Lane) sound() (sent bool) {
