@@ -40,7 +40,7 @@ linters:
         edge:
           files: ["**/internal/edge/**"]
           list-mode: lax
-          allow: [refrain/internal/packet, refrain/workers]
+          allow: [refrain/internal/edge, refrain/internal/packet, refrain/workers]
           deny: [{pkg: refrain}]
         mrtcp:
           files: ["**/internal/mrtcp/**"]

@@ -50,7 +50,8 @@ type Status struct {
 	WANRateBitsPerSecond int  `json:"wan_rate_bits_per_second"`
 	Contested            bool `json:"contested"` // auto does not pace for now, since others keep the link's queue long
 
-	Repair *Repair `json:"repair,omitempty"` // only in a tunnel
+	Repair       *Repair       `json:"repair,omitempty"`     // only in a tunnel
+	Acceleration *Acceleration `json:"accelerate,omitempty"` // only once accelerate has been on
 
 	Link   string  `json:"link"` // tunnel or bridge; a bridge has no peer, stores or savings
 	Video  Video   `json:"video"`
@@ -73,6 +74,20 @@ type Repair struct {
 	// Frames from the peer that have waited for an earlier one, and those of them that went on without it.
 	Held    uint64 `json:"held_frames"`
 	Expired uint64 `json:"expired_frames"`
+}
+
+// Acceleration is the state of the connections that an end answers for.
+type Acceleration struct {
+	State       string `json:"state"` // on, or why new connections pass untouched: off, unpaced, peer, contested or no-memory
+	Connections int    `json:"connections"`
+	HeldBytes   int    `json:"held_bytes"`
+	SizeBytes   int    `json:"size_bytes"`
+
+	Accelerated uint64 `json:"accelerated_connections"`
+	NoRoom      uint64 `json:"no_room_connections"`
+	Reset       uint64 `json:"reset_connections"`
+	TakenBytes  uint64 `json:"taken_bytes"` // from this LAN's hosts
+	FedBytes    uint64 `json:"fed_bytes"`   // to them
 }
 
 // Labels is the state of labelled content.
@@ -197,6 +212,10 @@ type Flow struct {
 	SavedPercent float64 `json:"saved_percent"`    // before the tunnel's overhead
 	Opaque       bool    `json:"opaque"`           // most of what was searched looked encrypted or compressed
 	Bypass       string  `json:"bypass,omitempty"` // why most of its bytes were not searched
+
+	// These are for TCP, once accelerate has been on.
+	Accelerated    bool   `json:"accelerated"`
+	NotAccelerated string `json:"not_accelerated,omitempty"` // why
 
 	// These are for a flow in which the paced queue has found video.
 	Video           string `json:"video,omitempty"` // mpeg2, h264 or h265

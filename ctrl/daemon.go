@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -28,6 +29,7 @@ type end interface {
 	ListCache(ctx context.Context, prefix string, limit int) ([]dataplane.CachedObject, error)
 	PurgeCache(ctx context.Context, prefix string) (int, error)
 	LabelledFlows() []dataplane.LabelledFlow
+	Accelerated(from, to netip.AddrPort) string
 	Mark(dataplane.Mark) (labelled bool, err error)
 	Modes() (lan, wan string)
 	Warnings() []string

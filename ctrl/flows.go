@@ -45,6 +45,12 @@ func (d *daemon) flows() []Flow {
 		if l, ok := labelled[[2]netip.AddrPort{f.From, f.To}]; ok && f.Protocol == packet.TCP {
 			flow.LabelledBytes, flow.SparedBytes = l.Labelled, l.Spared
 		}
+		if f.Protocol == packet.TCP {
+			flow.NotAccelerated = d.end.Accelerated(f.From, f.To)
+		}
+		if flow.NotAccelerated == "yes" {
+			flow.Accelerated, flow.NotAccelerated = true, ""
+		}
 		flows = append(flows, flow)
 	}
 	slices.SortStableFunc(flows, func(a, b Flow) int { return cmp.Compare(b.FrameBytes, a.FrameBytes) })

@@ -71,6 +71,9 @@ func writeMetrics(out io.Writer, s *dataplane.Stats, shedding bool) {
 	if s.Labels != nil {
 		writeLabelMetrics(metric, s.Labels)
 	}
+	if s.Acceleration != nil {
+		writeAccelerationMetrics(metric, s.Acceleration)
+	}
 	if s.Cache != nil {
 		writeCacheMetrics(metric, s.Cache)
 	}

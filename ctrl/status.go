@@ -57,6 +57,7 @@ func (d *daemon) status() Status {
 	s.Cache = cacheStatus(now.Cache)
 	s.WANRateBitsPerSecond, s.Contested = now.Rate, now.Contested
 	s.Labels = labelStatus(now.Labels)
+	s.Acceleration = accelerationStatus(now.Acceleration)
 	s.Link = "tunnel"
 	if d.bridge {
 		s.Link = "bridge"

@@ -57,6 +57,10 @@ func (d *daemon) warnings(now, before *sample) []string {
 	if text := lossWarning(now, before, d.operator.WANRate); text != "" {
 		warnings = append(warnings, text)
 	}
+	if text := accelerationWarning(now.Acceleration, before.Acceleration); text != "" {
+		warnings = append(warnings, text)
+	}
+	warn(d.waitsForRoundTrips(now), roundTripHint)
 	warn(d.operator.Autotune && d.tuner.Shedding(), "The workers are overloaded, so they search less for now.")
 
 	bytes := now.Encoder.Total().Bytes - before.Encoder.Total().Bytes

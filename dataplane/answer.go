@@ -1,12 +1,15 @@
 package dataplane
 
 import (
+	"math/bits"
+	"net/netip"
 	"time"
 
+	"refrain/internal/edge"
 	"refrain/internal/packet"
 )
 
-// Two stages answer for hosts: the object cache's edge, which is nearer to the LAN, and the labels.
+// Three stages answer for hosts. From the LAN to the link, they are the object cache's edge, the labels and custody.
 // This file joins them, and brings both directions of a connection to one worker.
 
 func (w *worker) stepAnswers(most int) (busy bool, due time.Duration) {
@@ -25,27 +28,42 @@ func (w *worker) stepAnswers(most int) (busy bool, due time.Duration) {
 		worked, next := w.stepLabels(most)
 		busy, due = busy || worked, min(due, next)
 	}
+	if w.custody != nil {
+		worked, next := w.stepCustody()
+		busy, due = busy || worked, min(due, next)
+	}
 	return busy, due
 }
 
 // answerLAN returns those of an input's frames that go on to the link.
 func (w *worker) answerLAN(in *input, frames [][]byte) [][]byte {
-	if w.labels != nil && in == &w.labels.own {
-		return frames
-	}
-	if w.edge != nil && in != &w.edge.own {
+	fromLabels := w.labels != nil && in == &w.labels.own
+	if w.edge != nil && in != &w.edge.own && !fromLabels {
 		frames = w.edge.FromLAN(w.now, frames)
 	}
-	if w.labels != nil {
+	if w.labels != nil && !fromLabels {
 		frames = w.labels.fromLAN(w.now, frames)
+	}
+	if w.custody != nil {
+		frames = w.custody.fromLAN(w.now, frames)
 	}
 	return frames
 }
 
 // answerer returns the worker that must see a frame, if it matters which does.
 func (w *worker) answerer(frame []byte, layout *packet.Layout, fromServer bool) (owner int, ok bool) {
-	if w.edge != nil {
-		owner, ok = w.edgeOwner(frame, layout, fromServer)
+	switch {
+	case layout.Protocol == packet.TCP && layout.HasPorts():
+		client, server := layout.Endpoints(frame)
+		if fromServer {
+			client, server = server, client
+		}
+		owner = w.ownerOfConnection(client, server)
+		ok = w.custody != nil || w.edge != nil && w.edge.cache.ports.Has(server.Port())
+	case w.custody != nil && layout.Protocol != packet.UDP:
+		var complaint edge.TooBig
+		complaint, ok = edge.ParseTooBig(frame)
+		owner = w.ownerOfConnection(complaint.From, complaint.To)
 	}
 	if labels := w.end.labels; labels != nil {
 		return labelWorker, ok || labels.Concerns(frame)
@@ -53,19 +71,43 @@ func (w *worker) answerer(frame []byte, layout *packet.Layout, fromServer bool) 
 	return owner, ok
 }
 
+// ownerOfConnection gives the same worker for its two ends in either order.
+func (w *worker) ownerOfConnection(a, b netip.AddrPort) int {
+	word := func(end netip.AddrPort) uint64 {
+		address := end.Addr().As16()
+		return uint64(end.Port())<<16 | uint64(address[14])<<8 | uint64(address[15])
+	}
+	place, _ := bits.Mul64((word(a)+word(b))*0x9e3779b97f4a7c15, uint64(len(w.end.workers)))
+	return int(place)
+}
+
 // passesToLAN reports whether a frame from the WAN goes on to the LAN now, by this worker.
-func (w *worker) passesToLAN(frame []byte) bool {
+func (w *worker) passesToLAN(frame []byte, marked bool) bool {
 	if w.byServer != nil {
 		var layout packet.Layout // w.layout is the datagram's
 		layout.Parse(frame)
 		if owner, ok := w.answerer(frame, &layout, true); ok && owner != w.id {
-			if !send(w.byServer[owner], frame) {
+			if !steer(w.byServer[owner], frame, marked) {
 				w.counters.Drops[LANFull]++
 			}
 			return false
 		}
 	}
-	return w.passesLabels(frame) && w.passesEdge(frame)
+	return w.passesCustody(frame, marked) && w.passesLabels(frame) && w.passesEdge(frame)
+}
+
+// steer sends a frame with one more byte, which says whether it is marked.
+func steer(to Sender, frame []byte, marked bool) bool {
+	buffer := to.Buffer()
+	if len(buffer) <= len(frame) {
+		return false
+	}
+	buffer[copy(buffer, frame)] = 0
+	if marked {
+		buffer[len(frame)] = custodyMark
+	}
+	to.Send(len(frame) + 1)
+	return true
 }
 
 func (w *worker) passesLabels(frame []byte) bool {
@@ -92,7 +134,8 @@ func (w *worker) receiveSteered(in *input) (busy bool) {
 	}
 	frames := in.frames[:in.Receive(in.frames[:])]
 	for _, frame := range frames {
-		if w.passesLabels(frame) {
+		frame, mark := frame[:len(frame)-1], frame[len(frame)-1]
+		if w.passesCustody(frame, mark == custodyMark) && w.passesLabels(frame) {
 			w.deliverByEdge(frame)
 		}
 	}

@@ -3,6 +3,7 @@ package dataplane
 import (
 	"errors"
 
+	"refrain/internal/edge/custody"
 	"refrain/internal/tunnel"
 	"refrain/shim"
 )
@@ -19,6 +20,13 @@ type laneCodec struct {
 func (d *laneCodec) Deliver(record []byte, order uint64, mayWait bool) tunnel.Result {
 	w := d.carrier.worker
 	buffer := w.lan.Buffer()
+	marked := len(record) > 0 && record[0] == custodyMark
+	if marked {
+		record = record[1:]
+		if w.custody != nil {
+			buffer = w.custody.decoded[:]
+		}
+	}
 	frame, applied, err := d.decoder.Decode(buffer, record, order)
 	switch {
 	case err != nil && mayWait && errors.Is(err, shim.ErrMissing):
@@ -27,6 +35,7 @@ func (d *laneCodec) Deliver(record []byte, order uint64, mayWait bool) tunnel.Re
 		w.counters.Drops[d.explain(err)]++
 	case buffer == nil:
 		w.counters.Drops[LANFull]++
+	case marked && w.custody == nil && !custody.Handshake(frame): // it is from before this end's start
 	case len(frame) > min(len(buffer), w.end.config.LAN.MaxFrame) || len(frame) == 0:
 		w.counters.Drops[TooLongForLAN]++
 	default:
@@ -36,7 +45,7 @@ func (d *laneCodec) Deliver(record []byte, order uint64, mayWait bool) tunnel.Re
 		if w.settings.MSSClamp {
 			d.lane.clampMSS(frame)
 		}
-		if !w.answers || w.passesToLAN(frame) {
+		if !w.answers || w.passesToLAN(frame, marked) {
 			w.lan.Send(len(frame))
 			w.counters.LANOut.add(len(frame))
 		}

@@ -25,6 +25,9 @@ func (c *tunnelCarrier) receive() (busy bool) {
 			busy = c.receiveDatagrams(in) || busy
 		}
 	}
+	if c.custody != nil {
+		c.custody.Conditions = c.custodyConditions()
+	}
 	return c.mend() || busy
 }
 

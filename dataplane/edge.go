@@ -1,11 +1,9 @@
 package dataplane
 
 import (
-	"math/bits"
 	"time"
 
 	"refrain/internal/edge"
-	"refrain/internal/packet"
 	"refrain/workers"
 )
 
@@ -68,19 +66,4 @@ func (s *edgeStage) wakeCache() {
 	if s.told {
 		s.cache.loop.Wake()
 	}
-}
-
-// edgeOwner returns the worker that sees both directions of the frame's connection, if that is one for the cache.
-func (w *worker) edgeOwner(frame []byte, layout *packet.Layout, fromServer bool) (owner int, ok bool) {
-	if layout.Protocol != packet.TCP || !layout.HasPorts() {
-		return 0, false
-	}
-	client, server := layout.Endpoints(frame)
-	if fromServer {
-		client, server = server, client
-	}
-	address := client.Addr().As16()
-	mixed := (uint64(client.Port())<<16 | uint64(address[14])<<8 | uint64(address[15])) * 0x9e3779b97f4a7c15
-	place, _ := bits.Mul64(mixed, uint64(len(w.end.workers)))
-	return int(place), w.edge.cache.ports.Has(server.Port())
 }

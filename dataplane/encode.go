@@ -14,16 +14,17 @@ type tunnelCarrier struct {
 	*worker
 	peer *peer
 
-	encoder     *shim.Encoder
-	emit        func(head, literals []byte)
-	effort      effort
-	speculates  bool
-	batch       int      // frames that datagramsPerBatch is enough for
-	encoding    [][]byte // for the probe
-	contested   bool     // see tunnel.Finder
-	peerRepairs bool
-	flow        tunnel.Flow // of the frame that is being encoded, under repair
-	paused      bool        // while the store is changed under it
+	encoder                      *shim.Encoder
+	emit                         func(head, literals []byte)
+	effort                       effort
+	speculates                   bool
+	batch                        int      // frames that datagramsPerBatch is enough for
+	encoding                     [][]byte // for the probe
+	contested                    bool     // see tunnel.Finder
+	peerRepairs, peerAccelerates bool
+	prefixed                     []byte      // the head of a marked frame's record
+	flow                         tunnel.Flow // of the frame that is being encoded, under repair
+	paused                       bool        // while the store is changed under it
 
 	// lanes[i] is lane id + i × workers. The first carries this worker's records;
 	// the others exist because the peer has more workers.
@@ -43,6 +44,7 @@ func newTunnelCarrier(p *peer, w *worker) *tunnelCarrier {
 	c.encoder = shim.NewEncoder(p.store.Shard(w.id), refrain.Kernel(config.Settings.CPUKernel), shim.Options{})
 	c.encoder.Observe = config.Probe.Match
 	c.emit = c.put
+	c.prefixed = make([]byte, 0, 1+shim.MaxRecord)
 	c.effort.Steps = shim.MaxShed
 	longestRecord := config.LAN.MaxFrame + shim.MaxRecord - shim.MaxFrame
 	c.batch = min(batchSize, (datagramsPerBatch-tunnel.TickDatagrams)/tunnel.DatagramsFor(longestRecord))
@@ -54,6 +56,9 @@ func (c *tunnelCarrier) configure() {
 	c.encoder.SetOptions(encoderOptions(&c.settings))
 	c.encoder.Shed(0)
 	c.configureLanes()
+	if c.custody != nil {
+		c.custody.Conditions = c.custodyConditions()
+	}
 }
 
 // screen drops the tunnel's own datagrams, which come when both ports share a switch.
@@ -120,6 +125,9 @@ func (c *tunnelCarrier) send(frames [][]byte) (cost int) {
 }
 
 func (c *tunnelCarrier) put(head, literals []byte) {
+	if c.sendsMarked {
+		head = append(append(c.prefixed, custodyMark), head...)
+	}
 	var first, last uint64
 	if l := c.lanes[0]; l.Repairing() {
 		first, last = l.PutInOrder(c.flow, head, literals)

@@ -7,7 +7,7 @@
 //
 //	port    port.go, wiring.go
 //	admit   admit.go
-//	answer  answer.go: edge.go, with cache.go off the packet path, and labels.go
+//	answer  answer.go: edge.go, with cache.go off the packet path, labels.go and custody.go
 //	queue   pace.go
 //	link    encode.go and lane.go for a tunnel, wire.go for a bridge
 //
@@ -61,13 +61,15 @@ func (c *Config) workers() int { return max(c.Settings.Workers, 1) }
 
 // An End is a node: one end of a tunnel, or a bridge.
 type End struct {
-	config   Config
-	link     link
-	cache    *objectCache  // nil if there is none
-	labels   *labelStage   // nil if there is none
-	stepped  time.Duration // the time of the last Step
-	stations stations
-	workers  []*worker
+	config            Config
+	link              link
+	cache             *objectCache  // nil if there is none
+	labels            *labelStage   // nil if there is none
+	acceleration      *acceleration // nil until accelerate is first on
+	accelerationError error
+	stepped           time.Duration // the time of the last Step
+	stations          stations
+	workers           []*worker
 
 	control              sync.Mutex  // never taken by a worker
 	closedLAN, closedWAN kernelDrops // of queues that are gone
@@ -123,6 +125,10 @@ func newEnd(config Config, open func(*Config) (transport, error)) (_ *End, err e
 	}
 	e.connect()
 	e.Apply(config.Settings)
+	if err := e.accelerationError; err != nil {
+		e.Close()
+		return nil, err
+	}
 	return e, nil
 }
 
@@ -198,6 +204,7 @@ func (e *End) Apply(s Settings) {
 		}
 		w.carrier.configure()
 	})
+	e.accelerationError = e.openAcceleration(&s)
 }
 
 // Close stops the workers and frees the link's memory. The ports are the caller's to close.
@@ -218,6 +225,10 @@ func (e *End) Close() {
 	if e.labels != nil {
 		e.labels.close()
 		e.labels = nil
+	}
+	if e.acceleration != nil {
+		e.acceleration.region.Free()
+		e.acceleration = nil
 	}
 	e.link.close()
 }

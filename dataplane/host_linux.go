@@ -175,6 +175,7 @@ func (h *Host) Modes() (lan, wan string) {
 // Close sends what has been received, stops the end, and leaves the interfaces as they were found.
 func (h *Host) Close() {
 	if h.End != nil {
+		h.HandOver(time.Sleep)
 		h.lan.StopReceiving()
 		h.drain()
 		h.End.Close()

@@ -29,7 +29,10 @@ type lane struct {
 func (c *tunnelCarrier) openLanes(session tunnel.Link, ownPorts bool) {
 	c.encoder.Reset()
 	c.portTest = portTest{}
-	c.peerRepairs = session.Repairs
+	c.peerRepairs, c.peerAccelerates = session.Repairs, session.Accelerates
+	if c.custody != nil {
+		c.custody.Lose(c.now)
+	}
 	for id := c.id; id < session.Lanes; id += len(c.byLane) {
 		if len(c.lanes) == len(c.spareLanes) {
 			l := &lane{worker: c.worker, id: id}

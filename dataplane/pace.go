@@ -55,7 +55,9 @@ func (w *worker) serveQueue(most int) (busy bool) {
 		if w.popped[0] == nil {
 			break
 		}
+		w.sendsMarked = w.queue.WasMarked()
 		w.queue.Charge(w.carrier.send(w.popped[:]))
+		w.sendsMarked = false
 		busy = true
 	}
 	return busy

@@ -136,9 +136,10 @@ type Stats struct {
 	StoreUsed, StoreSize int
 	Kernel               refrain.Kernel
 
-	Cache  *CacheStats // nil without one
-	Labels *LabelStats // nil without label-ports or label-cache-size
-	Bridge bool        // the link is a plain wire
+	Cache        *CacheStats        // nil without one
+	Labels       *LabelStats        // nil without label-ports or label-cache-size
+	Acceleration *AccelerationStats // nil until accelerate is first on
+	Bridge       bool               // the link is a plain wire
 	// Pictures of video that wan-rate has let through and dropped, and the bytes cut from datagrams that were sent.
 	PicturesSent, PicturesDropped, CutBytes uint64
 }
@@ -182,6 +183,9 @@ func (e *End) Stats() Stats {
 	if e.labels != nil {
 		s.Labels = new(LabelStats)
 	}
+	if e.acceleration != nil || e.accelerationError != nil {
+		s.Acceleration = &AccelerationStats{State: "no-memory", Size: e.config.Settings.AccelerateMemory}
+	}
 	e.each(func(w *worker) { w.report(&s) })
 
 	lan := e.closedLAN.plus(e.config.LAN)
@@ -215,6 +219,9 @@ func (w *worker) report(s *Stats) {
 	}
 	if w.labels != nil {
 		w.labels.report(s)
+	}
+	if w.custody != nil {
+		w.custody.report(s.Acceleration)
 	}
 }
 

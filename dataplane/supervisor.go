@@ -63,7 +63,7 @@ func (p *peer) startSupervisor() {
 	p.handshake = tunnel.NewHandshake(tunnel.HandshakeConfig{
 		Key: config.Key, Random: config.Random, Lanes: config.workers(), StoreSize: config.Settings.StoreSize,
 		Waits: config.Settings.Peer == "" && !config.Peer.IsValid(), Origin: config.Origin, Install: p.install,
-		Repairs: !config.Probe.Released,
+		Features: tunnel.Features{Repairs: !config.Probe.Released, Accelerates: !config.Probe.Released},
 		Send: func(to netip.AddrPort, message []byte) {
 			p.handshakeOut.add(framedSize(to, message))
 			p.network.sendHandshake(p.called, to, message)

@@ -75,7 +75,7 @@ func (c *wireCarrier) deliver(frame []byte) {
 	switch {
 	case len(frame) > config.LAN.MaxFrame:
 		c.counters.Drops[TooLongForLAN]++
-	case c.answers && !c.passesToLAN(frame):
+	case c.answers && !c.passesToLAN(frame, false):
 	case send(c.lan, frame):
 		c.counters.LANOut.add(len(frame))
 	default:

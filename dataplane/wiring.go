@@ -97,7 +97,7 @@ func (w *worker) connectInputs(wan wanShape) {
 			other.lanInputs = append(other.lanInputs, in)
 		}
 		if other != w && sharesEdge {
-			out, in := w.relayTo(other, tunnel.MaxRecords, config.LAN.MaxFrame)
+			out, in := w.relayTo(other, tunnel.MaxRecords, config.LAN.MaxFrame+1)
 			w.byServer[other.id] = out
 			other.edgeInputs = append(other.edgeInputs, in)
 		}

@@ -26,16 +26,18 @@ type worker struct {
 	counters Counters
 	wiring
 
-	edge    *edgeStage  // nil without a cache
-	labels  *labelStage // nil without labels, and for all workers but one
-	answers bool        // the node has either
+	edge    *edgeStage    // nil without a cache
+	labels  *labelStage   // nil without labels, and for all workers but one
+	custody *custodyStage // nil until accelerate is first on
+	answers bool          // the node has any of those
 	queue   *queue.Queue
 	carrier carrier
 
-	onStandby bool          // it sends by Config.Standby
-	backlog   atomic.Uint32 // for the workers that this one steers frames to
-	layout    packet.Layout
-	popped    [1][]byte
+	onStandby   bool          // it sends by Config.Standby
+	backlog     atomic.Uint32 // for the workers that this one steers frames to
+	layout      packet.Layout
+	popped      [1][]byte
+	sendsMarked bool // that frame is custody's
 
 	blocked      bool // in this step, input has waited for an output that is full
 	blockedSince time.Duration

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"strings"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
@@ -36,8 +37,18 @@ func flowsCommand() *cobra.Command {
 	}, &client), &asJSON)
 }
 
-// flowNote says what became of a flow's pictures, or why it saves little.
 func flowNote(f ctrl.Flow) string {
+	notes := []string{savingsNote(f)}
+	if f.Accelerated {
+		notes = append(notes, "accelerated")
+	} else if f.NotAccelerated != "" {
+		notes = append(notes, "not accelerated: "+f.NotAccelerated)
+	}
+	return strings.TrimPrefix(strings.Join(notes, "; "), "; ")
+}
+
+// savingsNote says what became of a flow's pictures, or why it saves little.
+func savingsNote(f ctrl.Flow) string {
 	switch {
 	case f.Video != "":
 		return f.Video + ": " + picturesWords(f.PicturesSent, f.PicturesDropped)

@@ -172,6 +172,14 @@ func repairLine(s *ctrl.Status) string {
 	return ""
 }
 
+func accelerationLine(a *ctrl.Acceleration) string {
+	line := fmt.Sprintf("%d accelerated now, %d in all; %s of %s held", a.Connections, a.Accelerated, human.Bytes(a.HeldBytes), human.Bytes(a.SizeBytes))
+	if a.State != "on" {
+		line += "; no new ones: " + a.State
+	}
+	return line
+}
+
 func picturesWords(sent, dropped uint64) string {
 	return fmt.Sprintf("%d pictures sent, %d dropped", sent, dropped)
 }
@@ -202,6 +210,9 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	}
 	if text := repairLine(s); text != "" {
 		line("repair", "%s", text)
+	}
+	if a := s.Acceleration; a != nil {
+		line("tcp", "%s", accelerationLine(a))
 	}
 	if isBridge(s) {
 		line("sent", "%s", human.Bytes(s.Sent.FrameBytes))

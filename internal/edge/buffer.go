@@ -1,95 +1,150 @@
 package edge
 
-const chunkSize = 4096
+import "sync/atomic"
 
-// A pool is the memory of all buffers, in chunks.
-type pool struct {
+// ChunkSize is the unit in which a Pool's memory is taken.
+const ChunkSize = 4096
+
+// A Pool is the memory of buffers, in chunks. Workers may share one.
+type Pool struct {
 	bytes []byte
-	next  []int32
-	first int32
-	free  int
+	next  []atomic.Int32
+	top   atomic.Uint64 // of a stack: the first free chunk, and above it a count of changes
+	free  atomic.Int64
 }
 
-func newPool(memory []byte) pool {
-	p := pool{bytes: memory, next: make([]int32, len(memory)/chunkSize), free: len(memory) / chunkSize}
+// NewPool returns a pool whose chunks are all free.
+func NewPool(memory []byte) *Pool {
+	p := &Pool{bytes: memory, next: make([]atomic.Int32, len(memory)/ChunkSize)}
 	for i := range p.next {
-		p.next[i] = int32(i + 1)
+		p.next[i].Store(int32(i + 1))
 	}
+	p.free.Store(int64(len(p.next)))
 	return p
 }
 
-// spare returns the chunks that a buffer may take beyond its first two. The rest are kept so that every one can move.
-func (p *pool) spare() int { return max(p.free-len(p.next)/2, 0) }
+// Chunks returns how many there are in all.
+func (p *Pool) Chunks() int { return len(p.next) }
 
-// A buffer is a list of chunks. The zero buffer is empty.
-type buffer struct {
-	head, tail int32
-	chunks     int
-	start      int // in the first chunk
-	// The chunk that was last used, and its place in the list, so that using the next is quick.
-	cursor      int32
-	cursorPlace int
+// Free returns how many no buffer has.
+func (p *Pool) Free() int { return int(p.free.Load()) }
+
+func (p *Pool) take() (chunk int32, ok bool) {
+	for {
+		top := p.top.Load()
+		chunk = int32(top)
+		if int(chunk) == len(p.next) {
+			return 0, false
+		}
+		if p.top.CompareAndSwap(top, (top>>32+1)<<32|uint64(p.next[chunk].Load())) {
+			p.free.Add(-1)
+			return chunk, true
+		}
+	}
 }
 
-func (b *buffer) size() int { return b.chunks*chunkSize - b.start }
+func (p *Pool) give(chunk int32) {
+	for {
+		top := p.top.Load()
+		p.next[chunk].Store(int32(top))
+		if p.top.CompareAndSwap(top, (top>>32+1)<<32|uint64(chunk)) {
+			p.free.Add(1)
+			return
+		}
+	}
+}
+
+// spare returns the chunks that a buffer may take beyond its first two. The rest are kept so that every one can move.
+func (p *Pool) spare() int { return max(p.Free()-p.Chunks()/2, 0) }
+
+// A Buffer is a list of chunks. The zero Buffer is empty.
+type Buffer struct {
+	head, tail     int32
+	chunks         int
+	start          int // in the first chunk
+	reader, writer cursor
+}
+
+// A cursor is the chunk that was last used, and its place in the list, so that using the next is quick.
+type cursor struct{ chunk, place int32 }
+
+// Size returns the bytes that there is room for.
+func (b *Buffer) Size() int { return b.chunks*ChunkSize - b.start }
+
+// Chunks returns how many it has.
+func (b *Buffer) Chunks() int { return b.chunks }
+
+// Extend adds a chunk, if one is free.
+func (b *Buffer) Extend(p *Pool) bool {
+	chunk, ok := p.take()
+	switch {
+	case !ok:
+		return false
+	case b.chunks == 0:
+		*b = Buffer{head: chunk, reader: cursor{chunk: chunk}, writer: cursor{chunk: chunk}}
+	default:
+		p.next[b.tail].Store(chunk)
+	}
+	b.tail = chunk
+	b.chunks++
+	return true
+}
 
 // grow tries to make room for size bytes.
-func (b *buffer) grow(p *pool, size int) {
-	for b.size() < size && (p.spare() > 0 || b.chunks < 2 && p.free > 0) {
-		chunk := p.first
-		p.first = p.next[chunk]
-		p.free--
-		if b.chunks == 0 {
-			*b = buffer{head: chunk, cursor: chunk}
-		} else {
-			p.next[b.tail] = chunk
+func (b *Buffer) grow(p *Pool, size int) {
+	for b.Size() < size && (p.spare() > 0 || b.chunks < 2) {
+		if !b.Extend(p) {
+			return
 		}
-		b.tail = chunk
-		b.chunks++
 	}
 }
 
 // at returns the bytes from an offset to the end of their chunk.
-func (b *buffer) at(p *pool, offset int) []byte {
+func (b *Buffer) at(p *Pool, c *cursor, offset int) []byte {
 	offset += b.start
-	place := offset / chunkSize
-	if place < b.cursorPlace {
-		b.cursor, b.cursorPlace = b.head, 0
+	place := int32(offset / ChunkSize)
+	if place < c.place {
+		*c = cursor{chunk: b.head}
 	}
-	for ; b.cursorPlace < place; b.cursorPlace++ {
-		b.cursor = p.next[b.cursor]
+	for ; c.place < place; c.place++ {
+		c.chunk = p.next[c.chunk].Load()
 	}
-	return p.bytes[int(b.cursor)*chunkSize:][offset%chunkSize : chunkSize]
+	return p.bytes[int(c.chunk)*ChunkSize:][offset%ChunkSize : ChunkSize]
 }
 
-func (b *buffer) write(p *pool, offset int, data []byte) {
+// Write copies data to an offset, up to which there must be room.
+func (b *Buffer) Write(p *Pool, offset int, data []byte) {
 	for done := 0; done < len(data); {
-		done += copy(b.at(p, offset+done), data[done:])
+		done += copy(b.at(p, &b.writer, offset+done), data[done:])
 	}
 }
 
-func (b *buffer) read(p *pool, offset int, dst []byte) {
+// Read fills dst from an offset.
+func (b *Buffer) Read(p *Pool, offset int, dst []byte) {
 	for done := 0; done < len(dst); {
-		done += copy(dst[done:], b.at(p, offset+done))
+		done += copy(dst[done:], b.at(p, &b.reader, offset+done))
 	}
 }
 
-// consume frees the first n bytes.
-func (b *buffer) consume(p *pool, n int) {
-	for b.start += n; b.start >= chunkSize; b.start -= chunkSize {
+// Consume frees the first n bytes.
+func (b *Buffer) Consume(p *Pool, n int) {
+	for b.start += n; b.start >= ChunkSize; b.start -= ChunkSize {
 		chunk := b.head
-		b.head = p.next[chunk]
+		b.head = p.next[chunk].Load()
 		b.chunks--
-		b.cursorPlace--
-		p.next[chunk], p.first = p.first, chunk
-		p.free++
+		b.reader.place--
+		b.writer.place--
+		p.give(chunk)
 	}
-	if b.cursorPlace < 0 {
-		b.cursor, b.cursorPlace = b.head, 0
+	for _, c := range [...]*cursor{&b.reader, &b.writer} {
+		if c.place < 0 {
+			*c = cursor{chunk: b.head}
+		}
 	}
 }
 
-func (b *buffer) release(p *pool) {
-	b.consume(p, b.size())
-	*b = buffer{}
+// Release frees all of it.
+func (b *Buffer) Release(p *Pool) {
+	b.Consume(p, b.Size())
+	*b = Buffer{}
 }

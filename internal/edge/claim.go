@@ -39,11 +39,11 @@ func (e *Edge) tryClaim(c *conn) {
 	client, origin := &c.ends[Client], &c.ends[Origin]
 	origin.resets, origin.resetSeq = true, c.clientNext
 
-	mss := client.agree(&c.offers[Client], &c.offers[Origin], e.longestSegment(c))
-	client.out = newFeeder(c.claimAt, mss, int(c.window)<<client.scale)
+	mss := client.Agree(&c.offers[Client], &c.offers[Origin], e.longestSegment(c))
+	client.out = outbox{Feeder: NewFeeder(c.claimAt, mss, int(c.window)<<client.scale)}
 	client.in = newReceiver(c.clientNext, clientWindow)
 	// With the clock far ahead, the client refuses whatever the server may still send.
-	client.clock = c.serverTime + 1<<24 - uint32(e.now/time.Millisecond)
+	client.Clock = c.serverTime + 1<<24 - uint32(e.now/time.Millisecond)
 	client.phase, client.heard = open, e.now
 	for c.heldSize > 0 {
 		var s Segment
@@ -55,8 +55,8 @@ func (e *Edge) tryClaim(c *conn) {
 
 // longestSegment leaves room for the two tags that the LAN's longest frame allows for.
 func (e *Edge) longestSegment(c *conn) int {
-	p := &c.ends[Client].path
-	return e.config.MaxFrame - p.headers() - (maxLinkHeader - int(p.linkSize))
+	p := &c.ends[Client].Path
+	return e.config.MaxFrame - p.Headers() - (maxLinkHeader - int(p.linkSize))
 }
 
 func (e *Edge) dialMSS(c *conn) uint16 {
@@ -67,11 +67,11 @@ func (e *Edge) dialMSS(c *conn) uint16 {
 func (e *Edge) obeyClaimed(c *conn, m *Message) {
 	end := &c.ends[m.Side]
 	if m.Kind == Dial {
-		end.abort(&e.pool)
+		end.abort(e.pool)
 		// The server's acknowledgements will be of bytes that the client has not sent, which every TCP refuses.
 		c.dials++
-		seq := c.ends[Client].in.next + 1<<30 + c.dials%32<<24
-		end.out = feeder{una: seq, next: seq, highest: seq}
+		seq := c.ends[Client].in.Next + 1<<30 + c.dials%32<<24
+		end.out = outbox{Feeder: Feeder{Una: seq, Next: seq, Highest: seq}}
 		end.phase, end.number = dialling, m.B
 		return
 	}
@@ -85,13 +85,13 @@ func (e *Edge) obeyClaimed(c *conn, m *Message) {
 	case Reserve:
 		end.out.asked += int(m.A)
 	case Send:
-		end.out.write(&e.pool, m.Data)
+		end.out.write(e.pool, m.Data)
 	case Want:
 		end.in.wanted += int(m.A)
 	case Close:
-		end.out.closing, end.out.asked = true, 0
+		end.out.Closing, end.out.asked = true, 0
 	case Abort:
-		end.abort(&e.pool)
+		end.abort(e.pool)
 	}
 }
 
@@ -102,7 +102,7 @@ func (e *Edge) receive(c *conn, from Side, s *Segment) {
 	end, alive := &c.ends[from], true
 	switch end.phase {
 	case open:
-		alive = end.receive(&e.pool, e.now, s)
+		alive = end.receive(e.pool, e.now, s)
 	case dialling:
 		alive = end.answered(e.now, s, e.dialMSS(c))
 	default:
@@ -122,7 +122,7 @@ func (e *Edge) fail(c *conn, side Side) {
 		return
 	}
 	c.ends[Origin].phase = failed
-	c.ends[Origin].out.deadline = 0
+	c.ends[Origin].out.Deadline = 0
 	e.wake(c)
 }
 
@@ -137,9 +137,9 @@ func (e *Edge) serve(c *conn, lan, link Port) (more bool) {
 		more = c.unsaid || !e.report(c, Client) || !e.report(c, Origin)
 	}
 	client, origin := &c.ends[Client], &c.ends[Origin]
-	more = client.transmit(&e.pool, e.now, lan) || more
-	more = origin.transmit(&e.pool, e.now, link) || more
-	if origin.phase == dialling && origin.out.deadline == 0 {
+	more = client.transmit(e.pool, e.now, lan) || more
+	more = origin.transmit(e.pool, e.now, link) || more
+	if origin.phase == dialling && origin.out.Deadline == 0 {
 		if !link.Fits(1) {
 			return true
 		}
@@ -147,7 +147,7 @@ func (e *Edge) serve(c *conn, lan, link Port) (more bool) {
 	}
 	switch {
 	case c.state == claimed && client.finished():
-		client.release(&e.pool)
+		client.release(e.pool)
 		e.forget(c)
 	case c.state == claimed:
 		e.schedule(c)
@@ -175,7 +175,7 @@ func (e *Edge) report(c *conn, side Side) bool {
 		m.Kind = Received
 		buffer := events.Buffer()
 		m.Append(buffer[:0])
-		events.Send(messageHeader + end.in.read(&e.pool, buffer[messageHeader:]))
+		events.Send(messageHeader + end.in.read(e.pool, buffer[messageHeader:]))
 	}
 	if !events.Fits(2) {
 		return false
@@ -187,12 +187,12 @@ func (e *Edge) report(c *conn, side Side) bool {
 	if end.phase == failed && end.in.waiting() == 0 {
 		m.Kind = Failed
 		e.tell(c, m)
-		end.release(&e.pool)
+		end.release(e.pool)
 	}
 	if end.phase != open {
 		return true
 	}
-	if n := end.out.grant(&e.pool); n > 0 {
+	if n := end.out.grant(e.pool); n > 0 {
 		m.Kind, m.A = Granted, uint32(n)
 		e.tell(c, m)
 	}

@@ -56,7 +56,7 @@ type Edge struct {
 
 	config Config
 	exempt func(client, server netip.AddrPort) bool
-	pool   pool
+	pool   *Pool
 	now    time.Duration
 
 	conns   []conn
@@ -87,7 +87,7 @@ func keyOf(client, server netip.AddrPort, vlans uint32) key {
 
 // New returns an Edge with no connections.
 func New(config Config) *Edge {
-	e := &Edge{config: config, pool: newPool(config.Memory), seed: maphash.MakeSeed(), due: never}
+	e := &Edge{config: config, pool: NewPool(config.Memory), seed: maphash.MakeSeed(), due: never}
 	e.conns = make([]conn, config.Connections)
 	e.buckets = make([]*conn, config.Connections)
 	e.timed = make([]*conn, 0, config.Connections)
@@ -145,8 +145,8 @@ func (e *Edge) forget(c *conn) {
 	}
 	*at = c.chained
 	c.state = gone
-	c.ends[Client].abort(&e.pool)
-	c.ends[Origin].abort(&e.pool)
+	c.ends[Client].abort(e.pool)
+	c.ends[Origin].abort(e.pool)
 	e.Counters.Connections--
 	e.wake(c)
 }

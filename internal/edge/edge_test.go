@@ -16,7 +16,7 @@ type rig struct {
 	*Edge
 	now       time.Duration
 	lan, link *workers.Ring
-	paths     [2]path // from each side
+	paths     [2]Path // from each side
 	frame     []byte
 	sack      [12]byte
 	batch     [64][]byte
@@ -33,14 +33,14 @@ func newRig() *rig {
 	client, server := netip.MustParseAddrPort("10.0.0.1:999"), netip.MustParseAddrPort("10.0.0.2:80")
 	r := &rig{lan: workers.NewRing(1<<17, 1522), link: workers.NewRing(1<<17, 1522), frame: make([]byte, 2000)}
 	tagged := [maxLinkHeader]byte{12: 0x81, 15: 7, 16: 8}
-	r.paths = [2]path{{tagged, 18, client, server}, {tagged, 18, server, client}}
+	r.paths = [2]Path{{tagged, 18, 0, 0, client, server}, {tagged, 18, 0, 0, server, client}}
 	named := ServerOf(server, 7)
 	name, _ := NameOf(&named, []byte("H"), []byte("/a"))
 	names.Set(name, 1)
 	ports := new(Ports)
 	ports.AddRange(80, 80)
 	r.Edge = New(Config{
-		Connections: 2, Memory: make([]byte, 64*chunkSize), MaxFrame: 1522, Ports: ports, Names: names,
+		Connections: 2, Memory: make([]byte, 64*ChunkSize), MaxFrame: 1522, Ports: ports, Names: names,
 		Events: workers.NewRing(1<<20, MaxMessage), Commands: workers.NewRing(0, MaxMessage),
 	})
 	r.Exempt(func(_, _ netip.AddrPort) bool { return false })
@@ -50,10 +50,10 @@ func newRig() *rig {
 // send reports whether the segment passes.
 func (r *rig) send(from Side, seq, ack uint32, flags uint8, options []byte, payload string) bool {
 	p := &r.paths[from]
-	frame := append(p.start(r.frame, seq, ack, flags, 30000), options...)
+	frame := append(p.Start(r.frame, seq, ack, flags, 30000), options...)
 	start := len(frame)
 	frame = append(frame, payload...)
-	p.finish(frame, start)
+	p.Finish(frame, start)
 	if from == Origin {
 		return r.FromWAN(r.now, frame)
 	}
@@ -202,8 +202,8 @@ func (r *rig) play(script []byte) {
 		case action < 4 && c.state == claimed:
 			end := &c.ends[side]
 			flags := [...]uint8{ACK, ACK, ACK, ACK, ACK, ACK | FIN, ACK | SYN, script[1]}[script[1]%8]
-			sack := be.AppendUint32(be.AppendUint32(append(r.sack[:0], 1, 1, optionSACK, 10), 0), end.out.una+a*b)
-			r.send(side, end.in.next+a%4*a-b%2*b, end.out.una+min(a*b, end.out.highest-end.out.una), flags, sack[:script[1]>>7*12], filler[:b])
+			sack := be.AppendUint32(be.AppendUint32(append(r.sack[:0], 1, 1, optionSACK, 10), 0), end.out.Una+a*b)
+			r.send(side, end.in.Next+a%4*a-b%2*b, end.out.Una+min(a*b, end.out.Highest-end.out.Una), flags, sack[:script[1]>>7*12], filler[:b])
 		case action < 4:
 			r.send(side, 100+400*uint32(side)+a%2*28, 500-400*uint32(side), ACK|script[1]&script[2]&script[3], nil, filler[:b%3*28])
 		case action == 4 && c.state != claimed:
@@ -229,8 +229,8 @@ func (r *rig) checkNothingLeaks(t testing.TB) {
 		r.take(r.lan)
 		r.take(r.link)
 	}
-	if r.pool.free != len(r.pool.next) || len(r.free) != len(r.conns) || r.told[Opened] != r.told[Closed] {
-		t.Errorf("%d chunks and %d connections are free, after %v", r.pool.free, len(r.free), r.told)
+	if r.pool.Free() != r.pool.Chunks() || len(r.free) != len(r.conns) || r.told[Opened] != r.told[Closed] {
+		t.Errorf("%d chunks and %d connections are free, after %v", r.pool.Free(), len(r.free), r.told)
 	}
 }
 

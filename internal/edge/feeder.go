@@ -15,17 +15,15 @@ const (
 	smallFrom, smallMSS = 4, 1024
 )
 
-// A feeder is the sending half of an endpoint: NewReno (RFC 6582), with SACK as a sign of loss and a probe before any timeout.
-type feeder struct {
-	buffer  buffer
-	queued  int // bytes from una on
-	granted int // room beyond them that has been promised
-	asked   int // room that has not
-	closing bool
-	done    bool // the FIN is acknowledged
+// A Feeder decides what to send to a host, and when: NewReno (RFC 6582), with SACK as a sign of loss and a probe
+// before any timeout. Its owner holds the bytes.
+type Feeder struct {
+	Queued  int // bytes from Una on
+	Closing bool
+	Done    bool // the FIN is acknowledged
 
-	una, next, highest uint32
-	mss, window        int
+	Una, Next, Highest uint32
+	MSS, Window        int
 	cwnd, threshold    int
 
 	recovering bool
@@ -33,99 +31,74 @@ type feeder struct {
 	duplicates int
 	resends    bool   // one segment is due again
 	resendAt   uint32 // this one
-	probes     bool   // a closed window
+	Probes     bool   // a closed window
 
 	roundTrip time.Duration
 	timedSeq  uint32
 	timedAt   time.Duration // or zero
-	deadline  time.Duration // or zero
+	Deadline  time.Duration // or zero
 	retries   int
 }
 
-func newFeeder(seq uint32, mss, window int) feeder {
-	return feeder{una: seq, next: seq, highest: seq, mss: mss, window: window, cwnd: initialWindow * mss, threshold: maxQueued}
+// NewFeeder returns one whose first byte has the number seq.
+func NewFeeder(seq uint32, mss, window int) Feeder {
+	return Feeder{Una: seq, Next: seq, Highest: seq, MSS: mss, Window: window, cwnd: initialWindow * mss, threshold: maxQueued}
 }
 
-func (f *feeder) flight() int { return int(f.next - f.una) }
+func (f *Feeder) flight() int { return int(f.Next - f.Una) }
 
-// grant reserves room for what has been asked, up to twice what can be in flight, and returns how much.
-func (f *feeder) grant(p *pool) int {
-	target := min(max(2*min(f.cwnd, f.window), chunkSize), maxQueued)
-	used := f.queued + f.granted
-	n := min(f.asked, target-used)
-	if n <= 0 || n < min(f.asked, target/4) {
-		return 0
-	}
-	f.buffer.grow(p, used+n)
-	n = min(n, f.buffer.size()-used)
-	f.asked -= n
-	f.granted += n
-	return n
-}
-
-func (f *feeder) write(p *pool, data []byte) {
-	data = data[:min(len(data), f.granted)]
-	f.buffer.write(p, f.queued, data)
-	f.queued += len(data)
-	f.granted -= len(data)
-}
-
-// acknowledge takes an acknowledgement, which is not of more than has been sent. Bare says that it came alone.
-func (f *feeder) acknowledge(p *pool, now time.Duration, ack uint32, window int, o *Options, bare bool) {
-	if Before(ack, f.una) {
+// Acknowledge takes an acknowledgement, which is not of more than has been sent. Bare says that it came alone.
+func (f *Feeder) Acknowledge(now time.Duration, ack uint32, window int, o *Options, bare bool) {
+	if Before(ack, f.Una) {
 		return
 	}
-	duplicate := ack == f.una && f.flight() > 0 && bare && window == f.window
-	if f.window == 0 {
+	duplicate := ack == f.Una && f.flight() > 0 && bare && window == f.Window
+	if f.Window == 0 {
 		f.retries = min(f.retries, smallFrom-1) // it answers, so it is only slow
 	}
-	if f.window == 0 && window > 0 {
-		f.next, f.deadline = f.una, 0
+	if f.Window == 0 && window > 0 {
+		f.Next, f.Deadline = f.Una, 0
 	}
-	f.window = window
-	if ack != f.una {
-		f.advance(p, now, ack)
+	f.Window = window
+	if ack != f.Una {
+		f.advance(now, ack)
 	} else if duplicate {
 		f.duplicates++
 	}
-	hole := o.SACKs && (int(o.SACKedUpTo-ack) > 3*f.mss || o.SACKedUpTo == f.highest)
+	hole := o.SACKs && (int(o.SACKedUpTo-ack) > 3*f.MSS || o.SACKedUpTo == f.Highest)
 	if !f.recovering && f.flight() > 0 && (hole || f.duplicates == 3) {
 		f.recover()
 	}
 }
 
-func (f *feeder) advance(p *pool, now time.Duration, ack uint32) {
-	n := int(ack - f.una)
-	if n > f.queued {
-		f.done, n = true, f.queued
+func (f *Feeder) advance(now time.Duration, ack uint32) {
+	n := int(ack - f.Una)
+	if n > f.Queued {
+		f.Done, n = true, f.Queued
 	}
-	f.buffer.consume(p, n)
-	f.queued -= n
-	if f.queued+f.granted == 0 {
-		f.buffer.release(p)
-	}
-	f.una = ack
-	if Before(f.next, ack) {
-		f.next = ack
+	f.Queued -= n
+	f.Una = ack
+	if Before(f.Next, ack) {
+		f.Next = ack
 	}
 	f.duplicates, f.retries = 0, 0
-	f.deadline, f.resends = 0, false
+	f.Deadline, f.resends = 0, false
 	if f.timedAt != 0 && Before(f.timedSeq, ack) {
 		f.measure(now - f.timedAt)
 	}
 	switch {
 	case f.recovering && Before(ack, f.recoverAt):
-		f.resend(f.una)
+		f.resend(f.Una)
 	case f.recovering:
 		f.recovering = false
 	case f.cwnd < f.threshold:
 		f.cwnd = min(f.cwnd+n, f.threshold)
 	default:
-		f.cwnd = min(f.cwnd+max(f.mss*n/f.cwnd, 1), maxQueued)
+		f.cwnd = min(f.cwnd+max(f.MSS*n/f.cwnd, 1), maxQueued)
 	}
 }
 
-func (f *feeder) measure(sample time.Duration) {
+func (f *Feeder) measure(sample time.Duration) {
 	if f.roundTrip == 0 {
 		f.roundTrip = sample
 	}
@@ -133,79 +106,87 @@ func (f *feeder) measure(sample time.Duration) {
 	f.timedAt = 0
 }
 
-func (f *feeder) resend(seq uint32) {
+func (f *Feeder) resend(seq uint32) {
 	f.resends, f.resendAt = true, seq
 	f.timedAt = 0
 }
 
-func (f *feeder) recover() {
-	f.threshold = max(f.cwnd/2, leastWindow*f.mss)
+func (f *Feeder) recover() {
+	f.threshold = max(f.cwnd/2, leastWindow*f.MSS)
 	f.cwnd = f.threshold
-	f.recovering, f.recoverAt = true, f.highest
-	f.resend(f.una)
+	f.recovering, f.recoverAt = true, f.Highest
+	f.resend(f.Una)
 }
 
-// expire is for when the deadline has passed. It reports false when it is time to give up.
-func (f *feeder) expire(sack bool) bool {
-	f.deadline = 0
+// Narrow takes a router's word that the segment at seq was too long, and sends all again with at most so much payload.
+func (f *Feeder) Narrow(seq uint32, payload int) {
+	if payload < f.MSS && seq-f.Una < uint32(f.flight()) {
+		f.MSS, f.Next = payload, f.Una
+		f.resends, f.timedAt = false, 0
+	}
+}
+
+// Expire is for when the deadline has passed. It reports false when it is time to give up.
+func (f *Feeder) Expire(sack bool) bool {
+	f.Deadline = 0
 	f.retries++
 	switch {
-	case f.window == 0 && f.queued > 0:
-		f.probes = true
+	case f.Window == 0 && f.Queued > 0:
+		f.Probes = true
 	case f.retries == 1 && f.recovering:
-		f.resend(f.una)
+		f.resend(f.Una)
 	case f.retries == 1 && sack: // the last segment draws a SACK of all that is missing
-		f.resend(f.next - uint32(min(f.flight(), f.mss)))
+		f.resend(f.Next - uint32(min(f.flight(), f.MSS)))
 	case f.retries == 1:
 		f.recover()
 	default:
-		f.threshold = max(f.flight()/2, leastWindow*f.mss)
+		f.threshold = max(f.flight()/2, leastWindow*f.MSS)
 		if f.retries >= smallFrom {
-			f.mss = min(f.mss, smallMSS)
+			f.MSS = min(f.MSS, smallMSS)
 		}
-		f.cwnd, f.next = f.mss, f.una
+		f.cwnd, f.Next = f.MSS, f.Una
 		f.recovering, f.timedAt = false, 0
 	}
 	return f.retries <= maxRetries
 }
 
-// pick returns the next segment to send, as a number and a length, if there is one.
-func (f *feeder) pick(now time.Duration) (seq uint32, n int, fin, ok bool) {
+// Pick returns the next segment to send, as a number and a length, if there is one.
+func (f *Feeder) Pick(now time.Duration) (seq uint32, n int, fin, ok bool) {
 	if f.resends {
 		f.resends = false
-		offset := int(f.resendAt - f.una)
-		n = max(min(f.mss, f.queued-offset, f.flight()-offset), 0)
-		return f.resendAt, n, f.flight() > f.queued && offset+n == f.queued, true
+		offset := int(f.resendAt - f.Una)
+		n = max(min(f.MSS, f.Queued-offset, f.flight()-offset), 0)
+		return f.resendAt, n, f.flight() > f.Queued && offset+n == f.Queued, true
 	}
 	flight := f.flight()
-	unsent := f.queued - flight
-	n = max(min(f.mss, unsent, min(f.window, f.cwnd)-flight), 0)
-	fin = f.closing && !f.done && n == unsent
-	sliver := n < min(f.mss, unsent) && flight > 0
+	unsent := f.Queued - flight
+	n = max(min(f.MSS, unsent, min(f.Window, f.cwnd)-flight), 0)
+	fin = f.Closing && !f.Done && n == unsent
+	sliver := n < min(f.MSS, unsent) && flight > 0
 	if n == 0 && !fin || sliver {
 		return 0, 0, false, false
 	}
-	seq = f.next
-	f.next += uint32(n)
+	seq = f.Next
+	f.Next += uint32(n)
 	if fin {
-		f.next++
+		f.Next++
 	}
-	if seq == f.highest && f.timedAt == 0 {
+	if seq == f.Highest && f.timedAt == 0 {
 		f.timedSeq, f.timedAt = seq, now
 	}
-	if Before(f.highest, f.next) {
-		f.highest = f.next
+	if Before(f.Highest, f.Next) {
+		f.Highest = f.Next
 	}
 	return seq, n, fin, true
 }
 
-// arm sets the deadline, if anything awaits an answer.
-func (f *feeder) arm(now time.Duration) {
+// Arm sets the deadline, if anything awaits an answer.
+func (f *Feeder) Arm(now time.Duration) {
 	switch {
-	case f.deadline != 0 || f.flight() == 0 && f.queued == 0:
-	case f.retries == 0 && f.window > 0:
-		f.deadline = now + max(2*f.roundTrip, leastProbe)
+	case f.Deadline != 0 || f.flight() == 0 && f.Queued == 0:
+	case f.retries == 0 && f.Window > 0:
+		f.Deadline = now + max(2*f.roundTrip, leastProbe)
 	default:
-		f.deadline = now + min(max(3*f.roundTrip, leastTimeout)<<max(f.retries-1, 0), mostTimeout)
+		f.Deadline = now + min(max(3*f.roundTrip, leastTimeout)<<max(f.retries-1, 0), mostTimeout)
 	}
 }

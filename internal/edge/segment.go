@@ -85,6 +85,15 @@ func VLANsOf(link []byte) (vlans uint32) {
 // Sound reports whether the segment's checksum is right.
 func (s *Segment) Sound() bool { return s.layout.ChecksumIsRight(s.frame) }
 
+// Bare reports whether the segment has neither bytes nor a FIN.
+func (s *Segment) Bare() bool { return len(s.Payload) == 0 && s.Flags&FIN == 0 }
+
+// Fragment reports whether the rest of the segment is in other frames.
+func (s *Segment) Fragment() bool { return s.layout.Fragment }
+
+// Urgent returns the number that the urgent pointer leads to.
+func (s *Segment) Urgent() uint32 { return s.Seq + uint32(be.Uint16(s.frame[s.layout.Transport+18:])) }
+
 // End returns the number after the segment's payload.
 func (s *Segment) End() uint32 { return s.Seq + uint32(len(s.Payload)) }
 
@@ -123,6 +132,7 @@ type Options struct {
 	SACK       bool // is allowed
 	Timed      bool
 	Foreign    bool // such as MD5, TCP-AO or MPTCP, which bind the connection to its two hosts
+	Unknown    bool // one that means something to the hosts, or to others on the path
 	Time       uint32
 	SACKs      bool // bytes beyond a gap have arrived
 	SACKedUpTo uint32
@@ -130,7 +140,7 @@ type Options struct {
 
 // ReadOptions returns the segment's options.
 func (s *Segment) ReadOptions() (o Options) {
-	const md5, authentication, multipath = 19, 29, 30
+	const md5, authentication, multipath, fastOpen = 19, 29, 30, 34
 	option, rest := NextOption(s.OptionBytes())
 	for ; option != nil; option, rest = NextOption(rest) {
 		switch kind, value := option[0], option[2:]; {
@@ -146,6 +156,8 @@ func (s *Segment) ReadOptions() (o Options) {
 			o.readSACK(value, s.Ack)
 		case kind == md5 || kind == authentication || kind == multipath:
 			o.Foreign = true
+		case kind != fastOpen:
+			o.Unknown = true
 		}
 	}
 	o.Foreign = o.Foreign || rest != nil
@@ -159,57 +171,4 @@ func (o *Options) readSACK(blocks []byte, ack uint32) {
 			o.SACKs, o.SACKedUpTo = true, end
 		}
 	}
-}
-
-// A path is how frames look that go one way along a connection.
-type path struct {
-	link     [maxLinkHeader]byte
-	linkSize uint8
-	from, to netip.AddrPort
-}
-
-func pathOf(s *Segment) path {
-	p := path{linkSize: uint8(s.layout.Network), from: s.From, to: s.To}
-	copy(p.link[:], s.frame[:p.linkSize])
-	return p
-}
-
-// headers returns the length of all before TCP's options.
-func (p *path) headers() int {
-	if p.from.Addr().Is4() {
-		return int(p.linkSize) + packet.IPv4Size + packet.TCPSize
-	}
-	return int(p.linkSize) + packet.IPv6Size + packet.TCPSize
-}
-
-// start writes the headers of a segment, but for lengths and checksums. Options and payload are appended to it.
-func (p *path) start(dst []byte, seq, ack uint32, flags uint8, window uint16) []byte {
-	const hops, dontFragment = 64, 0x40
-	dst = append(dst[:0], p.link[:p.linkSize]...)
-	from, to := p.from.Addr().As16(), p.to.Addr().As16()
-	if p.from.Addr().Is4() {
-		dst = append(dst, 0x45, 0, 0, 0, 0, 0, dontFragment, 0, hops, packet.TCP, 0, 0)
-		dst = append(append(dst, from[12:]...), to[12:]...)
-	} else {
-		dst = append(dst, 0x60, 0, 0, 0, 0, 0, packet.TCP, hops)
-		dst = append(append(dst, from[:]...), to[:]...)
-	}
-	dst = be.AppendUint16(be.AppendUint16(dst, p.from.Port()), p.to.Port())
-	dst = be.AppendUint32(be.AppendUint32(dst, seq), ack)
-	dst = be.AppendUint16(append(dst, 0, flags), window)
-	return append(dst, 0, 0, 0, 0)
-}
-
-// finish completes a frame whose payload starts at the given offset.
-func (p *path) finish(frame []byte, payload int) {
-	network, transport := int(p.linkSize), p.headers()-packet.TCPSize
-	frame[transport+12] = byte((payload - transport) / 4 << 4)
-	if p.from.Addr().Is4() {
-		be.PutUint16(frame[network+2:], uint16(len(frame)-network))
-	} else {
-		be.PutUint16(frame[network+4:], uint16(len(frame)-transport))
-	}
-	var layout packet.Layout
-	layout.Parse(frame)
-	layout.SetChecksums(frame)
 }

@@ -1,70 +1,77 @@
-package mrtcp
+package edge
 
 import "hash/maphash"
 
-// A table is a hash table of a fixed size, whose entries stay in their places.
-type table[K comparable, V any] struct {
-	entries []entry[K, V]
-	buckets []*entry[K, V]
-	free    *entry[K, V]
-	used    int
+// A Table is a hash table of a fixed size, whose entries stay in their places.
+type Table[K comparable, V any] struct {
+	Entries []Entry[K, V]
+	buckets []*Entry[K, V]
+	free    *Entry[K, V]
+	Used    int
 	seed    maphash.Seed
 }
 
-type entry[K comparable, V any] struct {
-	key     K
-	value   V
-	inUse   bool
-	chained *entry[K, V]
+// An Entry is a place in a Table.
+type Entry[K comparable, V any] struct {
+	Key     K
+	Value   V
+	InUse   bool
+	chained *Entry[K, V]
 }
 
-func newTable[K comparable, V any](size int) table[K, V] {
-	t := table[K, V]{entries: make([]entry[K, V], size), buckets: make([]*entry[K, V], size), seed: maphash.MakeSeed()}
+// NewTable returns an empty table.
+func NewTable[K comparable, V any](size int) Table[K, V] {
+	t := Table[K, V]{Entries: make([]Entry[K, V], size), buckets: make([]*Entry[K, V], size), seed: maphash.MakeSeed()}
 	for i := size - 1; i >= 0; i-- {
-		t.entries[i].chained = t.free
-		t.free = &t.entries[i]
+		t.Entries[i].chained = t.free
+		t.free = &t.Entries[i]
 	}
 	return t
 }
 
 // link returns the pointer that leads to the key's entry, or to nil.
-func (t *table[K, V]) link(key K) **entry[K, V] {
+func (t *Table[K, V]) link(key K) **Entry[K, V] {
 	at := &t.buckets[maphash.Comparable(t.seed, key)%uint64(len(t.buckets))]
-	for *at != nil && (*at).key != key {
+	for *at != nil && (*at).Key != key {
 		at = &(*at).chained
 	}
 	return at
 }
 
-func (t *table[K, V]) find(key K) *V {
+// Full reports whether Add would return nil.
+func (t *Table[K, V]) Full() bool { return t.free == nil }
+
+// Find returns nil if the key is not there.
+func (t *Table[K, V]) Find(key K) *V {
 	if e := *t.link(key); e != nil {
-		return &e.value
+		return &e.Value
 	}
 	return nil
 }
 
-// add takes a key that is not there. The value is as its last user left it, or nil if the table is full.
-func (t *table[K, V]) add(key K) *V {
+// Add takes a key that is not there. The value is as its last user left it, or nil if the table is full.
+func (t *Table[K, V]) Add(key K) *V {
 	e := t.free
 	if e == nil {
 		return nil
 	}
 	t.free = e.chained
-	e.key, e.inUse = key, true
+	e.Key, e.InUse = key, true
 	e.chained = nil
 	*t.link(key) = e
-	t.used++
-	return &e.value
+	t.Used++
+	return &e.Value
 }
 
-func (t *table[K, V]) remove(key K) {
+// Remove takes a key that need not be there.
+func (t *Table[K, V]) Remove(key K) {
 	at := t.link(key)
 	e := *at
 	if e == nil {
 		return
 	}
 	*at = e.chained
-	e.inUse, e.chained = false, t.free
+	e.InUse, e.chained = false, t.free
 	t.free = e
-	t.used--
+	t.Used--
 }

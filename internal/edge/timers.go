@@ -34,8 +34,8 @@ func (e *Edge) schedule(c *conn) {
 	first := never
 	for i := range c.ends {
 		out := &c.ends[i].out
-		if out.deadline != 0 {
-			first = min(first, out.deadline)
+		if out.Deadline != 0 {
+			first = min(first, out.Deadline)
 		} else if c.ends[i].phase == open && out.asked > 0 && out.granted == 0 {
 			first = min(first, e.now+starvedRetry)
 		}
@@ -73,13 +73,13 @@ func (e *Edge) timeOut(c *conn) {
 	for side := range c.ends {
 		end, alive := &c.ends[side], true
 		switch {
-		case end.out.deadline == 0 || end.out.deadline > e.now:
+		case end.out.Deadline == 0 || end.out.Deadline > e.now:
 		case end.phase == dialling:
-			end.out.deadline = 0
+			end.out.Deadline = 0
 			end.out.retries++
 			alive = end.out.retries < maxDials
 		default:
-			alive = end.out.expire(end.sack)
+			alive = end.out.Expire(end.SACK)
 		}
 		if !alive {
 			e.fail(c, Side(side))
@@ -98,7 +98,7 @@ func (e *Edge) sweep() {
 		switch {
 		case c.state == calling && e.now-c.seen > callTimeout,
 			c.state == watched && e.now-c.seen > watchTimeout,
-			c.state == claimed && client.out.done && e.now-client.heard > closeTimeout,
+			c.state == claimed && client.out.Done && e.now-client.heard > closeTimeout,
 			c.state == claimed && e.now-client.heard > claimedTimeout:
 			e.forget(c)
 		}

@@ -50,7 +50,7 @@ type conn struct {
 	serverDone bool
 	seen       time.Duration
 
-	held     buffer // frames, each after its length
+	held     Buffer // frames, each after its length
 	heldSize int
 	heldNext uint32
 	question uint32
@@ -108,7 +108,7 @@ func (e *Edge) call(c *conn, k *key, s *Segment) {
 		return
 	}
 	if c = e.add(k); c != nil {
-		c.ends[Origin].path, c.ends[Client].to = pathOf(s), s.From
+		c.ends[Origin].Path, c.ends[Client].to = PathOf(s), s.From
 		c.offers[Client] = offer
 		c.clientSYN, c.clientTTL = s.Seq, s.TTL
 		c.clientNext, c.seen = s.Seq+1, e.now
@@ -121,7 +121,7 @@ func (e *Edge) noteAck(c *conn, s *Segment) {
 	}
 	c.acked, c.window = s.Ack, s.Window
 	if c.offers[Client].Timed {
-		c.ends[Client].echo = s.ReadOptions().Time
+		c.ends[Client].Echo = s.ReadOptions().Time
 	}
 	if c.serverDone && c.acked == c.serverNext {
 		e.forget(c)
@@ -174,7 +174,7 @@ func (e *Edge) accept(c *conn, s *Segment) {
 	}
 	offer := s.ReadOptions()
 	c.offers[Origin], c.serverTime = offer, offer.Time
-	c.ends[Client].path = pathOf(s)
+	c.ends[Client].Path = PathOf(s)
 	c.serverNext, c.acked = s.Seq+1, s.Seq+1
 	server := ServerOf(s.From, s.VLANs)
 	about := append(append(e.scratch[:0], server[:]...), s.TTL)
@@ -213,7 +213,7 @@ func (e *Edge) ask(c *conn, s *Segment) bool {
 		return false
 	}
 	server := ServerOf(s.To, s.VLANs)
-	if !names.hasAny(&server, s.Payload) || e.pool.free < len(e.pool.next)/16 || !s.Sound() {
+	if !names.hasAny(&server, s.Payload) || e.pool.Free() < e.pool.Chunks()/16 || !s.Sound() {
 		return false
 	}
 	c.question++
@@ -235,12 +235,12 @@ func (e *Edge) hold(c *conn, s *Segment) bool {
 	if size > maxHeld {
 		return false
 	}
-	c.held.grow(&e.pool, size)
-	if c.held.size() < size {
+	c.held.grow(e.pool, size)
+	if c.held.Size() < size {
 		return false
 	}
-	c.held.write(&e.pool, c.heldSize, be.AppendUint16(e.scratch[:0], uint16(len(s.frame))))
-	c.held.write(&e.pool, c.heldSize+2, s.frame)
+	c.held.Write(e.pool, c.heldSize, be.AppendUint16(e.scratch[:0], uint16(len(s.frame))))
+	c.held.Write(e.pool, c.heldSize+2, s.frame)
 	c.heldSize = size
 	if s.Seq == c.heldNext {
 		c.heldNext = s.End()
@@ -250,13 +250,13 @@ func (e *Edge) hold(c *conn, s *Segment) bool {
 
 // unhold moves the first held frame to dst.
 func (e *Edge) unhold(c *conn, dst []byte) []byte {
-	c.held.read(&e.pool, 0, dst[:2])
+	c.held.Read(e.pool, 0, dst[:2])
 	frame := dst[:be.Uint16(dst)]
-	c.held.read(&e.pool, 2, frame)
-	c.held.consume(&e.pool, 2+len(frame))
+	c.held.Read(e.pool, 2, frame)
+	c.held.Consume(e.pool, 2+len(frame))
 	c.heldSize -= 2 + len(frame)
 	if c.heldSize == 0 {
-		c.held.release(&e.pool)
+		c.held.Release(e.pool)
 	}
 	return frame
 }

@@ -14,7 +14,7 @@ func (n *sender) fromClient(s *segment) (passes bool) {
 		}
 		return true
 	}
-	c := n.conns.find(keyToServer(s))
+	c := n.conns.Find(keyToServer(s))
 	switch {
 	case c == nil && s.ack != nil && s.bare() && s.Sound():
 		n.adopt(s)

@@ -3,6 +3,8 @@ package mrtcp
 import (
 	"net/netip"
 	"time"
+
+	"refrain/internal/edge"
 )
 
 // conns is a table of connections, whose values start with a conn.
@@ -10,30 +12,30 @@ type conns[V any, P interface {
 	*V
 	shared() *conn
 }] struct {
-	table[connKey, V]
+	edge.Table[connKey, V]
 	hand int
 }
 
 // sweep looks at the next few entries. It removes those that have expired and, if room is short, those that have closed.
 func (t *conns[V, P]) sweep(now time.Duration, few int) {
-	for range min(few, len(t.entries)) {
-		t.hand = (t.hand + 1) % len(t.entries)
-		e := &t.entries[t.hand]
-		if c := P(&e.value).shared(); e.inUse && (c.expired(now) || t.free == nil && c.closed()) {
-			t.remove(e.key)
+	for range min(few, len(t.Entries)) {
+		t.hand = (t.hand + 1) % len(t.Entries)
+		e := &t.Entries[t.hand]
+		if c := P(&e.Value).shared(); e.InUse && (c.expired(now) || t.Full() && c.closed()) {
+			t.Remove(e.Key)
 		}
 	}
 }
 
 // open returns a connection's entry, which is new if it had none, or nil if there is no room.
 func (t *conns[V, P]) open(key connKey, now time.Duration) *V {
-	if v := t.find(key); v != nil {
+	if v := t.Find(key); v != nil {
 		return v
 	}
-	if t.free == nil {
+	if t.Full() {
 		t.sweep(now, 32)
 	}
-	v := t.add(key)
+	v := t.Add(key)
 	if v != nil {
 		*P(v).shared() = conn{heard: now}
 	}
@@ -43,12 +45,12 @@ func (t *conns[V, P]) open(key connKey, now time.Duration) *V {
 // between finds a connection whatever its VLAN.
 func (t *conns[V, P]) between(client, server netip.AddrPort) *V {
 	key := connKey{client: endpointOf(client), server: endpointOf(server)}
-	if v := t.find(key); v != nil {
+	if v := t.Find(key); v != nil {
 		return v
 	}
-	for i := range t.entries {
-		if e := &t.entries[i]; e.inUse && e.key.client == key.client && e.key.server == key.server {
-			return &e.value
+	for i := range t.Entries {
+		if e := &t.Entries[i]; e.InUse && e.Key.client == key.client && e.Key.server == key.server {
+			return &e.Value
 		}
 	}
 	return nil
@@ -62,10 +64,10 @@ type Flow struct {
 }
 
 func (t *conns[V, P]) appendFlows(flows []Flow) []Flow {
-	for i := range t.entries {
-		e := &t.entries[i]
-		if c := P(&e.value).shared(); e.inUse && c.labelled > 0 {
-			flows = append(flows, Flow{e.key.client.addrPort(), e.key.server.addrPort(), c.labelled, c.spared})
+	for i := range t.Entries {
+		e := &t.Entries[i]
+		if c := P(&e.Value).shared(); e.InUse && c.labelled > 0 {
+			flows = append(flows, Flow{e.Key.client.addrPort(), e.Key.server.addrPort(), c.labelled, c.spared})
 		}
 	}
 	return flows

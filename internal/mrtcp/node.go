@@ -201,11 +201,11 @@ func (n *Node) Step(now time.Duration) (due time.Duration) {
 func (n *Node) Counters() Counters {
 	c := n.counters
 	if n.sender != nil {
-		c.Connections += n.sender.conns.used
+		c.Connections += n.sender.conns.Used
 	}
 	if n.router != nil {
-		c.Connections += n.router.conns.used
-		c.UsedBytes = int64(n.router.store.blocks.used) * blockSize
+		c.Connections += n.router.conns.Used
+		c.UsedBytes = int64(n.router.store.blocks.Used) * blockSize
 	}
 	return c
 }

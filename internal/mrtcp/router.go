@@ -46,7 +46,7 @@ type feeding struct {
 func newRouter(c *common) *router {
 	flows := c.config.Flows
 	n := &router{common: c, store: newStore(c.config.Memory)}
-	n.conns.table = newTable[connKey, viewer](flows)
+	n.conns.Table = edge.NewTable[connKey, viewer](flows)
 	n.hungry = worklist[viewer]{make([]*viewer, 0, flows), func(c *viewer) *bool { return &c.listed }}
 	return n
 }
@@ -55,9 +55,9 @@ func (n *router) stateless() bool { return n.config.Flows == 0 }
 
 // forget leaves a connection to its hosts and the other nodes.
 func (n *router) forget(key connKey) {
-	if c := n.conns.find(key); c != nil {
+	if c := n.conns.Find(key); c != nil {
 		c.phase = reset
-		n.conns.remove(key)
+		n.conns.Remove(key)
 	}
 }
 
@@ -72,7 +72,7 @@ func (n *router) fromLAN(s *segment) (passes bool) {
 		n.hearSYN(s)
 		return true
 	}
-	c := n.conns.find(keyToServer(s))
+	c := n.conns.Find(keyToServer(s))
 	switch {
 	case c == nil || c.phase != established:
 		return true
@@ -125,7 +125,7 @@ func (n *router) fromServer(s *segment) (passes bool) {
 		}
 		return true
 	}
-	c := n.conns.find(keyToClient(s))
+	c := n.conns.Find(keyToClient(s))
 	switch {
 	case c == nil:
 		return true

@@ -1,8 +1,6 @@
 package mrtcp
 
 import (
-	"net/netip"
-
 	"refrain/internal/edge"
 	"refrain/internal/packet"
 )
@@ -177,27 +175,6 @@ func (o outlet) send(h *header, c control, options, payload []byte) {
 
 // tooBig returns the connection whose server an ICMP message tells that a segment was too long for the path.
 func tooBig(frame []byte) (key connKey, ok bool) {
-	const unreachable, fragmentationNeeded, packetTooBig, icmpSize = 3, 4, 2, 8
-	var l packet.Layout
-	l.Parse(frame)
-	if l.Protocol != packet.ICMP && l.Protocol != packet.ICMPv6 || l.End-l.Transport < icmpSize+packet.IPv4Size+4 {
-		return key, false
-	}
-	icmp := frame[l.Transport:l.End]
-	quoted := icmp[icmpSize:]
-	var addresses, ports []byte
-	switch {
-	case l.Protocol == packet.ICMP && icmp[0] == unreachable && icmp[1] == fragmentationNeeded && quoted[9] == packet.TCP:
-		addresses, ports = quoted[12:packet.IPv4Size], quoted[packet.IPv4Size:]
-	case l.Protocol == packet.ICMPv6 && icmp[0] == packetTooBig && len(quoted) >= packet.IPv6Size+4 && quoted[6] == packet.TCP:
-		addresses, ports = quoted[8:packet.IPv6Size], quoted[packet.IPv6Size:]
-	default:
-		return key, false
-	}
-	source, _ := netip.AddrFromSlice(addresses[:len(addresses)/2])
-	destination, _ := netip.AddrFromSlice(addresses[len(addresses)/2:])
-	key.server = endpointOf(netip.AddrPortFrom(source, be.Uint16(ports)))
-	key.client = endpointOf(netip.AddrPortFrom(destination, be.Uint16(ports[2:])))
-	key.vlans = edge.VLANsOf(frame[:l.Network])
-	return key, true
+	complaint, ok := edge.ParseTooBig(frame)
+	return connKey{endpointOf(complaint.To), endpointOf(complaint.From), complaint.VLANs}, ok
 }

@@ -57,7 +57,7 @@ type course struct {
 
 func newSender(c *common) *sender {
 	n := &sender{common: c, mac: hmac.New(sha256.New, c.config.Secret[:])}
-	n.conns.table = newTable[connKey, origin](senderConns)
+	n.conns.Table = edge.NewTable[connKey, origin](senderConns)
 	n.later = worklist[origin]{make([]*origin, 0, senderConns), func(c *origin) *bool { return &c.listed }}
 	n.labelOf(endpoint{}, digest{}) // the first use allocates
 	return n
@@ -98,7 +98,7 @@ func (n *sender) hearSYNACK(c *origin, s *segment) (passes bool) {
 	ok, first := c.answers(s)
 	options := dataOption{}.appendTo(s.packOptions(n.options[:0]))
 	if !ok || !suits(s) || s.data != nil || len(options) > maxOptions {
-		n.conns.remove(keyToClient(s))
+		n.conns.Remove(keyToClient(s))
 		c.phase = reset
 		return true
 	}
@@ -113,21 +113,21 @@ func (n *sender) hearSYNACK(c *origin, s *segment) (passes bool) {
 }
 
 func (n *sender) narrow(key connKey) {
-	if c := n.conns.find(key); c != nil {
+	if c := n.conns.Find(key); c != nil {
 		c.narrow, c.steered = true, false
 	}
 }
 
 // doubt is for a client's segment that the server may read, and the node does not.
 func (n *sender) doubt(key connKey) {
-	if c := n.conns.find(key); c != nil {
+	if c := n.conns.Find(key); c != nil {
 		c.exchange.stopped = true
 	}
 }
 
 // fromServer reports whether the segment passes as it is.
 func (n *sender) fromServer(s *segment) (passes bool) {
-	c := n.conns.find(keyToClient(s))
+	c := n.conns.Find(keyToClient(s))
 	switch {
 	case c == nil:
 		return true

@@ -1,6 +1,10 @@
 package mrtcp
 
-import "bytes"
+import (
+	"bytes"
+
+	"refrain/internal/edge"
+)
 
 // blockSize is the run of a label's bytes that is kept and evicted as one.
 const blockSize = 16 << 10
@@ -26,7 +30,7 @@ type block struct {
 
 // A store is a router's cache.
 type store struct {
-	blocks table[blockKey, block]
+	blocks edge.Table[blockKey, block]
 	ring   block // its newer is the oldest, and its older the newest
 	// liars are the last labels that have stood for two different things. Nothing of them is read.
 	liars [256]liar
@@ -42,9 +46,9 @@ func (s *store) liarAt(c content) *liar { return &s.liars[c.label%uint64(len(s.l
 func (s *store) distrusts(c content) bool { return *s.liarAt(c) == liar{c, true} }
 
 func newStore(memory []byte) *store {
-	s := &store{blocks: newTable[blockKey, block](len(memory) / blockSize)}
-	for i := range s.blocks.entries {
-		s.blocks.entries[i].value.bytes = memory[i*blockSize:][:blockSize]
+	s := &store{blocks: edge.NewTable[blockKey, block](len(memory) / blockSize)}
+	for i := range s.blocks.Entries {
+		s.blocks.Entries[i].Value.bytes = memory[i*blockSize:][:blockSize]
 	}
 	s.ring.older, s.ring.newer = &s.ring, &s.ring
 	return s
@@ -63,7 +67,7 @@ func (s *store) linkAsNewest(b *block) {
 
 // use returns a block, if it is there, and makes it the last to be evicted.
 func (s *store) use(key blockKey) *block {
-	b := s.blocks.find(key)
+	b := s.blocks.Find(key)
 	if b != nil {
 		b.unlink()
 		s.linkAsNewest(b)
@@ -75,12 +79,12 @@ func (s *store) open(key blockKey) *block {
 	if b := s.use(key); b != nil {
 		return b
 	}
-	if s.blocks.free == nil {
+	if s.blocks.Full() {
 		oldest := s.ring.newer
 		oldest.unlink()
-		s.blocks.remove(oldest.key)
+		s.blocks.Remove(oldest.key)
 	}
-	b := s.blocks.add(key)
+	b := s.blocks.Add(key)
 	b.key, b.held = key, spans{}
 	s.linkAsNewest(b)
 	return b
@@ -130,7 +134,7 @@ func (s *store) stretch(c content, offset, most int64, held bool) int64 {
 	for n < most {
 		at := (offset + n) % blockSize
 		has, until := false, int64(blockSize)
-		if b := s.blocks.find(blockKey{c, (offset + n) / blockSize}); b != nil && !s.distrusts(c) {
+		if b := s.blocks.Find(blockKey{c, (offset + n) / blockSize}); b != nil && !s.distrusts(c) {
 			has, until = b.held.at(at)
 		}
 		if has != held {

@@ -15,6 +15,8 @@ type Hooks struct {
 	RepairUnpaced bool
 	// Released hides from the peer all that the first release could not do.
 	Released bool
+	// Connections, if set, is the size of each worker's table for accelerate.
+	Connections int
 	// Record sees each frame that is sent, the size of its record, and the numbers of the datagrams that carry it.
 	Record func(frame []byte, lane, size int, first, last uint64)
 	// Match sees each reference: n bytes from start in frame.

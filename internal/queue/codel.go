@@ -53,7 +53,7 @@ func (q *Queue) popByCoDel(f *flow, now time.Duration) []byte {
 		frame, queued := q.take(f)
 		allowed := q.toleranceFor(frame)
 		switch {
-		case now-queued < allowed.target || f.length == 0:
+		case now-queued < allowed.target || f.length == 0 || q.wasMarked:
 			c.tooLongAt, c.dropping = 0, false
 			return frame
 		case c.tooLongAt == 0:

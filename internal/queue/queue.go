@@ -107,7 +107,24 @@ func (q *Queue) Expire(before time.Duration) (n int) {
 }
 
 // Push adds a frame. If the queue is full, the longest flow makes room.
-func (q *Queue) Push(now time.Duration, frame []byte) {
+func (q *Queue) Push(now time.Duration, frame []byte) { q.push(now, frame) }
+
+// PushMarked adds a TCP segment whose sender goes by Marked, and so needs no drop to slow it down.
+func (q *Queue) PushMarked(now time.Duration, frame []byte) {
+	q.table[q.push(now, frame)].marked = true
+	q.marked++
+}
+
+// Marked returns how many of the frames came by PushMarked.
+func (q *Queue) Marked() int { return q.marked }
+
+// WasMarked reports whether the frame from the last Pop did.
+func (q *Queue) WasMarked() bool { return q.wasMarked && q.served.stream == nil }
+
+// Capacity returns the most frames that can wait.
+func (q *Queue) Capacity() int { return len(q.table) }
+
+func (q *Queue) push(now time.Duration, frame []byte) (slot int32) {
 	if q.Full() {
 		q.shorten()
 	}
@@ -118,6 +135,7 @@ func (q *Queue) Push(now time.Duration, frame []byte) {
 		f = q.sortDatagram(i, f)
 	}
 	q.enqueue(f, i)
+	return i
 }
 
 func (q *Queue) enqueue(f *flow, i int32) {

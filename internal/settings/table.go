@@ -29,6 +29,9 @@ type Values struct {
 	LabelPorts                 []Range
 	LabelCacheSize, LabelFlows int
 
+	Accelerate       bool
+	AccelerateMemory int
+
 	Policy, Selector     string
 	Period, PeriodOpaque int
 	BypassBelow          int
@@ -114,6 +117,8 @@ var Table = []Setting{
 		Kind: sizeOrNone(64<<10, 64<<30, func(v *Values) *int { return &v.LabelCacheSize })},
 	{Name: "label-flows", Default: "16384", Bridge: true, Help: "Most connections that such a router follows; with 0 it answers only for another router, nearer to the clients",
 		Kind: number(0, 1<<18, func(v *Values) *int { return &v.LabelFlows })},
+	{Name: "accelerate-memory", Default: "256MiB", Help: "Memory for the bytes that accelerate has acknowledged and not yet delivered",
+		Kind: size(1<<20, 64<<30, func(v *Values) *int { return &v.AccelerateMemory })},
 
 	{Name: "policy", Default: "lsa", Live: true, Help: "Eviction: lsa spares pages that have saved bytes, fifo takes the oldest",
 		Kind: choice(func(v *Values) *string { return &v.Policy }, "lsa", "fifo")},
@@ -139,6 +144,8 @@ var Table = []Setting{
 		Kind: rate(func(v *Values) *int { return &v.WANRate })},
 	{Name: "repair", Default: "auto", Live: true, Help: "With wan-rate, auto makes good the datagrams that the WAN loses, so that the hosts see no loss",
 		Kind: choice(func(v *Values) *string { return &v.Repair }, "auto", "off")},
+	{Name: "accelerate", Default: "off", Live: true, Help: "With wan-rate, and at both ends: acknowledge TCP's bytes early, so that the round trip does not limit it",
+		Kind: toggle(func(v *Values) *bool { return &v.Accelerate })},
 	{Name: "discard", Default: "gop", Live: true, Bridge: true, Help: "What video loses when wan-rate is too little: gop drops whole pictures that hurt least, priority spares only I-pictures, packet treats it as any UDP",
 		Kind: choice(func(v *Values) *string { return &v.Discard }, "gop", "priority", "packet")},
 	{Name: "mss-clamp", Default: "off", Live: true, Help: "Lower the MSS in TCP SYNs so that a full segment fits one datagram",

@@ -28,7 +28,7 @@ type HandshakeConfig struct {
 	Lanes     int
 	StoreSize int
 	Waits     bool      // it has no peer to call
-	Repairs   bool      // it can take and repair kept datagrams
+	Features            // that it has
 	Origin    time.Time // the wall clock's reading at time zero
 
 	// Send transmits a handshake message.
@@ -44,7 +44,7 @@ type Link struct {
 	Lanes     int            // the greater of the two ends' numbers
 	StoreSize int            // the smaller
 	Leader    bool           // this end chooses the lanes' ports, and the other follows
-	Repairs   bool           // both ends can
+	Features                 // that both ends have
 
 	epoch, instance uint64
 }
@@ -144,9 +144,7 @@ func (h *Handshake) hello(now time.Duration) hello {
 	if h.Waits {
 		own.Flags |= waitsForCall
 	}
-	if h.Repairs {
-		own.Flags |= canRepair
-	}
+	own.Flags |= h.flags()
 	if h.flush {
 		own.Flags |= wantsFlush
 	}
@@ -327,7 +325,7 @@ func (h *Handshake) install(now time.Duration, session *Session, own, peer *hell
 		h.link = Link{
 			Keys: Keys{Current: session}, Leader: leader, epoch: epoch, instance: peer.Instance,
 			Lanes: int(max(own.Lanes, peer.Lanes)), StoreSize: int(min(own.StoreSize, peer.StoreSize)),
-			Repairs: own.Flags&peer.Flags&canRepair != 0,
+			Features: featuresOf(own.Flags & peer.Flags),
 		}
 	}
 	// Every other handshake under way assumed the link as it was.

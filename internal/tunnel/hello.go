@@ -40,7 +40,25 @@ const (
 	wantsFlush = 1 << iota
 	waitsForCall
 	canRepair
+	canAccelerate
 )
+
+// Features are what has been added since the first release.
+type Features struct{ Repairs, Accelerates bool }
+
+func (f Features) flags() (flags uint8) {
+	if f.Repairs {
+		flags |= canRepair
+	}
+	if f.Accelerates {
+		flags |= canAccelerate
+	}
+	return flags
+}
+
+func featuresOf(flags uint8) Features {
+	return Features{Repairs: flags&canRepair != 0, Accelerates: flags&canAccelerate != 0}
+}
 
 func (h *hello) bytes() []byte {
 	out, _ := binary.Append(nil, be, h) // a struct of numbers always encodes

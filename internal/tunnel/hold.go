@@ -38,8 +38,8 @@ func (s *slot) unmark(index uint8) { s.waiting[index/64%2] &^= 1 << (index % 64)
 
 type heldRecord struct {
 	at, after   place
-	first       uint64 // datagram
-	completedBy uint64 // the datagram whose verdict depends on it
+	first       uint64        // datagram
+	completedBy uint64        // the datagram whose verdict depends on it
 	orderBy     time.Duration // when it stops waiting for the record that it follows
 	deadline    time.Duration // and for bytes that it refers to, without which it would be lost
 	next        *heldRecord

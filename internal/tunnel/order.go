@@ -8,9 +8,9 @@ import (
 // A kept record follows the one before it, unless it starts with a mark. That is alone,
 // or markFlag plus an index and then a uvarint: twice the distance to a datagram, plus 1 for a brief wait.
 const (
-	markFlag      = 0x80
-	alone         = 0xff // it follows none
-	maxMark       = 4
+	markFlag = 0x80
+	alone    = 0xff // it follows none
+	maxMark  = 4
 
 	// keptRecords is the most in a kept datagram, so that no index reads as alone.
 	keptRecords = 127

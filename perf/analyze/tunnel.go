@@ -48,6 +48,7 @@ func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelMode
 	// A capture shows the stations of both sites on one port, so learning would keep everything local.
 	s.WANRate = 0
 	s.MSSClamp = false
+	s.Accelerate = false
 	s.CacheDir = "" // the survey stands for it
 	s.Workers = 1
 	s.MACLearning = false

@@ -71,6 +71,7 @@ func newRig(s dataplane.Settings, offering bool) (_ *rig, err error) {
 		s.WANRate = 0
 	}
 	s.MSSClamp = false
+	s.Accelerate = false
 	s.CacheDir = ""
 	s.Autotune = s.Autotune && offering
 	room := roundFrames + 2
