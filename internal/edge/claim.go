@@ -55,8 +55,7 @@ func (e *Edge) tryClaim(c *conn) {
 
 // longestSegment leaves room for the two tags that the LAN's longest frame allows for.
 func (e *Edge) longestSegment(c *conn) int {
-	p := &c.ends[Client].Path
-	return e.config.MaxFrame - p.Headers() - (maxLinkHeader - int(p.linkSize))
+	return c.ends[Client].LongestSegment(e.config.MaxFrame)
 }
 
 func (e *Edge) dialMSS(c *conn) uint16 {

@@ -128,7 +128,7 @@ func (e *endpoint) transmit(p *Pool, now time.Duration, port Port) (more bool) {
 			e.out.Probes = false
 			e.send(p, now, port, e.out.Una-1, 0, false)
 		case e.acks:
-			e.send(p, now, port, e.out.Next, 0, false)
+			e.send(p, now, port, e.out.BareSeq(), 0, false)
 		default:
 			e.out.Arm(now)
 			return false

@@ -118,6 +118,9 @@ func (f *Feeder) recover() {
 	f.resend(f.Una)
 }
 
+// BareSeq returns the number for a segment without bytes. A host that has shrunk its window would ignore one beyond that.
+func (f *Feeder) BareSeq() uint32 { return f.Una + uint32(min(f.flight(), f.Window)) }
+
 // Narrow takes a router's word that the segment at seq was too long, and sends all again with at most so much payload.
 func (f *Feeder) Narrow(seq uint32, payload int) {
 	if payload < f.MSS && seq-f.Una < uint32(f.flight()) {

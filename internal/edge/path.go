@@ -49,6 +49,11 @@ func (p *Path) Headers() int {
 	return int(p.linkSize) + packet.IPv6Size + packet.TCPSize
 }
 
+// LongestSegment returns the most for options and payload in frames of so many bytes, whatever VLAN tags they get.
+func (p *Path) LongestSegment(maxFrame int) int {
+	return maxFrame - (p.Headers() - int(p.linkSize) + maxLinkHeader)
+}
+
 // Start writes the headers of a segment, but for lengths and checksums. Options and payload are appended to it.
 func (p *Path) Start(dst []byte, seq, ack uint32, flags uint8, window uint16) []byte {
 	const usualHops, dontFragment = 64, 0x40

@@ -76,5 +76,6 @@ if ((EUID == 0)); then
   title 'Live'
   for _ in 1 2 3; do benchmark ./perf/live SlowLink; done
   benchmark ./perf/live 'Cache|Labels|Rate|Overload|Burst|SocketMode|Recovery|Failover|Idle' -timeout 1h
+  benchmark ./perf/live Accelerate -timeout 1h
   benchmark ./perf/live Repair -count 5 -timeout 1h
 fi

@@ -34,7 +34,11 @@ func rounds(quick, long int) int {
 
 func TestMain(m *testing.M) {
 	flag.StringVar(&program, "program", "", "the refrain binary; by default it is built")
+	echo := flag.String("echo", "", "only serve as an echo on this address")
 	flag.Parse()
+	if *echo != "" {
+		serveEcho(*echo)
+	}
 	if program != "" {
 		m.Run()
 		return

@@ -40,6 +40,7 @@ type outcome struct {
 	frames, delivered, promised        int
 	savedBytes, shedBytes              int
 	restarts, rotations, checksumDrops int
+	unhelped                           int
 	resent, parity, unrepaired         int
 }
 
@@ -53,6 +54,7 @@ func (o *outcome) add(more outcome) {
 	o.rotations += more.rotations
 	o.checksumDrops += more.checksumDrops
 	o.resent += more.resent
+	o.unhelped += more.unhelped
 	o.parity += more.parity
 	o.unrepaired += more.unrepaired
 }

@@ -32,6 +32,7 @@ type socket struct {
 	probedAt         time.Duration
 
 	open, dead, ended bool
+	full              bool // it takes no bytes for now
 	expected          uint32
 	in                []byte
 	early             map[uint32][]byte
@@ -49,7 +50,11 @@ func (s *socket) send(seq uint32, flags uint8, payload []byte) {
 	frame = append(append(frame, s.local.Addr().AsSlice()...), s.remote.Addr().AsSlice()...)
 	frame = be.AppendUint16(be.AppendUint16(frame, s.local.Port()), s.remote.Port())
 	frame = be.AppendUint32(be.AppendUint32(frame, seq), s.expected)
-	frame = be.AppendUint16(append(frame, byte(packet.TCPSize+len(options))<<2, flags), hostWindow)
+	window := uint16(hostWindow)
+	if s.full {
+		window = 0
+	}
+	frame = be.AppendUint16(append(frame, byte(packet.TCPSize+len(options))<<2, flags), window)
 	frame = append(append(append(frame, 0, 0, 0, 0), options...), payload...)
 	var layout packet.Layout
 	layout.Parse(frame)
@@ -62,6 +67,9 @@ func (s *socket) send(seq uint32, flags uint8, payload []byte) {
 	}
 	s.emit(frame)
 }
+
+// acknowledged returns how many of the bytes written are.
+func (s *socket) acknowledged() int { return min(max(int(s.una-s.first)-1, 0), len(s.out)) }
 
 func (s *socket) receive(g *edge.Segment, now time.Duration) {
 	inWindow := g.Seq-s.expected < hostWindow
@@ -96,7 +104,7 @@ func (s *socket) accept(g *edge.Segment, inWindow bool, now time.Duration) {
 		}
 	}
 	s.window = int(g.Window)
-	if len(g.Payload) > 0 && (inWindow || g.End()-s.expected < hostWindow) {
+	if len(g.Payload) > 0 && !s.full && (inWindow || g.End()-s.expected < hostWindow) {
 		s.early[g.Seq] = append([]byte{}, g.Payload...)
 	}
 	for moved := true; moved; {
@@ -115,7 +123,7 @@ func (s *socket) accept(g *edge.Segment, inWindow bool, now time.Duration) {
 		s.ended = true
 		s.expected++
 	}
-	if len(g.Payload) > 0 || g.Flags&(edge.FIN|probe) != 0 {
+	if len(g.Payload) > 0 || g.Flags&(edge.FIN|probe) != 0 || s.strict && g.Seq == s.expected-1 && !s.ended {
 		s.send(s.next, edge.ACK, nil)
 	}
 }

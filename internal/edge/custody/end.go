@@ -11,10 +11,13 @@ const (
 	AwayAfter = 30 * time.Second
 	// What is held still goes ahead of a reset, for so long. A node that stops waits longer.
 	resetWithin, stopWithin = 2 * time.Second, 30 * time.Second
-	lingerFor               = 10 * time.Second
+	// A whole stream waits longer still. Its sender may only have tired of waiting for its FIN to be acknowledged.
+	wholeWithin = 15 * time.Minute
+	lingerFor   = 10 * time.Second
 
 	// A far host that has lost its node is asked so often for the number that its reset needs.
 	farProbes, farProbeEvery = 6, 600 * time.Millisecond
+	hostResets               = 3
 )
 
 // end is how a connection ends, if not by its two FINs.
@@ -22,10 +25,12 @@ type end struct {
 	hostGone, peerGone     bool // nothing more goes to it but resets
 	resetsHost, resetsPeer bool
 	resetSeq               uint32 // for the host
+	hostResets             uint8  // that are left, since an idle host would never notice that one was lost
+	hostResetAt            time.Duration
 
 	draining, peerDry bool // a node is stopping, so no more bytes are taken
 	saidDry           bool
-	gentle            bool // the reset follows that
+	gentle            bool // the reset waits for what is held
 
 	idleProbes uint8
 	farProbes  uint8 // that are left
@@ -39,7 +44,7 @@ func (c *conn) isDry() bool {
 
 // keepTime acts on the deadlines that have passed. It reports false if the connection is gone.
 func (n *Node) keepTime(c *conn) bool {
-	if c.state == over && c.farProbes > 0 {
+	if c.state == over && (c.farProbes > 0 || !n.Conditions.Up) {
 		c.endsAt = n.now + lingerFor
 	}
 	if n.now >= c.endsAt && c.state != ending {
@@ -78,6 +83,9 @@ func (n *Node) nextTime(c *conn) time.Duration {
 	if n.Conditions.Up && !c.peerGone {
 		next = min(next, c.peerAckAt)
 	}
+	if c.hostResets > 0 {
+		next = min(next, c.hostResetAt)
+	}
 	if n.Conditions.Up && c.farProbes > 0 {
 		next = min(next, c.farProbeAt)
 	}
@@ -90,7 +98,7 @@ func (n *Node) moveOn(c *conn) {
 	case c.state == open && c.up.finAcked && c.down.finAcked:
 		n.setState(c, over, lingerFor)
 	case c.isDry() && c.peerDry:
-		n.peerResets(c, true)
+		n.takePeerReset(c, true)
 		c.resetsPeer = true
 	case c.isDry() && !c.saidDry:
 		c.saidDry, c.peerAckAt = true, n.now
@@ -100,7 +108,7 @@ func (n *Node) moveOn(c *conn) {
 	}
 	delivered := c.down.held() == 0 && (!c.down.ended() || c.down.finAcked)
 	if c.hostGone {
-		delivered = c.unsent() == 0 && !n.hasMore(c)
+		delivered = c.unsent() == 0 && !n.hasMore(c) && (!c.gentle || c.up.held() == 0)
 	}
 	if delivered || n.now >= c.endsAt {
 		n.finish(c)
@@ -111,7 +119,7 @@ func (n *Node) moveOn(c *conn) {
 func (n *Node) finish(c *conn) {
 	// A reset could cost a host the end of a whole stream, which it has but has not read.
 	if !c.hostGone && !c.isComplete() {
-		c.resetsHost, c.resetSeq = true, c.feeder.Highest
+		c.hostResets, c.resetSeq = hostResets, c.feeder.Highest
 	}
 	c.resetsPeer = c.resetsPeer || !c.peerGone
 	c.hostGone, c.peerGone = true, true
@@ -134,17 +142,22 @@ func (n *Node) abort(c *conn) {
 	n.finish(c)
 }
 
-func (n *Node) hostResets(c *conn) {
+func (n *Node) takeHostReset(c *conn) {
 	c.hostGone = true
 	if c.state != open {
 		n.finish(c)
 		return
 	}
 	n.discardDown(c)
-	n.setState(c, ending, resetWithin)
+	c.gentle = c.up.ended()
+	if c.gentle {
+		n.setState(c, ending, wholeWithin)
+	} else {
+		n.setState(c, ending, resetWithin)
+	}
 }
 
-func (n *Node) peerResets(c *conn, gentle bool) {
+func (n *Node) takePeerReset(c *conn, gentle bool) {
 	if c.peerGone {
 		return
 	}
@@ -153,13 +166,14 @@ func (n *Node) peerResets(c *conn, gentle bool) {
 	case c.state == over:
 	case c.state != open:
 		n.finish(c)
+	case gentle && c.down.ended():
+		n.setState(c, ending, wholeWithin)
 	case gentle:
-		n.discardUp(c)
 		n.setState(c, ending, stopWithin)
 	default:
-		n.discardUp(c)
 		n.setState(c, ending, resetWithin)
 	}
+	n.discardUp(c)
 }
 
 // watchLink notices the link's return, and a peer that stays away.
@@ -170,6 +184,7 @@ func (n *Node) watchLink() {
 		n.each(func(c *conn) {
 			// What the link has dropped meanwhile need not wait for a timeout that has backed off.
 			c.sender.deadline, c.sender.retries = 0, 0
+			c.resetsPeer = c.resetsPeer || c.state == over && c.hostGone
 			n.wake(c)
 		})
 	case n.Conditions.Up:
@@ -191,7 +206,7 @@ func (n *Node) Lose(now time.Duration) {
 			n.forget(c)
 		case !c.peerGone && c.state != over:
 			n.noteBroken(c)
-			n.peerResets(c, false)
+			n.takePeerReset(c, false)
 			c.farProbes = farProbes
 			n.wake(c)
 		}
@@ -236,7 +251,7 @@ func (n *Node) resetPeer(c *conn) {
 	if c.gentle {
 		flags |= dry
 	}
-	n.sendBare(&c.toPeer, c.up.Next, c.down.Next, flags, true)
+	n.sendReset(&c.toPeer, flags, c.tag)
 	c.resetsPeer = false
 }
 
@@ -255,25 +270,30 @@ func (n *Node) resetNow(c *conn, host, peer bool) {
 func (n *Node) refusePeer(s *edge.Segment) {
 	if s.Flags&edge.RST == 0 {
 		path := edge.PathOf(s).Reversed()
-		n.sendBare(&path, s.Ack, s.Seq, edge.RST, true)
+		n.sendReset(&path, edge.RST, tagOf(s))
 	}
 }
 
 // probeFarHost sends a segment from before any byte that the far host can lack. It answers with the number that it expects.
 func (n *Node) probeFarHost(c *conn) {
 	if c.farProbes > 0 && n.Conditions.Up && n.now >= c.farProbeAt {
-		n.sendBare(&c.toPeer, c.sender.una-4*mostHeld, c.down.Next, edge.ACK|edge.PSH, false)
+		n.sendToFarHost(c, c.sender.una-4*mostHeld, c.down.Next, edge.ACK|edge.PSH)
 		c.farProbes--
 		c.farProbeAt = n.now + farProbeEvery
 	}
 }
 
-func (n *Node) resetFarHost(c *conn, seq uint32) { n.sendBare(&c.toPeer, seq, 0, edge.RST, false) }
-
-func (n *Node) sendBare(path *edge.Path, seq, ack uint32, flags uint8, marked bool) {
+func (n *Node) sendToFarHost(c *conn, seq, ack uint32, flags uint8) {
 	if link := n.config.Link; link.Fits(1) {
-		frame := path.Start(link.Buffer(), seq, ack, flags, 0)
-		path.Finish(frame, len(frame))
-		link.Send(len(frame), marked)
+		frame := c.toPeer.Start(link.Buffer(), seq, ack, flags, 0)
+		c.toPeer.Finish(frame, len(frame))
+		link.Send(len(frame), false)
+	}
+}
+
+func (n *Node) sendReset(path *edge.Path, flags uint8, tag uint16) {
+	if link := n.config.Link; link.Fits(1) {
+		frame := path.Start(link.Buffer(), 0, 0, flags, 0)
+		n.sendMarked(path, frame, len(frame), tag)
 	}
 }

@@ -9,8 +9,8 @@ import (
 // A node that would accelerate a connection passes its host's SYN on in a marked frame. Each takes over only
 // when both have crossed so. Until then nothing has been changed, and either may drop out.
 
-// handshakeTimeout outlasts the pause before a host's fifth try.
-const handshakeTimeout = 20 * time.Second
+// handshakeTimeout outlasts an outage, and the pause between two of a host's tries.
+const handshakeTimeout = AwayAfter + 10*time.Second
 
 // refusal returns why a SYN's connection is not for this node, or Accelerated.
 func (n *Node) refusal(s *edge.Segment, o *edge.Options) Reason {
@@ -103,8 +103,9 @@ func (n *Node) answerFromHost(c *conn, s *edge.Segment, frame []byte) bool {
 		n.forget(c)
 		return true
 	}
+	// Once it has answered, the other node may have taken over already.
 	answer := s.ReadOptions()
-	if reason := n.refusal(s, &answer); reason != Accelerated {
+	if reason := n.refusal(s, &answer); reason != Accelerated && c.state == called {
 		n.config.Reasons.set(c.key, reason)
 		n.forget(c)
 		return true
@@ -118,6 +119,9 @@ func (n *Node) answerFromHost(c *conn, s *edge.Segment, frame []byte) bool {
 // plainSYN takes one from the far side that is not marked, and reports whether it goes on.
 func (n *Node) plainSYN(c *conn, s *edge.Segment) bool {
 	k, answers := keyOf(s.To, s.From, s.VLANs), s.Flags&edge.ACK != 0
+	if !answers && c.repeats(s, false) && c.state >= answered { // an earlier try
+		return c.state == answered
+	}
 	if c != nil && (answers && c.state >= open || !n.makeWay(c)) {
 		return false
 	}
@@ -182,13 +186,14 @@ type side struct {
 }
 
 func (n *Node) takeOver(c *conn, local, remote side) {
-	mss := c.Agree(local.options, remote.options, n.config.MaxFrame-max(c.toHost.Headers(), c.toPeer.Headers()))
+	mss := c.Agree(local.options, remote.options, c.toHost.LongestSegment(n.config.MaxFrame))
 	// The far host's clock ran on while its SYN crossed, so this one stays behind it.
 	sentAt := n.now
 	if !c.calls {
 		sentAt = c.heardAt
 	}
 	c.Clock = remote.options.Time - uint32(sentAt/time.Millisecond)
+	c.tag = uint16((local.seq + remote.seq) * 0x9e3779b1 >> 16)
 	c.Echo = local.options.Time
 	c.up.start(local.seq + 1)
 	c.up.edge += uint32(remote.window)

@@ -36,7 +36,7 @@ func (n *Node) fromHost(c *conn, s *edge.Segment) {
 	case !s.Sound():
 	case s.Flags&edge.RST != 0:
 		if distance == 0 || distance == 1 && c.up.ended() {
-			n.hostResets(c)
+			n.takeHostReset(c)
 		} else if distance > 0 {
 			c.ackHost = true // RFC 5961's challenge
 		}
@@ -66,6 +66,8 @@ func (n *Node) takeFromHost(c *conn, s *edge.Segment, distance int) {
 		c.owesHost, c.probePeer = true, true
 	case s.Bare():
 		c.ackHost = c.ackHost || distance < 0
+	case c.peerGone && c.down.ended() && len(s.Payload) > 0: // it must not write for long to a host that is gone
+		c.endsAt = min(c.endsAt, n.now+resetWithin)
 	case c.draining && edge.Before(c.up.Next, s.End()):
 	default:
 		before := c.up.held()
@@ -124,6 +126,10 @@ func (n *Node) hostWindow(c *conn) int {
 
 // serveHost sends what is due. More says that it has stopped for want of room or of a turn.
 func (n *Node) serveHost(c *conn) (sent, more bool) {
+	if c.hostResets > 0 && n.now >= c.hostResetAt {
+		c.hostResets--
+		c.resetsHost, c.hostResetAt = true, n.now+farProbeEvery
+	}
 	if c.resetsHost {
 		if !n.config.LAN.Fits(1) {
 			return false, true
@@ -149,7 +155,7 @@ func (n *Node) serveHost(c *conn) (sent, more bool) {
 			c.feeder.Probes = false
 			n.sendToHost(c, c.feeder.Una-1, 0, false)
 		case c.ackHost:
-			n.sendToHost(c, c.feeder.Next, 0, false)
+			n.sendToHost(c, c.feeder.BareSeq(), 0, false)
 		default:
 			c.feeder.Arm(n.now)
 			return sent, false

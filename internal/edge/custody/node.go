@@ -81,10 +81,11 @@ type Node struct {
 type key struct {
 	local, remote [16]byte
 	ports, vlans  uint32
+	is4           bool // or an IPv6 segment could pass for an IPv4 connection's
 }
 
 func keyOf(local, remote netip.AddrPort, vlans uint32) key {
-	return key{local.Addr().As16(), remote.Addr().As16(), uint32(local.Port())<<16 | uint32(remote.Port()), vlans}
+	return key{local.Addr().As16(), remote.Addr().As16(), uint32(local.Port())<<16 | uint32(remote.Port()), vlans, local.Addr().Is4()}
 }
 
 // New returns a node with no connections.
@@ -142,7 +143,7 @@ func (n *Node) FromWAN(now time.Duration, frame []byte) bool {
 		n.forget(c)
 		return true
 	case c.peerGone && s.Flags&(edge.ACK|edge.RST) == edge.ACK:
-		n.resetFarHost(c, s.Ack)
+		n.sendToFarHost(c, s.Ack, 0, edge.RST)
 	case !c.peerGone:
 		c.peerAckAt = now // if the other node has forgotten it, that draws a reset
 		n.wake(c)

@@ -1,6 +1,7 @@
 package custody
 
 import (
+	"encoding/binary"
 	"time"
 
 	"refrain/internal/edge"
@@ -27,6 +28,7 @@ const (
 // peerSide is what a node and the other say about a connection.
 type peerSide struct {
 	toPeer    edge.Path
+	tag       uint16 // in place of the checksum, it tells the connection from an earlier one between the same ports
 	sender    sender
 	sentAt    time.Duration // the last bytes
 	peerAckAt time.Duration
@@ -38,17 +40,33 @@ type peerSide struct {
 
 func (c *conn) unsent() int { return max(int(int32(c.up.Next-c.sender.next)), 0) }
 
+// tagFromEnd is where the checksum lies, from the end of the headers.
+const tagFromEnd = 4
+
+func tagOf(s *edge.Segment) uint16 {
+	headers, _ := s.Headers()
+	return binary.BigEndian.Uint16(headers[len(headers)-tagFromEnd:])
+}
+
+// sendMarked completes a frame whose payload starts at the given offset.
+func (n *Node) sendMarked(path *edge.Path, frame []byte, payload int, tag uint16) {
+	path.FinishUnchecked(frame, payload)
+	binary.BigEndian.PutUint16(frame[payload-tagFromEnd:], tag)
+	n.config.Link.Send(len(frame), true)
+}
+
 func (n *Node) fromPeer(c *conn, s *edge.Segment) {
-	// One of an earlier connection between the same ports must not be taken for this one's.
-	stray := c.sender.highest-s.Ack > 4*mostHeld || c.down.Next+4*mostHeld-s.Seq > 8*mostHeld
 	switch {
-	case s.Flags&edge.RST != 0 && !stray:
-		n.peerResets(c, s.Flags&dry != 0)
-		return
-	case c.peerGone:
+	case tagOf(s) != c.tag:
 		n.refusePeer(s)
 		return
-	case stray || c.state == answered && c.calls:
+	case s.Flags&edge.RST != 0:
+		n.takePeerReset(c, s.Flags&dry != 0)
+		return
+	case c.peerGone:
+		c.resetsPeer = true
+		return
+	case c.sender.highest-s.Ack > 4*mostHeld || c.state == answered && c.calls:
 		return
 	case c.state == answered:
 		n.establish(c)
@@ -87,6 +105,9 @@ func (n *Node) peerAcknowledges(c *conn, s *edge.Segment) {
 }
 
 func (n *Node) takeFromPeer(c *conn, s *edge.Segment) {
+	if c.hostGone && len(s.Payload) > 0 {
+		c.endsAt = min(c.endsAt, n.now+resetWithin)
+	}
 	before := c.down.held()
 	if !c.down.accept(n.config.Memory, s) {
 		c.dropped = true
@@ -109,33 +130,37 @@ func (n *Node) peerWindow(c *conn) int {
 
 // servePeer sends what must not wait for a turn, and reports whether there was room for that.
 func (n *Node) servePeer(c *conn) (done bool) {
-	link := n.config.Link
-	if !link.Fits(2) {
-		return !c.resetsPeer && c.peerAckAt > n.now && !c.probePeer && !n.hasMore(c)
+	if window := n.peerWindow(c); c.down.promised && window > 2*c.down.offered() {
+		c.peerAckAt = n.now
 	}
+	// While the link is down, one word at its return says it all.
+	fits := n.config.Link.Fits(2)
+	if fits && n.Conditions.Up {
+		n.speakToPeer(c)
+	}
+	if !c.peerGone {
+		if n.hasMore(c) {
+			n.turns.push(c)
+		}
+		c.sender.arm(n.now, c.unsent() > 0 && !n.hasMore(c) || c.isDry(), &n.Conditions)
+	}
+	return fits || !c.resetsPeer && (c.peerGone || c.peerAckAt > n.now && !c.probePeer)
+}
+
+func (n *Node) speakToPeer(c *conn) {
 	if c.resetsPeer {
 		n.resetPeer(c)
 	}
 	if c.peerGone {
 		n.probeFarHost(c)
-		return true
+		return
 	}
-	sparse := c.unsent() <= c.sender.mss && n.now-c.sentAt >= sparseAfter && link.Backlog() < n.Conditions.Depth+sparseDepth
-	if sparse && n.Conditions.Up {
+	if c.unsent() <= c.sender.mss && n.now-c.sentAt >= sparseAfter && n.config.Link.Backlog() < n.Conditions.Depth+sparseDepth {
 		n.sendNext(c)
 	}
-	if n.hasMore(c) {
-		n.turns.push(c)
-	}
-	if window := n.peerWindow(c); c.down.promised && window > 2*c.down.offered() {
-		c.peerAckAt = n.now
-	}
-	// While the link is down, one acknowledgement at its return says it all.
-	if n.Conditions.Up && (c.probePeer || n.now >= c.peerAckAt) {
+	if c.probePeer || n.now >= c.peerAckAt {
 		n.sendToPeer(c, c.sender.next, 0, false)
 	}
-	c.sender.arm(n.now, c.unsent() > 0 && !n.hasMore(c) || c.isDry(), &n.Conditions)
-	return true
 }
 
 // nextToSend returns how many bytes the next segment may have, and whether it has the FIN.
@@ -207,8 +232,7 @@ func (n *Node) sendToPeer(c *conn, seq uint32, size int, fin bool) {
 	frame := c.up.headers(&c.toPeer, n.config.Link.Buffer(), seq, c.down.ack(), flags, uint16(window>>windowShift))
 	payload := len(frame)
 	frame = c.up.appendBytes(n.config.Memory, frame, seq, size)
-	c.toPeer.FinishUnchecked(frame, payload)
-	n.config.Link.Send(len(frame), true)
+	n.sendMarked(&c.toPeer, frame, payload, c.tag)
 }
 
 func (n *Node) passToPeer(frame []byte) {
