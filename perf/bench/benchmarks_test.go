@@ -80,14 +80,14 @@ func BenchmarkAwkwardPayloads(b *testing.B) {
 
 // BenchmarkRepairWhenClean reports the speed of a paced link with repair against that without, for one flow.
 func BenchmarkRepairWhenClean(b *testing.B) {
-	data := make([]byte, 64<<20)
+	data := make([]byte, 32<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(data)
 	var encode, decode []float64
-	for range 15 {
+	for range 61 {
 		var results [2]*CodecReport
 		for i, repair := range []string{"repair=auto", "repair=off"} {
 			var err error
-			if results[i], err = Codec(b.Context(), settingsWith(b, "wan-rate=100gbit", repair), "-", bytes.NewReader(data)); err != nil {
+			if results[i], err = Codec(b.Context(), settingsWith(b, "wan-rate=100gbit", "store-size=64MiB", repair), "-", bytes.NewReader(data)); err != nil {
 				b.Fatal(err)
 			}
 		}

@@ -19,7 +19,8 @@ type talk struct {
 	sockets  [2]socket
 	unsaid   [2][]byte
 	answerer int
-	listener int // the site, if either, that closes only after the other
+	stalls   bool // its hosts stop reading now and then
+	listener int  // the site, if either, that closes only after the other
 	excused  bool // it may break
 	mayHang  bool // since both nodes have lost it
 }
@@ -83,7 +84,7 @@ func (p *custodyPath) toHost(site int, frame []byte) {
 }
 
 func (p *custodyPath) connect() {
-	t := &talk{answerer: p.random.IntN(2), listener: p.random.IntN(3), excused: p.Now < p.lostAt+10*time.Second}
+	t := &talk{answerer: p.random.IntN(2), listener: p.random.IntN(3), stalls: p.random.IntN(2) == 0, excused: p.Now < p.lostAt+10*time.Second}
 	port := uint16(len(p.talks))
 	address := func(site int) netip.AddrPort {
 		return netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 0, 0, byte(1 + site)}), 1000+port)
@@ -139,7 +140,7 @@ func (p *custodyPath) proceed(t *talk, site int) {
 		s.out, t.unsaid[site] = append(s.out, t.unsaid[site][:n]...), t.unsaid[site][n:]
 		s.closing = n == 0 && (site != t.listener || s.ended)
 	}
-	if p.random.IntN(300) == 0 && s.open && !s.dead {
+	if t.stalls && p.random.IntN(150) == 0 && s.open && !s.dead {
 		s.full = !s.full && !s.ended
 		s.send(s.next, edge.ACK, nil)
 	}
