@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"refrain/dataplane"
-	"refrain/internal/human"
 	"refrain/internal/packet"
 )
 
@@ -43,26 +42,23 @@ func (d *daemon) waitsForRoundTrips(now *sample) bool {
 	if d.bridge || d.operator.Accelerate || now.State != dataplane.Up || now.RoundTrip < long {
 		return false
 	}
-	var frames, wire uint64
+	var frames uint64
 	var active, full int
 	for i := 1; i < len(d.history); i++ {
 		from, to := &d.history[i-1], &d.history[i]
 		moved := max(to.LANIn.Bytes-from.LANIn.Bytes, to.LANOut.Bytes-from.LANOut.Bytes)
 		carried := max(to.WANOut.Bytes-from.WANOut.Bytes, to.WANIn.Bytes-from.WANIn.Bytes)
 		frames += moved
-		wire += carried
 		if moved >= activeBytes {
 			active++
 		}
-		if 8*float64(carried) > 0.8*float64(to.Rate)*(to.at-from.at).Seconds() {
+		// A link that is slower than wan-rate, or has none, shows that it is full by its queue.
+		paced := to.Rate > 0 && 8*float64(carried) > 0.8*float64(to.Rate)*(to.at-from.at).Seconds()
+		if paced || to.RoundTrip > d.leastTrip+max(d.leastTrip/16, 10*time.Millisecond) {
 			full++
 		}
 	}
-	idle := 2*full < active
-	if now.Rate == 0 { // nothing says what the link could carry, but repeats hardly use it
-		idle = human.Saved(frames, wire) > 50
-	}
-	return frames >= manyBytes && idle && d.mostlyTCP()
+	return frames >= manyBytes && 2*full < active && d.mostlyTCP()
 }
 
 func (d *daemon) mostlyTCP() bool {

@@ -54,6 +54,7 @@ type daemon struct {
 	history      []sample      // oldest first
 	unsettledAt  time.Duration // when the tunnel was last down, or changed its path
 	warned       []string
+	leastTrip    time.Duration // since then, or zero
 }
 
 func newDaemon(e end, s dataplane.Settings, log *slog.Logger) *daemon {
@@ -72,7 +73,10 @@ func (d *daemon) tick() {
 	defer d.mutex.Unlock()
 	was := d.history[len(d.history)-1]
 	if !now.sameRun(&was) {
-		d.unsettledAt = now.at
+		d.unsettledAt, d.leastTrip = now.at, 0
+	}
+	if d.leastTrip == 0 || now.RoundTrip < d.leastTrip {
+		d.leastTrip = now.RoundTrip
 	}
 	d.logChanges(&was, &now)
 	d.history = append(d.history, now)

@@ -28,3 +28,8 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "An end of the tunnel at {{ $labels.instance }} keeps restarting, which empties the stores."
+      - alert: RefrainResetsConnections
+        expr: increase(refrain_accelerate_reset_connections_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has had to reset accelerated connections; its peer has restarted or stayed away."

@@ -16,8 +16,8 @@ const (
 	lingerFor   = 10 * time.Second
 
 	// A far host that has lost its node is asked so often for the number that its reset needs.
-	farProbes, farProbeEvery = 6, 600 * time.Millisecond
-	hostResets               = 3
+	farProbes, farProbeEvery   = 6, 600 * time.Millisecond
+	hostResets, hostResetEvery = 3, 15 * time.Millisecond
 )
 
 // end is how a connection ends, if not by its two FINs.

@@ -128,7 +128,7 @@ func (n *Node) hostWindow(c *conn) int {
 func (n *Node) serveHost(c *conn) (sent, more bool) {
 	if c.hostResets > 0 && n.now >= c.hostResetAt {
 		c.hostResets--
-		c.resetsHost, c.hostResetAt = true, n.now+farProbeEvery
+		c.resetsHost, c.hostResetAt = true, n.now+hostResetEvery
 	}
 	if c.resetsHost {
 		if !n.config.LAN.Fits(1) {
