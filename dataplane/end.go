@@ -160,8 +160,10 @@ func (e *End) Step(now time.Duration) (busy bool, due time.Duration) {
 		busy, due = e.cache.step(now)
 	}
 	for _, w := range e.workers {
+		sent := w.counters.LANOut.Frames
 		worked, next := w.step(now)
-		busy = busy || worked
+		// A frame that a timer has let go may be in a relay, which would wake a worker that had a thread.
+		busy = busy || worked || w.counters.LANOut.Frames != sent
 		due = min(due, next)
 	}
 	return busy, due

@@ -143,13 +143,13 @@ func BenchmarkSavings(b *testing.B) {
 				"20ms": {RoundTrip: 20 * time.Millisecond}, "20ms-1%loss": {RoundTrip: 20 * time.Millisecond, Loss: 0.01},
 				"16MiB": {Settings: []string{"store-size=16MiB"}}, "16MiB-fifo": {Settings: []string{"store-size=16MiB", "policy=fifo"}},
 				"20ms-5%loss": {RoundTrip: 20 * time.Millisecond, Loss: 0.05}, "16MiB-best": {Settings: []string{"store-size=16MiB", "compress=best"}},
-				"paper": {Paper: true},
+				"paper": {Paper: true}, "20ms-5%loss-unrepaired": {RoundTrip: 20 * time.Millisecond, Loss: 0.05, Settings: []string{"repair=off"}},
 			} {
 				o.Inputs = []string{trace}
 				r := run(b, o)
 				b.ReportMetric(trialOf("", r).SavedPercent, name)
-				if name == "defaults" {
-					b.ReportMetric(r.WireSavedPercent, "wire")
+				if name == "defaults" || name == "20ms-5%loss" {
+					b.ReportMetric(r.WireSavedPercent, name+"-wire")
 				}
 			}
 			b.ReportMetric(0, "ns/op")

@@ -64,13 +64,12 @@ func (c call) fill(data []byte) int {
 }
 
 // isReset reads to the end, which must be an error.
-func (l lab) isReset(conn *net.TCPConn, sent []byte) (got int) {
+func (l lab) isReset(conn *net.TCPConn, sent []byte) {
 	l.Helper()
 	data, err := io.ReadAll(conn)
 	if !errors.Is(err, syscall.ECONNRESET) || !bytes.HasPrefix(sent, data) {
 		l.Errorf("after %d bytes: %v", len(data), err)
 	}
-	return len(data)
 }
 
 func (l lab) accelerated(end int) *ctrl.Acceleration { return l.status(end).Acceleration }

@@ -57,6 +57,14 @@ func TestHardSeeds(t *testing.T) {
 			t.Errorf("seed %d %v", seed, err)
 		}
 	}
+	if _, err := simulateRepair(401, 1000); err != nil {
+		t.Error(err)
+	}
+	for _, seed := range []uint64{526, 2370, 3264} {
+		if _, err := simulateCustody(seed); err != nil {
+			t.Errorf("seed %d of custody %v", seed, err)
+		}
+	}
 }
 
 func TestASeedReplays(t *testing.T) {

@@ -75,7 +75,8 @@ func newRig() *rig {
 }
 
 func (r *rig) frame(from int, flags uint8, options, payload []byte) []byte {
-	be, source, destination := binary.BigEndian, r.hosts[from], r.hosts[1-from]
+	be := binary.BigEndian
+	source, destination := r.hosts[from], r.hosts[1-from]
 	size := uint16(packet.TCPSize + len(options) + len(payload))
 	frame := make([]byte, 12)
 	if source.Addr().Is4() {
@@ -119,7 +120,8 @@ func (r *rig) run(d time.Duration) {
 			frames, marks := from.link.frames, from.link.marks
 			from.link.frames, from.link.marks = nil, nil
 			for n := 0; n < len(frames) && !r.cut; n++ {
-				if to := r.sites[1-i]; marks[n] {
+				to := r.sites[1-i]
+				if marks[n] {
 					to.FromPeer(r.now, frames[n])
 				} else if to.FromWAN(r.now, frames[n]) {
 					to.lan.Send(copy(to.lan.Buffer(), frames[n]))

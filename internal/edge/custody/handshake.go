@@ -125,7 +125,8 @@ func (n *Node) plainSYN(c *conn, s *edge.Segment) bool {
 	if c != nil && (answers && c.state >= open || !n.makeWay(c)) {
 		return false
 	}
-	if options := s.ReadOptions(); c != nil || !answers {
+	if c != nil || !answers {
+		options := s.ReadOptions()
 		reason := n.refusal(s, &options)
 		if reason == Accelerated {
 			reason = PeerDeclined

@@ -167,8 +167,8 @@ func (n *Node) FromPeer(now time.Duration, frame []byte) {
 	case c == nil || c.state.awaitsAnswer():
 		n.refusePeer(s)
 	default:
-		n.fromPeer(c, s)
 		n.wake(c)
+		n.fromPeer(c, s)
 	}
 }
 

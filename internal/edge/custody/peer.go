@@ -55,10 +55,18 @@ func (n *Node) sendMarked(path *edge.Path, frame []byte, payload int, tag uint16
 	n.config.Link.Send(len(frame), true)
 }
 
+func (c *conn) lacksOnlyTheLastACK() bool {
+	return c.down.finAcked && c.up.ended() && c.sender.highest == c.up.Next+1
+}
+
 func (n *Node) fromPeer(c *conn, s *edge.Segment) {
 	switch {
 	case tagOf(s) != c.tag:
 		n.refusePeer(s)
+		return
+	case s.Flags&edge.RST != 0 && c.state == open && c.lacksOnlyTheLastACK():
+		// The other node may have sent that and forgotten the connection. The hosts can settle it.
+		n.forget(c)
 		return
 	case s.Flags&edge.RST != 0:
 		n.takePeerReset(c, s.Flags&dry != 0)
