@@ -60,7 +60,7 @@ func TestHardSeeds(t *testing.T) {
 	if _, err := simulateRepair(401, 1000); err != nil {
 		t.Error(err)
 	}
-	for _, seed := range []uint64{526, 2370, 3264} {
+	for _, seed := range []uint64{2, 526, 2370, 3264} {
 		if _, err := simulateCustody(seed); err != nil {
 			t.Errorf("seed %d of custody %v", seed, err)
 		}

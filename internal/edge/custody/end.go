@@ -16,7 +16,8 @@ const (
 	lingerFor   = 10 * time.Second
 
 	// A far host that has lost its node is asked so often for the number that its reset needs.
-	farProbes, farProbeEvery   = 6, 600 * time.Millisecond
+	// That takes longer than an outage can go unnoticed.
+	farProbes, farProbeEvery   = 10, 600 * time.Millisecond
 	hostResets, hostResetEvery = 3, 15 * time.Millisecond
 )
 
@@ -185,6 +186,9 @@ func (n *Node) watchLink() {
 			// What the link has dropped meanwhile need not wait for a timeout that has backed off.
 			c.sender.deadline, c.sender.retries = 0, 0
 			c.resetsPeer = c.resetsPeer || c.state == over && c.hostGone
+			if c.farProbes > 0 {
+				c.farProbes = farProbes
+			}
 			n.wake(c)
 		})
 	case n.Conditions.Up:
