@@ -55,10 +55,15 @@ linters:
         objects:
           files: ["**/internal/objects/**"]
           list-mode: lax
-          allow: [refrain/internal/edge, refrain/workers]
+          allow: [refrain/internal/edge, refrain/internal/flock, refrain/workers]
+          deny: [{pkg: refrain}]
+        keeper:
+          files: ["**/internal/keeper/**"]
+          list-mode: lax
+          allow: [refrain$, refrain/cache, refrain/shim, refrain/internal/flock, refrain/internal/human, refrain/internal/mem]
           deny: [{pkg: refrain}]
         ground-floor:
-          files: ["!**/internal/edge/**", "!**/internal/mrtcp/**", "!**/label/**", "!**/internal/objects/**", "!**/internal/queue/**", "!**/cmd/**", "!**/perf/**", "!**/ctrl/**", "!**/dataplane/**", "!**/shim/**", "!**/internal/probe/**", "!**/internal/nic/**", "!$test"]
+          files: ["!**/internal/keeper/**", "!**/internal/edge/**", "!**/internal/mrtcp/**", "!**/label/**", "!**/internal/objects/**", "!**/internal/queue/**", "!**/cmd/**", "!**/perf/**", "!**/ctrl/**", "!**/dataplane/**", "!**/shim/**", "!**/internal/probe/**", "!**/internal/nic/**", "!$test"]
           list-mode: lax
           allow: [refrain/internal/mem, refrain/internal/gf2, refrain/internal/human]
           deny: [{pkg: refrain}]

@@ -42,7 +42,7 @@ lint:
 	golangci-lint run
 
 soak:
-	go test -v -timeout 3h ./perf/sim -run 'Promises|Repair|OnlyTheRightBytes' -seeds 10000
+	go test -v -timeout 3h ./perf/sim -run 'Promises|Repair|Stores|OnlyTheRightBytes' -seeds 10000
 	go test -v -timeout 1h ./perf/live -run 'Restarts|Overload|Video|ManyAccelerated' -soak
 
 # TRACES names a folder of captures to measure too.

@@ -2,8 +2,8 @@ package cache
 
 import "math/bits"
 
-// A bucket holds two entries, newest first. An entry is a tag from the key and the
-// low bits of a position. Shards share the index without any ordering: an entry is
+// A bucket holds two entries, newest first. An entry is a tag from the key, a bit for
+// Borrowed, and the low bits of a position. Shards share the index without any ordering: an entry is
 // one word, so it may be stale but never torn, and callers compare the bytes.
 type bucket [2]uint64
 
@@ -12,12 +12,13 @@ const (
 	bytesPerBucket = 64 // of store: one entry for each anchor at the default period
 	positionBits   = 40
 	positionMask   = 1<<positionBits - 1
+	borrowedEntry  = 1 << positionBits
 )
 
 func (s *Store) bucket(key uint64) (b *bucket, tag uint64) {
 	// A fingerprint is linear in the data; multiplying spreads it.
 	slot, rest := bits.Mul64(key*0x9e3779b97f4a7c15, uint64(len(s.index)))
-	return &s.index[slot], rest &^ positionMask
+	return &s.index[slot], rest &^ (borrowedEntry | positionMask)
 }
 
 // Lookup returns the last two positions indexed under key, or zero for each that is missing.
@@ -28,6 +29,9 @@ func (s *Shard) Lookup(key uint64) (newer, older Position) {
 
 // expand returns the latest position that ends in the entry's bits.
 func (s *Shard) expand(entry, tag uint64) Position {
+	if entry&^positionMask == tag|borrowedEntry {
+		return s.store.expandBorrowed(entry)
+	}
 	p := Position(s.horizon - (s.horizon-entry)&positionMask)
 	if entry&^positionMask != tag {
 		p = 0
@@ -36,9 +40,12 @@ func (s *Shard) expand(entry, tag uint64) Position {
 }
 
 // Index notes that the window with the given key is stored at p.
-func (s *Shard) Index(key uint64, p Position) {
-	b, tag := s.store.bucket(key)
-	if entry := tag | uint64(p)&positionMask; b[0] != entry {
+func (s *Shard) Index(key uint64, p Position) { s.store.Index(key, p) }
+
+// Index is Shard.Index for any goroutine.
+func (s *Store) Index(key uint64, p Position) {
+	b, tag := s.bucket(key)
+	if entry := tag | uint64(p/Borrowed)*borrowedEntry | uint64(p)&positionMask; b[0] != entry {
 		b[0], b[1] = entry, b[0]
 	}
 }

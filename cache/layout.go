@@ -6,12 +6,14 @@
 //
 // Nothing here takes a lock. Each Shard of a Store belongs to one goroutine,
 // which writes only its own pages and reads everyone's. Any number of goroutines
-// may use a Mirror. Reset, Flush and Close must not run beside anything else.
+// may use a Mirror. Reset, Suspend, Share, Store.Flush and Close must not run beside anything else.
 package cache
 
 import (
 	"fmt"
 	"math/bits"
+	"runtime"
+	"sync/atomic"
 )
 
 const (
@@ -31,6 +33,9 @@ const (
 // page's generation, the page and the offset. Generations start at 1, so the
 // zero Position names nothing.
 type Position uint64
+
+// Borrowed is set in a position that a Shard has found in its own end's Mirror. The peer has those bytes in its Store.
+const Borrowed Position = 1 << 63
 
 // Offset returns where in its page p lies.
 func (p Position) Offset() int { return int(p % PageSize) }
@@ -56,6 +61,9 @@ func (l layout) position(generation, page uint64) Position {
 	return Position(generation<<(l.shift&63) | page<<pageShift)
 }
 
+// turn returns the value of a Store's hand at which it allocated p's page.
+func (l layout) turn(p Position) uint64 { return l.generation(p)*l.pageCount + l.page(p) }
+
 func checkSize(size int) error {
 	if size < MinSize || size > MaxSize {
 		return fmt.Errorf("a store of %d bytes is outside the range from 64KiB to 64GiB", size)
@@ -66,6 +74,25 @@ func checkSize(size int) error {
 // chunksTouched has a bit for each chunk that holds any of the n > 0 bytes from offset.
 func chunksTouched(offset, n int) uint64 {
 	return ^uint64(0) << (offset / chunkSize) & (^uint64(0) >> (chunksPerPage - 1 - (offset+n-1)/chunkSize))
+}
+
+// around returns the bytes of a page just before an offset and those from it on, as far as their chunks are usable.
+func around(page []byte, usable uint64, offset int) (before, from []byte) {
+	chunk := offset / chunkSize
+	ahead := bits.TrailingZeros64(^(usable >> chunk))
+	if ahead == 0 {
+		return nil, nil
+	}
+	behind := bits.LeadingZeros64(^(usable << (chunksPerPage - 1 - chunk))) - 1
+	return page[(chunk-behind)*chunkSize : offset], page[offset : (chunk+ahead)*chunkSize]
+}
+
+// reload is a load that follows a copy.
+func reload(word *atomic.Uint64) uint64 {
+	if runtime.GOARCH != "amd64" {
+		return word.Add(0) // elsewhere a load may overtake the copy
+	}
+	return word.Load()
 }
 
 // A tally counts the bytes that have come into each chunk of a page. Frames lie

@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"runtime"
 	"sync/atomic"
 
 	"refrain/internal/mem"
@@ -11,8 +10,12 @@ import (
 type mirrorPage struct {
 	state   atomic.Uint64 // the generation, doubled, plus one during a write
 	present atomic.Uint64 // complete chunks
-	_       [48]byte
-	arrived tally
+	// next and prev are the neighbours in the sender's stream, as far as that can be told. Each is set once in a generation.
+	next, prev atomic.Uint64
+	era        atomic.Uint64 // in which the generation began, or zero once the page is forgotten
+	dormant    atomic.Uint64 // the generation that it holds while the state is zero
+	_          [16]byte
+	arrived    tally
 }
 
 // A Mirror is the receiving end's copy of a Store.
@@ -22,6 +25,13 @@ type Mirror struct {
 	data   []byte
 	pages  []mirrorPage
 	dirty  atomic.Bool
+
+	// The era changes with each epoch and flush. Pages from before the floor are only for the peer's references.
+	era, floor atomic.Uint64
+	limit      atomic.Uint64 // of the lease: the peer may reuse pages at turns before it
+
+	_    [64]byte
+	used atomic.Int64
 }
 
 // NewMirror returns an empty mirror of size bytes.
@@ -35,7 +45,9 @@ func NewMirror(size int) (*Mirror, error) {
 		return nil, err
 	}
 	data, info := region.Bytes[:pages*PageSize], region.Bytes[pages*PageSize:]
-	return &Mirror{layout: newLayout(size), region: region, data: data, pages: mem.Slice[mirrorPage](info)}, nil
+	m := &Mirror{region: region, data: data, pages: mem.Slice[mirrorPage](info)}
+	m.Reset(size)
+	return m, nil
 }
 
 // Populate makes the mirror's memory resident.
@@ -50,7 +62,22 @@ func (m *Mirror) Reset(size int) {
 		clear(m.pages)
 	}
 	m.layout = newLayout(min(max(size, MinSize), len(m.data)))
+	m.limit.Store(0)
+	m.Flush()
 }
+
+// Flush keeps what has come so far from being borrowed or described. Records on their way can still refer to it.
+func (m *Mirror) Flush() {
+	m.floor.Store(m.era.Add(1))
+	m.used.Store(0)
+}
+
+// Fill returns the bytes in pages that hold something, and the size in use.
+func (m *Mirror) Fill() (used, size int) {
+	return min(int(m.used.Load()), int(m.pageCount)) * PageSize, int(m.pageCount) * PageSize
+}
+
+func (m *Mirror) isCurrent(info *mirrorPage) bool { return info.era.Load() >= m.floor.Load() }
 
 // locate returns nil unless the n bytes from p lie within one page.
 func (m *Mirror) locate(p Position, n int) (*mirrorPage, []byte) {
@@ -75,17 +102,28 @@ func (m *Mirror) Write(p Position, data []byte) bool {
 		return false
 	}
 	if state < wanted {
-		mem.Publish(&info.present, 0)
-		info.arrived = tally{}
+		m.renew(info, state)
 		mem.Publish(&info.state, wanted|1)
-		if !m.dirty.Load() {
-			m.dirty.Store(true)
-		}
 	}
 	copy(bytes, data)
 	mem.Publish(&info.present, info.present.Load()|info.arrived.add(p.Offset(), len(data)))
 	mem.Publish(&info.state, wanted)
 	return true
+}
+
+// renew empties a page for a new generation.
+func (m *Mirror) renew(info *mirrorPage, state uint64) {
+	if state == 0 || !m.isCurrent(info) {
+		m.used.Add(1)
+	}
+	mem.Publish(&info.present, 0)
+	mem.Publish(&info.next, 0)
+	mem.Publish(&info.prev, 0)
+	mem.Publish(&info.era, m.era.Load())
+	info.arrived = tally{}
+	if !m.dirty.Load() {
+		m.dirty.Store(true)
+	}
 }
 
 // Read fills dst from p, within one page. It reports false, leaving rubbish in
@@ -100,8 +138,5 @@ func (m *Mirror) Read(dst []byte, p Position) bool {
 		return false
 	}
 	copy(dst, bytes)
-	if runtime.GOARCH != "amd64" {
-		return info.state.Add(0)>>1 == generation // elsewhere a load may overtake the copy
-	}
-	return info.state.Load()>>1 == generation
+	return reload(&info.state)>>1 == generation
 }

@@ -14,10 +14,15 @@ func (s *Shard) WantKey(key uint64) {
 // WantAround asks for what View will need to compare a few dozen bytes on each side of p.
 func (s *Shard) WantAround(p Position) {
 	if number := s.store.page(p); number < s.store.pageCount {
-		at := int(s.store.address(p))
-		mem.Want(&s.wanted, &s.store.data[max(at-chunkSize/2, 0)])
-		mem.Want(&s.wanted, &s.store.data[min(at+chunkSize/2, len(s.store.data)-1)])
-		mem.Want(&s.wanted, &s.store.pages[number])
+		at, data := int(s.store.address(p)), s.store.data
+		if m := s.store.mirror; p >= Borrowed && m != nil {
+			data = m.data
+			mem.Want(&s.wanted, &m.pages[number])
+		} else {
+			mem.Want(&s.wanted, &s.store.pages[number])
+		}
+		mem.Want(&s.wanted, &data[max(at-chunkSize/2, 0)])
+		mem.Want(&s.wanted, &data[min(at+chunkSize/2, len(data)-1)])
 	}
 }
 

@@ -28,11 +28,15 @@ type Shard struct {
 	horizon   uint64 // above every position in the index
 	wanted    mem.Prefetcher
 
+	turns              uint64 // of the hand that it has needed since the last Claim
+	olderPin, newerPin pin
+
 	journal    []write
 	head, tail uint64
 
 	_        [64]byte
 	released atomic.Uint64
+	pinned   atomic.Uint64 // the lesser of the pins
 	_        [64]byte
 }
 
@@ -54,6 +58,8 @@ func (s *Shard) reset() {
 	s.head = 0
 	s.tail = 0
 	s.released.Store(0)
+	s.olderPin, s.newerPin = noPin, noPin
+	s.pinned.Store(noTurn)
 }
 
 // Begin starts the next record and returns its number. If trusted, the record may
@@ -97,6 +103,9 @@ func (s *Shard) settle() {
 // just before p, and those from p on. Both are empty if it may not refer to p.
 // Another shard may overwrite them at any time, until Refer and Secure.
 func (s *Shard) View(p Position) (before, from []byte) {
+	if p >= Borrowed && s.store.mirror != nil {
+		return s.store.mirror.view(p)
+	}
 	info, state := s.find(p)
 	if info == nil {
 		return nil, nil
@@ -105,15 +114,7 @@ func (s *Shard) View(p Position) (before, from []byte) {
 	if s.trusted && uint8(state>>ownerShift) == uint8(s.id) {
 		usable |= info.written &^ info.lost
 	}
-	offset := p.Offset()
-	chunk := offset / chunkSize
-	ahead := bits.TrailingZeros64(^(usable >> chunk))
-	if ahead == 0 {
-		return nil, nil
-	}
-	behind := bits.LeadingZeros64(^(usable << (chunksPerPage - 1 - chunk))) - 1
-	page := s.store.data[s.store.address(p.pageStart()):][:PageSize]
-	return page[(chunk-behind)*chunkSize : offset], page[offset : (chunk+ahead)*chunkSize]
+	return around(s.store.data[s.store.address(p.pageStart()):][:PageSize], usable, p.Offset())
 }
 
 // Advance returns the position n bytes after p in the stream that wrote it, or zero
@@ -121,6 +122,9 @@ func (s *Shard) View(p Position) (before, from []byte) {
 func (s *Shard) Advance(p Position, n int) Position {
 	if p.Offset()+n < PageSize {
 		return p + Position(n)
+	}
+	if p >= Borrowed {
+		return borrowedLink(&s.store.mirror.pages[s.store.page(p)].next)
 	}
 	return Position(s.store.pages[s.store.page(p)].next.Load())
 }
@@ -130,13 +134,20 @@ func (s *Shard) Previous(p Position) Position {
 	if p.Offset() > 0 {
 		return p - 1
 	}
+	if p >= Borrowed {
+		return borrowedLink(&s.store.mirror.pages[s.store.page(p)].prev)
+	}
 	return Position(s.store.pages[s.store.page(p)].prev.Load())
 }
 
 // Refer says that the current record refers to n bytes from p, which View has shown.
 func (s *Shard) Refer(p Position, n int) {
-	s.hold(p)
 	s.referred = append(s.referred, p)
+	if p >= Borrowed {
+		s.borrow(p)
+		return
+	}
+	s.hold(p)
 	// Two shards may lose each other's credit here, which costs less than adding atomically.
 	if credit := &s.store.pages[s.store.page(p)].credit; credit.Load() < creditCap {
 		mem.Publish(credit, credit.Load()+uint64(n))
@@ -150,7 +161,7 @@ func (s *Shard) Secure() bool {
 	referred := s.referred
 	s.referred = referred[:0]
 	for _, p := range referred {
-		if info, _ := s.find(p); info == nil {
+		if info, _ := s.find(p); info == nil && (p < Borrowed || !s.store.mirror.isLeased(p)) {
 			return false
 		}
 	}
@@ -186,7 +197,7 @@ func (s *Shard) Append(stream *Stream, data []byte) (at Position, n int) {
 	info := s.keep(stream.last)
 	if info == nil || at.Offset() == 0 {
 		full := info
-		at = s.store.allocate(s.id)
+		at = s.store.allocate(s)
 		if info = s.keep(at); info == nil {
 			return 0, 0
 		}
@@ -237,10 +248,19 @@ func (s *Shard) Judge(last uint64, applied bool) {
 func (s *Shard) Release(last uint64) {
 	s.Judge(last, false)
 	mem.Publish(&s.released, last)
+	if s.pinned.Load() != noTurn {
+		s.unpin(last)
+	}
 }
 
-// Forget stops all use of p's page, whose copy in the mirror is damaged.
+// Forget stops all use of p's page, whose two copies differ.
 func (s *Shard) Forget(p Position) {
+	if m := s.store.mirror; p >= Borrowed && m != nil {
+		if info := m.find(p); info != nil {
+			info.era.Store(0)
+		}
+		return
+	}
 	if number := s.store.page(p); number < s.store.pageCount {
 		state := &s.store.pages[number].state
 		if old := state.Load(); old>>generationShift == s.store.generation(p) && old&evicting == 0 {

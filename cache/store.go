@@ -36,11 +36,11 @@ type page struct {
 	confirmed  atomic.Uint64 // chunks that the mirror is known to have
 	next, prev atomic.Uint64 // positions of the neighbouring pages of the same stream
 	credit     atomic.Uint64 // bytes saved, aged
+	dormant    atomic.Uint64 // chunks that the mirror had in an earlier epoch
 
 	// Only the owner uses the rest.
 	written uint64 // complete chunks
 	lost    uint64 // chunks that the mirror will never have
-	_       uint64
 	applied tally
 }
 
@@ -57,6 +57,9 @@ type Store struct {
 	floor  Position // everything before it has been flushed
 	policy atomic.Uint32
 	lap    atomic.Uint64 // no generation is more than one above it
+
+	mirror  *Mirror       // of this end, if it is shared
+	granted atomic.Uint64 // the lease reaches up to this turn
 
 	_    [64]byte      // keeps what every allocation writes off the line that every look-up reads
 	hand atomic.Uint64 // pages passed: the laps are the generation, and the rest the page
@@ -128,6 +131,12 @@ func (s *Store) start(size int) {
 	s.layout = newLayout(size)
 	s.hand.Store(0)
 	s.Flush()
+	s.beginEpoch()
+}
+
+func (s *Store) beginEpoch() {
+	s.mirror = nil
+	s.granted.Store(noTurn)
 	for _, shard := range s.shards {
 		shard.reset()
 	}
@@ -144,9 +153,13 @@ func (s *Store) Flush() {
 }
 
 // allocate evicts a page and gives it to owner. It returns zero if it finds none free.
-func (s *Store) allocate(owner uint64) Position {
+func (s *Store) allocate(owner *Shard) Position {
 	lsa := Policy(s.policy.Load()) == LSA
 	for looked := range maxSweep {
+		owner.turns++
+		if !s.mayTake(s.hand.Load()) {
+			return 0
+		}
 		turn := s.hand.Add(1) - 1
 		generation, number := turn/s.pageCount, turn%s.pageCount
 		if number == 0 {
@@ -155,28 +168,29 @@ func (s *Store) allocate(owner uint64) Position {
 		p := &s.pages[number]
 		state := p.state.Load()
 		old := state >> generationShift
-		if state&evicting != 0 || old >= generation {
+		if state&evicting != 0 || old >= generation || state != 0 && turn >= s.granted.Load() {
 			continue
 		}
 		live := s.position(old, number) >= s.floor
-		// In the second half of the sweep credit is no excuse: new data must get in.
-		if credit := p.credit.Load(); lsa && live && credit > spareAbove && state&forgotten == 0 && looked < maxSweep/2 {
+		// In the second half of the sweep, or at the end of the lease, credit is no excuse: new data must get in.
+		if credit := p.credit.Load(); lsa && live && credit > spareAbove && state&forgotten == 0 && looked < maxSweep/2 && s.hasLeaseToSpare(turn) {
 			mem.Publish(&p.credit, credit/2)
 			continue
 		}
 		if !s.seize(number, state) {
 			continue
 		}
+		if !live || p.dormant.Load() != 0 {
+			s.used.Add(1)
+		}
 		mem.Publish(&p.confirmed, 0)
+		mem.Publish(&p.dormant, 0)
 		mem.Publish(&p.next, 0)
 		mem.Publish(&p.credit, 0)
 		p.written = 0
 		p.lost = 0
 		p.applied = tally{}
-		mem.Publish(&p.state, generation<<generationShift|owner<<ownerShift)
-		if !live {
-			s.used.Add(1)
-		}
+		mem.Publish(&p.state, generation<<generationShift|owner.id<<ownerShift)
 		return s.position(generation, number)
 	}
 	return 0

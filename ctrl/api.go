@@ -50,6 +50,7 @@ type Status struct {
 	WANRateBitsPerSecond int  `json:"wan_rate_bits_per_second"`
 	Contested            bool `json:"contested"` // auto does not pace for now, since others keep the link's queue long
 
+	Stores       *Stores       `json:"stores,omitempty"`     // only in a tunnel
 	Repair       *Repair       `json:"repair,omitempty"`     // only in a tunnel
 	Acceleration *Acceleration `json:"accelerate,omitempty"` // only once accelerate has been on
 
@@ -57,6 +58,29 @@ type Status struct {
 	Video  Video   `json:"video"`
 	Cache  *Cache  `json:"cache,omitempty"`  // only with cache-dir
 	Labels *Labels `json:"labels,omitempty"` // only with label-ports or label-cache-size
+}
+
+// Stores is the memory of both directions.
+type Stores struct {
+	Sent          Store  `json:"sent"`
+	Received      Store  `json:"received"`
+	BothWays      bool   `json:"both_ways"`       // is on at both ends
+	SentBackBytes uint64 `json:"sent_back_bytes"` // that had come from the peer, and went back as references
+
+	Saved         bool   `json:"saved"`     // this end has store-dir
+	Restoring     bool   `json:"restoring"` // pages are being loaded, or compared with the peer's
+	RestoredBytes uint64 `json:"restored_bytes"`
+	WrittenBytes  uint64 `json:"written_bytes"`
+	DamagedPages  uint64 `json:"damaged_pages"`
+	DiskErrors    uint64 `json:"disk_errors"`
+}
+
+// A Store is the memory of one direction.
+type Store struct {
+	UsedBytes    int `json:"used_bytes"`
+	SizeBytes    int `json:"size_bytes"`
+	OnDiskBytes  int `json:"on_disk_bytes"`
+	WaitingBytes int `json:"waiting_bytes"` // from before a restart, and not agreed with the peer yet
 }
 
 // Repair is what an end does about the datagrams that it sends and the WAN loses. Status.LossPercent is the loss before it.

@@ -41,7 +41,7 @@ func Load(path string, pairs []string) (dataplane.Settings, error) {
 
 // anchorPaths makes paths absolute, so that showconf's output works from anywhere.
 func anchorPaths(s *dataplane.Settings, directory string) {
-	for _, path := range []*string{&s.KeyFile, &s.Control, &s.CacheDir} {
+	for _, path := range []*string{&s.KeyFile, &s.Control, &s.CacheDir, &s.StoreDir} {
 		if *path != "" && !filepath.IsAbs(*path) {
 			if absolute, err := filepath.Abs(directory); err == nil {
 				*path = absolute + string(filepath.Separator) + *path

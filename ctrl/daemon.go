@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"refrain/dataplane"
+	"refrain/internal/human"
 	"refrain/internal/settings"
 	"refrain/shim"
 )
@@ -106,6 +107,9 @@ func (d *daemon) logChanges(was, now *sample) {
 		_, mode := d.end.Modes()
 		d.log.Info("path changed", "from", now.Local, "wan-mode", mode)
 	}
+	if was.Stores.Restoring && !now.Stores.Restoring && now.Stores.RestoredBytes > 0 && now.Stores.Warning == "" {
+		d.log.Info("stores restored", "sent", human.Bytes(now.Stores.Used[0]), "received", human.Bytes(now.Stores.Used[1]))
+	}
 	switch {
 	case d.bridge && now.State != was.State:
 		d.log.Info("bridge changed", "state", now.State)
@@ -185,6 +189,9 @@ func (d *daemon) flush(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 8*time.Second)
 	defer cancel()
 	for stats := d.end.Stats(); stats.Flushing; stats = d.end.Stats() {
+		if ctx.Err() != nil && stats.Stores.Warning != "" {
+			return errors.New("the files in store-dir could not be removed: 'refrain status' says why")
+		}
 		if stats.State != dataplane.Up || ctx.Err() != nil {
 			return errors.New("the peer does not answer, so the stores will be emptied when it does")
 		}

@@ -132,8 +132,7 @@ func writeTunnelMetrics(metric func(name, help string) family, s *dataplane.Stat
 	metric("compression_saved_bytes_total", "Bytes that compression removed.").count(s.Encoder.CompressionSaved)
 	metric("shed_bytes_total", "Bytes of the frames that got less effort, so that the workers kept up.").count(s.Encoder.ShedBytes)
 	metric("unstored_frames_total", "Frames sent without being stored, because no page was free.").count(s.Encoder.Unstored)
-	metric("store_used_bytes", "Bytes in use in the store of what was sent.").set(float64(s.StoreUsed))
-	metric("store_size_bytes", "Size of each store, as agreed with the peer.").set(float64(s.StoreSize))
+	writeStoreMetrics(metric, s)
 
 	metric("acknowledged_datagrams_total", "Datagrams sent that the peer has received.").count(s.Acked)
 	metric("lost_datagrams_total", "Datagrams sent that the WAN has lost or made late, whether or not they were repaired.").count(s.Lost)
@@ -143,6 +142,6 @@ func writeTunnelMetrics(metric func(name, help string) family, s *dataplane.Stat
 	metric("path_changes_total", "Times that the source address, next hop, MTU or WAN mode has changed.").count(s.PathChanges)
 	metric("wan_standby", "1 while a UDP socket stands in for AF_XDP on the WAN.").set(oneIf(s.OnStandby))
 	metric("handshakes_total", "Handshakes completed, key rotations included.").count(s.Handshakes)
-	metric("epochs_total", "Times that both ends have started with empty stores.").count(s.Epochs)
+	metric("epochs_total", "Times that the ends have started afresh, after a restart of either.").count(s.Epochs)
 	metric("shedding", "1 while work is shed under overload.").set(oneIf(shedding))
 }

@@ -65,6 +65,7 @@ func (d *daemon) status() Status {
 		s.Received = savings(now.LANOut.Bytes, now.LANOut.Bytes, recent.LANOut.Bytes, recent.LANOut.Bytes)
 	} else {
 		s.Repair = repairStatus(&now, &recent)
+		s.Stores = storeStatus(&now.Stats)
 	}
 	if now.Peer.IsValid() {
 		s.Peer = now.Peer.String()

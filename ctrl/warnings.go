@@ -68,6 +68,7 @@ func (d *daemon) warnings(now, before *sample) []string {
 	warn(bytes > 1<<20 && human.Percent(opaque.Bytes-opaque.Matched-(earlier.Bytes-earlier.Matched), bytes) > 90,
 		"Over 90% of the traffic is new and looks encrypted or compressed, so it cannot shrink.")
 	warn(len(d.awaitRestart) > 0, "The configuration file changes "+strings.Join(d.awaitRestart, ", ")+", which needs a restart.")
+	warn(now.Stores.Warning != "", now.Stores.Warning)
 	if now.Labels != nil && now.Labels.Conflicts > 0 {
 		warnings = append(warnings, conflictWarning)
 	}

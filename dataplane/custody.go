@@ -218,11 +218,12 @@ func (e *End) HandOver(pause func(time.Duration)) {
 			}
 		})
 	}
-	withStages((*custody.Node).Stop)
+	var least time.Duration
+	withStages(func(n *custody.Node) { least = max(least, n.Stop()) })
 	var moved uint64
 	for waited, movedAt := time.Duration(0), time.Duration(0); waited < min(limit, movedAt+patience); waited += every {
 		stats := e.Stats().Acceleration
-		if stats == nil || stats.Connections == 0 {
+		if stats == nil || stats.Connections == 0 && waited >= least {
 			break
 		}
 		if stats.Fed+stats.Handed != moved {

@@ -30,6 +30,7 @@ type tunnelCarrier struct {
 	// the others exist because the peer has more workers.
 	lanes, spareLanes []*lane
 
+	storeTalk
 	route    route
 	moved    bool // the peer has yet to hear of the route
 	portTest portTest
@@ -47,7 +48,7 @@ func newTunnelCarrier(p *peer, w *worker) *tunnelCarrier {
 	c.prefixed = make([]byte, 0, 1+shim.MaxRecord)
 	c.effort.Steps = shim.MaxShed
 	longestRecord := config.LAN.MaxFrame + shim.MaxRecord - shim.MaxFrame
-	c.batch = min(batchSize, (datagramsPerBatch-tunnel.TickDatagrams)/tunnel.DatagramsFor(longestRecord))
+	c.batch = min(batchSize, (datagramsPerBatch-tunnel.TickDatagrams-leaseDatagrams)/tunnel.DatagramsFor(longestRecord))
 	return c
 }
 
@@ -151,6 +152,12 @@ func (c *tunnelCarrier) tick(hold bool) (due time.Duration) {
 	}
 	if c.rate > 0 && len(c.lanes) > 0 {
 		c.followPath(hold)
+	}
+	if c.shares && len(c.lanes) > 0 {
+		due = min(due, c.keepLease())
+	}
+	if c.keeper != nil {
+		due = min(due, c.tellForKeeper())
 	}
 	for _, l := range c.lanes {
 		due = min(due, l.Tick(hold))

@@ -49,7 +49,7 @@ type Config struct {
 	// Route finds the path to the peer, whose datagrams will arrive on so many ports from ours.
 	Route func(peer netip.Addr, ports int) (Path, error)
 
-	// Stepped says that the end will be run by Step. An object cache then keeps that time, and uses its disk only within a step.
+	// Stepped says that the end will be run by Step. The object cache and store-dir then keep that time, and use their disks only within a step.
 	Stepped bool
 
 	Origin time.Time    // the wall clock's reading at time zero
@@ -159,6 +159,11 @@ func (e *End) Step(now time.Duration) (busy bool, due time.Duration) {
 	if e.cache != nil {
 		busy, due = e.cache.step(now)
 	}
+	if p, ok := e.link.transport.(*peer); ok && p.keeper != nil && e.config.Stepped {
+		worked, next := p.keeper.step(now)
+		busy = busy || worked
+		due = min(due, next)
+	}
 	for _, w := range e.workers {
 		sent := w.counters.LANOut.Frames
 		worked, next := w.step(now)
@@ -166,7 +171,7 @@ func (e *End) Step(now time.Duration) (busy bool, due time.Duration) {
 		busy = busy || worked || w.counters.LANOut.Frames != sent
 		due = min(due, next)
 	}
-	return busy, due
+	return busy || e.keeperHasMail(), due
 }
 
 // Wake tells the workers that a Receiver without a file has frames.
@@ -219,6 +224,9 @@ func (e *End) Close() {
 	if e.cache != nil {
 		e.cache.close()
 		e.cache = nil
+	}
+	if p, ok := e.link.transport.(*peer); ok {
+		p.stopKeeper()
 	}
 	for _, w := range e.workers {
 		w.loop.Close()

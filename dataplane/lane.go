@@ -29,6 +29,10 @@ type lane struct {
 func (c *tunnelCarrier) openLanes(session tunnel.Link, ownPorts bool) {
 	c.encoder.Reset()
 	c.portTest = portTest{}
+	c.storeTalk = storeTalk{shares: session.Shares, epoch: c.peer.epochs}
+	if c.id == 0 {
+		c.keeper = c.peer.keeper
+	}
 	c.peerRepairs, c.peerAccelerates = session.Repairs, session.Accelerates
 	if c.custody != nil {
 		c.custody.Lose(c.now)
@@ -47,6 +51,9 @@ func (c *tunnelCarrier) openLanes(session tunnel.Link, ownPorts bool) {
 			l.reserveRepair()
 		}
 		l.codec.decoder.Reset()
+		if session.Shares {
+			l.codec.decoder.Share(c.peer.store, c.encoder)
+		}
 		l.Keys = session.Keys
 		l.leader = session.Leader
 		l.count = session.Lanes

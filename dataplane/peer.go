@@ -24,6 +24,8 @@ type peer struct {
 	mirror   *cache.Mirror
 	carriers []*tunnelCarrier
 	finder   rateFinder
+	keeper   *storeKeeper // nil unless either end has had store-dir
+	sampling shim.Options
 	supervisor
 }
 
@@ -38,6 +40,12 @@ func newPeer(config *Config, network network) (_ *peer, err error) {
 	}
 	if config.Probe.Stores != nil {
 		config.Probe.Stores(p.store, p.mirror)
+	}
+	if disk := diskOf(config); disk != nil {
+		if err := p.startKeeper(disk); err != nil {
+			p.close()
+			return nil, err
+		}
 	}
 	p.startSupervisor()
 	return p, nil
@@ -72,7 +80,13 @@ func (e *End) Handshake(now time.Duration, from netip.AddrPort, message []byte) 
 
 // Flush asks both ends to empty their stores. Stats.Flushing says when they have.
 func (e *End) Flush() {
-	e.withPeer(func(p *peer) { p.handshake.RequestFlush() })
+	e.withPeer(func(p *peer) {
+		p.handshake.RequestFlush()
+		if p.keeper != nil { // the files go even if the peer is away
+			p.flushStores()
+			p.each(func(c *tunnelCarrier) { c.paused = false })
+		}
+	})
 }
 
 func (p *peer) join(w *worker) carrier {
@@ -96,6 +110,10 @@ func (p *peer) up() bool { return p.state == Up }
 
 func (p *peer) apply(s *Settings) {
 	p.finder.serve(s)
+	p.sampling = encoderOptions(s)
+	if p.keeper != nil {
+		p.keeper.Follow(p.sampling)
+	}
 	p.store.SetPolicy(map[string]cache.Policy{"fifo": cache.FIFO}[s.Policy])
 }
 
@@ -113,12 +131,14 @@ func (p *peer) report(s *Stats) {
 	s.Lanes = p.session.Lanes
 	s.Handshakes, s.Epochs = p.handshakes, p.epochs
 	s.Silences = p.silences
-	s.Flushing = p.handshake.Flushing()
+	s.Stores, s.Flushing = p.storeStats()
+	s.Flushing = s.Flushing || p.handshake.Flushing()
 	s.StoreUsed, s.StoreSize = p.store.Fill()
 	s.Kernel = refrain.NewSampler(refrain.Kernel(p.config.Settings.CPUKernel), 0).Kernel()
 }
 
 func (p *peer) close() {
+	p.stopKeeper()
 	for _, c := range p.carriers {
 		for _, l := range c.spareLanes {
 			if l.repairMemory != nil {

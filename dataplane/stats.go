@@ -134,6 +134,7 @@ type Stats struct {
 	OnStandby          bool
 
 	StoreUsed, StoreSize int
+	Stores               StoreStats
 	Kernel               refrain.Kernel
 
 	Cache        *CacheStats        // nil without one

@@ -63,12 +63,20 @@ func (p *peer) startSupervisor() {
 	p.handshake = tunnel.NewHandshake(tunnel.HandshakeConfig{
 		Key: config.Key, Random: config.Random, Lanes: config.workers(), StoreSize: config.Settings.StoreSize,
 		Waits: config.Settings.Peer == "" && !config.Peer.IsValid(), Origin: config.Origin, Install: p.install,
-		Features: tunnel.Features{Repairs: !config.Probe.Released, Accelerates: !config.Probe.Released},
+		Features: featuresOf(config),
 		Send: func(to netip.AddrPort, message []byte) {
 			p.handshakeOut.add(framedSize(to, message))
 			p.network.sendHandshake(p.called, to, message)
 		},
 	})
+}
+
+func featuresOf(config *Config) tunnel.Features {
+	if config.Probe.Released {
+		return tunnel.Features{}
+	}
+	s := &config.Settings
+	return tunnel.Features{Repairs: true, Accelerates: true, Shares: s.BothWays, Restores: true, Saves: s.StoreDir != ""}
 }
 
 var refusals = map[tunnel.Refusal]struct {
@@ -202,16 +210,11 @@ func (p *peer) install(session tunnel.Link, change tunnel.Change) {
 		p.epochs++
 		p.firstLaneSince = never
 		p.each(func(c *tunnelCarrier) { c.lanes = nil })
-		p.store.Reset(session.StoreSize)
-		p.mirror.Reset(session.StoreSize)
+		p.resetStores(session)
 		p.each(func(c *tunnelCarrier) { c.openLanes(session, p.ownPorts()) })
 		return
 	case tunnel.Flush:
-		p.each(func(c *tunnelCarrier) {
-			c.paused = true
-			c.encoder.Flush()
-		})
-		p.store.Flush()
+		p.flushStores()
 	}
 	p.each(func(c *tunnelCarrier) {
 		for _, l := range c.lanes {

@@ -25,6 +25,7 @@ type Decoder struct {
 	placements   []placement
 	spare        [MaxFrame]byte
 	decompressor decompressor
+	lender       *lender // nil unless the stores work both ways
 }
 
 type receivedBase struct {
@@ -39,7 +40,10 @@ func NewDecoder(mirror *cache.Mirror) *Decoder {
 }
 
 // Reset starts afresh for a new encoder.
-func (d *Decoder) Reset() { clear(d.bases[:]) }
+func (d *Decoder) Reset() {
+	clear(d.bases[:])
+	d.lender = nil
+}
 
 // Decode rebuilds a record's frame, in dst if it fits, and reports whether all that
 // the record asked to be remembered was. A record may be decoded at most once.
@@ -155,7 +159,7 @@ func (d *Decoder) rebuild(body, literals []byte) error {
 		}
 		copy(body[end:], literals[:gap])
 		literals, end = literals[gap:], m.start+m.n
-		if !d.mirror.Read(body[m.start:end], m.at) {
+		if !d.read(body[m.start:end], m.at) {
 			return ErrMissing
 		}
 	}
@@ -163,11 +167,21 @@ func (d *Decoder) rebuild(body, literals []byte) error {
 	return nil
 }
 
+func (d *Decoder) read(dst []byte, at cache.Position) bool {
+	if at >= cache.Borrowed {
+		return d.lender != nil && d.lender.store.Read(dst, at)
+	}
+	return d.mirror.Read(dst, at)
+}
+
 func (d *Decoder) store(body []byte) (applied bool) {
 	for _, p := range d.placements {
 		n := min(len(body), cache.PageSize-p.at.Offset())
 		if !d.mirror.Write(p.at, body[:n]) {
 			return false
+		}
+		if d.lender != nil {
+			d.lender.note(d.mirror, p.at, body[:n])
 		}
 		body = body[n:]
 	}

@@ -5,6 +5,7 @@ type effort struct {
 	period, periodOpaque int         // at least
 	compression          Compression // at most
 	sampled              int         // bytes at the start of a body that is not opaque, or zero for all
+	indexEvery           uint8       // of the pages that come from the peer, or zero for none
 
 	// A flow is searched at every frame while its latest searches found this many sixteenths
 	// of their bytes. Otherwise it rests between two searches.
@@ -19,11 +20,11 @@ const MaxShed = len(efforts) - 1
 // efforts gives up first what saves least for its time. Following a repeat that has
 // been found is never given up: it takes less time than sealing the bytes would.
 var efforts = [...]effort{
-	{compression: Best},
-	{compression: Fast},
-	{period: 128, periodOpaque: 512, compression: Fast},
-	{period: 128, periodOpaque: 512, sampled: 512, compression: Fast},
-	{period: 128, periodOpaque: 512, sampled: 512},
+	{indexEvery: 1, compression: Best},
+	{indexEvery: 4, compression: Fast},
+	{indexEvery: 8, period: 128, periodOpaque: 512, compression: Fast},
+	{indexEvery: 8, period: 128, periodOpaque: 512, sampled: 512, compression: Fast},
+	{indexEvery: 8, period: 128, periodOpaque: 512, sampled: 512},
 	{period: 128, periodOpaque: 512, sampled: 512, earning: 2, rest: 1, stores: true},
 	{period: 128, periodOpaque: 512, sampled: 512, earning: 4, rest: 3, stores: true},
 	{period: 128, periodOpaque: 512, sampled: 512, earning: 8, rest: 15, stores: true},

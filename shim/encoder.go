@@ -204,6 +204,7 @@ func (e *Encoder) cutMatches(j *job) []byte {
 	end := 0
 	for _, m := range e.matches {
 		literals, end = append(literals, body[end:m.start]...), m.start+m.n
+		e.Counters.BorrowedBytes += uint64(m.at/cache.Borrowed) * uint64(m.n)
 		if e.Observe != nil {
 			e.Observe(j.frame, j.split+m.start, m.n)
 		}

@@ -55,6 +55,7 @@ type Counters struct {
 	RecordBytes      uint64
 	PayloadBytes     uint64 // after TCP, UDP or the last header understood
 	References       uint64
+	BorrowedBytes    uint64 // of the repeats, those that had come from the peer
 	CompressionSaved uint64
 	Unstored         uint64 // frames that found no free page
 	Overloaded       uint64 // frames, among the Skipped, that were bypassed to shed work
@@ -80,6 +81,7 @@ func (c *Counters) Add(o *Counters) {
 	c.RecordBytes += o.RecordBytes
 	c.PayloadBytes += o.PayloadBytes
 	c.References += o.References
+	c.BorrowedBytes += o.BorrowedBytes
 	c.CompressionSaved += o.CompressionSaved
 	c.Unstored += o.Unstored
 	c.Overloaded += o.Overloaded

@@ -124,12 +124,10 @@ func (e *Encoder) sample(j *job) {
 		return
 	}
 	least := e.effort.period
-	if margin := max(len(body)-censusSize, 0); e.sampler.Census(body[margin/2:][:len(body)-margin]).Opaque() {
+	if isOpaque(e.sampler, body) {
 		j.treatment = SearchedOpaque
 		period, least = e.options.PeriodOpaque, e.effort.periodOpaque
-		if selector == refrain.Winn {
-			selector = refrain.Marks
-		}
+		selector = e.options.opaqueSelector()
 	} else if most := e.effort.sampled; most > 0 && most < len(body) {
 		body, j.shed = body[:most], true
 	}
@@ -142,6 +140,18 @@ func (e *Encoder) sample(j *job) {
 	for _, a := range j.anchors {
 		e.shard.WantKey(a.Key)
 	}
+}
+
+func isOpaque(sampler *refrain.Sampler, body []byte) bool {
+	margin := max(len(body)-censusSize, 0)
+	return sampler.Census(body[margin/2:][:len(body)-margin]).Opaque()
+}
+
+func (o *Options) opaqueSelector() refrain.Selector {
+	if o.Selector == refrain.Winn {
+		return refrain.Marks
+	}
+	return o.Selector
 }
 
 // sampleLate is for a frame that was expected to be all a repeat, and is not from end on.

@@ -77,16 +77,23 @@ func appendPlacements(record []byte, placements []placement) ([]byte, cache.Posi
 	return record, last
 }
 
-// appendMatches writes, for each match, the literal bytes before it, its length,
-// and its distance from where the one before ended.
+// appendMatches writes, for each match, the literal bytes before it, its length, and its distance from
+// where the one before ended. Borrowed ones have a page's size added to their length, and follow each other.
 func appendMatches(record []byte, matches []match, last cache.Position) []byte {
 	record = binary.AppendUvarint(record, uint64(len(matches)))
-	end := 0
+	end, lastBorrowed := 0, cache.Borrowed
 	for _, m := range matches {
+		length, step := m.n, m.at-last
+		if m.at >= cache.Borrowed {
+			length, step = m.n+cache.PageSize, m.at-lastBorrowed
+			lastBorrowed = m.at + cache.Position(m.n)
+		} else {
+			last = m.at + cache.Position(m.n)
+		}
 		record = binary.AppendUvarint(record, uint64(m.start-end))
-		record = binary.AppendUvarint(record, uint64(m.n))
-		record = binary.AppendVarint(record, int64(m.at-last))
-		end, last = m.start+m.n, m.at+cache.Position(m.n)
+		record = binary.AppendUvarint(record, uint64(length))
+		record = binary.AppendVarint(record, int64(step))
+		end = m.start + m.n
 	}
 	return record
 }
@@ -153,15 +160,22 @@ func (r *reader) placements(into []placement) (_ []placement, last cache.Positio
 
 // matches reads what appendMatches wrote, and returns how many bytes they cover.
 func (r *reader) matches(into []match, last cache.Position) (_ []match, covered int) {
-	end := 0
+	end, lastBorrowed := 0, cache.Borrowed
 	for range r.count(maxMatches) {
 		start := end + r.count(MaxFrame)
-		n := r.count(cache.PageSize)
+		n := r.count(2 * cache.PageSize)
 		zigzag := r.uvarint()
-		at := last + cache.Position(zigzag>>1^-(zigzag&1))
+		at := cache.Position(zigzag>>1 ^ -(zigzag & 1))
+		if n > cache.PageSize {
+			n -= cache.PageSize
+			at += lastBorrowed
+			lastBorrowed = at + cache.Position(n)
+		} else {
+			at += last
+			last = at + cache.Position(n)
+		}
 		into = append(into, match{start, n, at})
 		end = start + n
-		last = at + cache.Position(n)
 		covered += n
 	}
 	return into, covered

@@ -70,6 +70,17 @@ func storeLine(s *ctrl.Status) string {
 	return fmt.Sprintf("%s of %s", human.Bytes(s.StoreUsedBytes), human.Bytes(s.StoreSizeBytes))
 }
 
+func storeWords(s ctrl.Store, both *ctrl.Stores) string {
+	words := fmt.Sprintf("%s of %s", human.Bytes(s.UsedBytes), human.Bytes(s.SizeBytes))
+	if both.Saved {
+		words += fmt.Sprintf(", %s safe on disk", human.Bytes(s.OnDiskBytes))
+	}
+	if s.WaitingBytes > 0 {
+		words += fmt.Sprintf(", %s being compared with the peer", human.Bytes(s.WaitingBytes))
+	}
+	return words
+}
+
 func loadLine(s *ctrl.Status) string {
 	var loads []string
 	for _, load := range s.WorkerLoadPercent {
@@ -221,7 +232,12 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	} else {
 		line("sent", "%s", savingsLine(s.Sent))
 		line("received", "%s", savingsLine(s.Received))
-		line("store", "%s", storeLine(s))
+		if s.Stores == nil { // an older end does not tell
+			line("store", "%s", storeLine(s))
+		} else {
+			line("store", "sent: %s", storeWords(s.Stores.Sent, s.Stores))
+			line("", "received: %s", storeWords(s.Stores.Received, s.Stores))
+		}
 		line("workers", "load %s, %s fingerprints", loadLine(s), s.CPUKernel)
 	}
 	if s.ShedPercent > 0 {

@@ -11,7 +11,13 @@ func Nearest(typed string, names []string) (name string, near bool) {
 		return "", false
 	}
 	typed = typed[:min(len(typed), 40)]
-	name = slices.MinFunc(names, func(a, b string) int { return distance(typed, a) - distance(typed, b) })
+	rank := func(name string) int {
+		if slices.Contains(strings.Split(name, "-"), typed) {
+			return 2*distance(typed, name) - 1 // a whole word beats a part of one
+		}
+		return 2 * distance(typed, name)
+	}
+	name = slices.MinFunc(names, func(a, b string) int { return rank(a) - rank(b) })
 	return name, distance(typed, name) <= max(2, len(name)/3) && distance(typed, name) < len(name)
 }
 

@@ -29,5 +29,11 @@ func Slice[T any](b []byte) []T {
 	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b))/unsafe.Sizeof(element))
 }
 
+// SizeOf returns the bytes that Slice needs for each value.
+func SizeOf[T any]() int {
+	var element T
+	return int(unsafe.Sizeof(element))
+}
+
 // Touch makes a new slice resident. Page faults in the first burst of traffic would overflow a ring.
 func Touch[T any](fresh []T) { clear(fresh) }

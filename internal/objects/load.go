@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"slices"
 	"time"
+
+	"refrain/internal/flock"
 )
 
 // Objects have a folder of their own, so that nothing else in the user's is ever removed.
@@ -25,7 +27,7 @@ func prepareDir(dir string) (*os.File, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot use cache-dir (%w): name a folder that this user can write to", err)
 	}
-	if err := cmp.Or(lockFile(lock), os.Chmod(objects, 0o700)); err != nil {
+	if err := cmp.Or(flock.Take(lock), os.Chmod(objects, 0o700)); err != nil {
 		_ = lock.Close() // it is empty
 		return nil, fmt.Errorf("cannot have cache-dir %q alone (%w): stop the other refrain that uses it, or name another folder", dir, err)
 	}

@@ -3,7 +3,10 @@
 package probe
 
 import (
+	"time"
+
 	"refrain/cache"
+	"refrain/internal/keeper"
 	"refrain/workers"
 )
 
@@ -27,6 +30,9 @@ type Hooks struct {
 	Step func(workers.Step)
 	// DiskStalled says when the disk of a cache that is run by steps has stopped.
 	DiskStalled func() bool
+	// Disk stands in for the folder that store-dir names, and SaveEvery for the pause between two passes over the stores.
+	Disk      keeper.Disk
+	SaveEvery time.Duration
 	// FirstNumber starts the count of datagrams. It must be the same at both ends.
 	FirstNumber uint64
 }

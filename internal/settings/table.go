@@ -20,6 +20,8 @@ type Values struct {
 	SinglePort, BusyPoll   bool
 	CPUKernel              string
 	StoreSize              int
+	StoreDir               string
+	BothWays               bool
 
 	CacheDir, CacheListen  string
 	CacheSize, CacheRadius int
@@ -99,6 +101,10 @@ var Table = []Setting{
 		Kind: choice(func(v *Values) *string { return &v.CPUKernel }, "auto", "avx512", "avx2", "portable")},
 	{Name: "store-size", Default: "512MiB", Help: "Bytes remembered in each direction; the smaller of the two ends' sizes is used",
 		Kind: size(64<<10, 64<<30, func(v *Values) *int { return &v.StoreSize })},
+	{Name: "store-dir", Help: "Folder in which the stores outlive a restart, encrypted; it takes a little over twice store-size",
+		Kind: text("a path", nil, func(v *Values) *string { return &v.StoreDir })},
+	{Name: "both-ways", Default: "on", Help: "Let bytes that have come from the peer go back as references; off at either end is off for both",
+		Kind: toggle(func(v *Values) *bool { return &v.BothWays })},
 	{Name: "cache-dir", Bridge: true, Help: "Folder for HTTP responses, from which the LAN's repeated requests are answered; setting it switches that on",
 		Kind: text("a path", nil, func(v *Values) *string { return &v.CacheDir })},
 	{Name: "cache-size", Default: "10GiB", Bridge: true, Help: "Most bytes in cache-dir; no object takes more than half",

@@ -44,6 +44,7 @@ type Link struct {
 	Lanes     int            // the greater of the two ends' numbers
 	StoreSize int            // the smaller
 	Leader    bool           // this end chooses the lanes' ports, and the other follows
+	Flushed   bool           // the epoch must begin with nothing from the last
 	Features                 // that both ends have
 
 	epoch, instance uint64
@@ -320,12 +321,13 @@ func (h *Handshake) install(now time.Duration, session *Session, own, peer *hell
 		if (own.Flags^peer.Flags)&waitsForCall != 0 {
 			leader = !h.Waits
 		}
+		flushed := change == Flush || h.flush
 		change = NewEpoch
 		h.flush = false
 		h.link = Link{
-			Keys: Keys{Current: session}, Leader: leader, epoch: epoch, instance: peer.Instance,
+			Keys: Keys{Current: session}, Leader: leader, Flushed: flushed, epoch: epoch, instance: peer.Instance,
 			Lanes: int(max(own.Lanes, peer.Lanes)), StoreSize: int(min(own.StoreSize, peer.StoreSize)),
-			Features: featuresOf(own.Flags & peer.Flags),
+			Features: featuresOf(own.Flags, peer.Flags),
 		}
 	}
 	// Every other handshake under way assumed the link as it was.

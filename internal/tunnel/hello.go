@@ -41,23 +41,34 @@ const (
 	waitsForCall
 	canRepair
 	canAccelerate
+	sharesStores
+	canRestore
+	hasDisk
 )
 
 // Features are what has been added since the first release.
-type Features struct{ Repairs, Accelerates bool }
+type Features struct {
+	Repairs, Accelerates bool
+	Shares               bool // the stores work both ways
+	Restores             bool // it can agree on pages from an earlier epoch
+	Saves                bool // it keeps its stores on disk; of a Link, either end does
+}
 
 func (f Features) flags() (flags uint8) {
-	if f.Repairs {
-		flags |= canRepair
-	}
-	if f.Accelerates {
-		flags |= canAccelerate
+	for flag, has := range map[uint8]bool{canRepair: f.Repairs, canAccelerate: f.Accelerates, sharesStores: f.Shares, canRestore: f.Restores, hasDisk: f.Saves} {
+		if has {
+			flags |= flag
+		}
 	}
 	return flags
 }
 
-func featuresOf(flags uint8) Features {
-	return Features{Repairs: flags&canRepair != 0, Accelerates: flags&canAccelerate != 0}
+func featuresOf(own, peer uint8) Features {
+	both := own & peer
+	return Features{
+		Repairs: both&canRepair != 0, Accelerates: both&canAccelerate != 0, Shares: both&sharesStores != 0,
+		Restores: both&canRestore != 0, Saves: (own|peer)&hasDisk != 0,
+	}
 }
 
 func (h *hello) bytes() []byte {

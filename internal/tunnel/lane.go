@@ -23,6 +23,8 @@ type Codec interface {
 	Room() bool
 	// Note takes what the peer gave to Lane.Note.
 	Note(note []byte)
+	// Hear takes what the peer gave to Lane.Tell.
+	Hear(message []byte)
 	// Judge gives a verdict on the records up to last that have had none.
 	Judge(last uint64, applied bool)
 	// Release says that no record up to last can still be delivered in time.

@@ -30,6 +30,8 @@ func (s *side) Deliver(record []byte, _ uint64, _ bool) Result {
 	return Applied
 }
 
+func (s *side) Hear([]byte) {}
+
 func (s *side) Judge(last uint64, applied bool) {
 	for uint64(len(s.verdicts)) < last {
 		s.verdicts = append(s.verdicts, applied)

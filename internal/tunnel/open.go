@@ -201,6 +201,8 @@ func (l *Lane) read(messages []byte, number uint64, how carriage) (ok bool) {
 
 func (l *Lane) readExtension(body []byte, number uint64) (ok bool) {
 	switch {
+	case len(body) > 1 && body[0] == telling:
+		l.codec.Hear(body[1:])
 	case l.repair == nil || len(body) == 0:
 	case body[0] == report:
 		return l.readReport(body[1:], number)

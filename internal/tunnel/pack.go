@@ -118,6 +118,13 @@ func (l *Lane) Note(bytes []byte) {
 	}
 }
 
+// Tell packs a message for the peer's Codec, and may send one datagram. The message may be lost.
+func (l *Lane) Tell(message []byte) {
+	body := [1 + MaxTold]byte{telling}
+	l.putMessage(extension, body[:1+copy(body[1:], message)])
+	l.flushBy = l.now
+}
+
 // setNonce makes the nonce depend on all of a header but the session.
 func (l *Lane) setNonce(number uint64, how carriage) {
 	l.nonce[2], l.nonce[3] = byte(how), l.id

@@ -35,6 +35,9 @@ const (
 	// MaxRecords is the most records that opening one datagram can deliver.
 	MaxRecords = recordsPerDatagram + 2
 
+	// MaxTold is the longest message for Tell.
+	MaxTold = 1100
+
 	recordsPerDatagram = 128
 	maxRecord          = 10 << 10
 	maxNote            = 128
@@ -63,6 +66,7 @@ const (
 const (
 	report = 1 + iota // an acknowledgement that says what repair needs to know
 	parity
+	telling // for the peer's stores
 )
 
 // A carriage is how a datagram's messages have come.

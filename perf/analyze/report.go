@@ -14,9 +14,10 @@ type Report struct {
 	DuplicatePackets uint64 `json:"duplicate_packets"` // left out, because another interface had shown them
 
 	Frames                uint64 `json:"frames"`
-	FrameBytes            uint64 `json:"frame_bytes"`   // on the wire without Refrain
-	PayloadBytes          uint64 `json:"payload_bytes"` // behind the headers
-	MatchedBytes          uint64 `json:"matched_bytes"` // that crossed as references
+	FrameBytes            uint64 `json:"frame_bytes"`     // on the wire without Refrain
+	PayloadBytes          uint64 `json:"payload_bytes"`   // behind the headers
+	MatchedBytes          uint64 `json:"matched_bytes"`   // that crossed as references
+	SentBackBytes         uint64 `json:"sent_back_bytes"` // of those, the ones that had come the other way
 	References            uint64 `json:"references"`
 	CompressionSavedBytes uint64 `json:"compression_saved_bytes"`
 	OpaqueBytes           uint64 `json:"opaque_bytes"` // of frames that look encrypted or compressed, and were no repeat

@@ -50,6 +50,7 @@ func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelMode
 	s.MSSClamp = false
 	s.Accelerate = false
 	s.CacheDir = "" // the survey stands for it
+	s.StoreDir = ""
 	s.Workers = 1
 	s.MACLearning = false
 	m.Pair, m.settings = pair.New(s, 1), s
@@ -136,6 +137,7 @@ func (m *tunnelModel) finish(r *Report) {
 		r.PayloadBytes += stats.Encoder.PayloadBytes
 		r.MatchedBytes += stats.Encoder.Total().Matched
 		r.CompressionSavedBytes += stats.Encoder.CompressionSaved
+		r.SentBackBytes += stats.Encoder.BorrowedBytes
 		r.References += stats.Encoder.References
 		r.StoreUsed = max(r.StoreUsed, stats.StoreUsed)
 		r.Mismatches += m.checks[i].Wrong

@@ -19,6 +19,10 @@ func traces() []string {
 	return append(paths, "")
 }
 
+func nameOf(trace string) string {
+	return strings.TrimSuffix(filepath.Base(cmp.Or(trace, "made-up")), ".pcap")
+}
+
 func play(b *testing.B, trace string, pairs ...string) *CodecReport {
 	r, err := Codec(b.Context(), settingsWith(b, pairs...), trace, nil)
 	if err != nil {
@@ -38,7 +42,7 @@ func BenchmarkProfile(b *testing.B) {
 // times as large, against the default. They take turns, since a machine's speed drifts.
 func BenchmarkScaling(b *testing.B) {
 	for _, trace := range traces() {
-		b.Run(strings.TrimSuffix(filepath.Base(cmp.Or(trace, "made-up")), ".pcap"), func(b *testing.B) {
+		b.Run(nameOf(trace), func(b *testing.B) {
 			var workers, store []float64
 			for range 5 {
 				two := play(b, trace, "compress=off", "workers=2")
@@ -78,25 +82,45 @@ func BenchmarkAwkwardPayloads(b *testing.B) {
 	b.ReportMetric(0, "ns/op")
 }
 
+// compare reports the median speed with one setting against that with another. They take turns.
+func compare(b *testing.B, runs int, with, without string, run func(setting string) *CodecReport) {
+	var encode, decode []float64
+	for range runs {
+		first, second := run(with), run(without)
+		encode = append(encode, first.EncodeGbps/second.EncodeGbps)
+		decode = append(decode, first.DecodeGbps/second.DecodeGbps)
+	}
+	b.ReportMetric(slices.Sorted(slices.Values(encode))[runs/2], "encode")
+	b.ReportMetric(slices.Sorted(slices.Values(decode))[runs/2], "decode")
+	b.ReportMetric(0, "ns/op")
+}
+
 // BenchmarkRepairWhenClean reports the speed of a paced link with repair against that without, for one flow.
 func BenchmarkRepairWhenClean(b *testing.B) {
 	data := make([]byte, 32<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(data)
-	var encode, decode []float64
-	for range 61 {
-		var results [2]*CodecReport
-		for i, repair := range []string{"repair=auto", "repair=off"} {
-			var err error
-			if results[i], err = Codec(b.Context(), settingsWith(b, "wan-rate=100gbit", "store-size=64MiB", repair), "-", bytes.NewReader(data)); err != nil {
-				b.Fatal(err)
-			}
+	compare(b, 41, "repair=auto", "repair=off", func(repair string) *CodecReport {
+		r, err := Codec(b.Context(), settingsWith(b, "wan-rate=100gbit", "store-size=64MiB", repair), "-", bytes.NewReader(data))
+		if err != nil {
+			b.Fatal(err)
 		}
-		encode = append(encode, results[0].EncodeGbps/results[1].EncodeGbps)
-		decode = append(decode, results[0].DecodeGbps/results[1].DecodeGbps)
+		return r
+	})
+}
+
+// BenchmarkStores reports the speed with both-ways and with store-dir against that without, for stores of two sizes.
+func BenchmarkStores(b *testing.B) {
+	for _, trace := range traces() {
+		name := nameOf(trace)
+		if name != "site" && name != "opaque" { // which have the most new text, and the most new bytes
+			continue
+		}
+		for _, size := range []string{"512MiB", "5GiB"} {
+			run := func(setting string) *CodecReport { return play(b, trace, "store-size="+size, setting) }
+			b.Run(name+"/"+size+"/both-ways", func(b *testing.B) { compare(b, 5, "both-ways=on", "both-ways=off", run) })
+			b.Run(name+"/"+size+"/store-dir", func(b *testing.B) { compare(b, 5, "store-dir="+b.TempDir(), "store-dir=", run) })
+		}
 	}
-	b.ReportMetric(slices.Sorted(slices.Values(encode))[len(encode)/2], "encode")
-	b.ReportMetric(slices.Sorted(slices.Values(decode))[len(decode)/2], "decode")
-	b.ReportMetric(0, "ns/op")
 }
 
 // BenchmarkMinimalFrames reports how many each side handles in the time that sealing 1440 bytes takes.

@@ -2,8 +2,12 @@ package bench
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"runtime"
+	"strconv"
 	"sync/atomic"
 	"time"
 
@@ -41,6 +45,7 @@ type rig struct {
 	superviseAt time.Duration
 	offerBegan  time.Duration
 	offeredBits uint64
+	folder      string // for store-dir
 
 	job      func(*rigQueue)
 	started  atomic.Int64 // jobs, or -1 when the rig is closed
@@ -74,6 +79,11 @@ func newRig(s dataplane.Settings, offering bool) (_ *rig, err error) {
 	s.Accelerate = false
 	s.CacheDir = ""
 	s.Autotune = s.Autotune && offering
+	if s.StoreDir != "" {
+		if r.folder, err = makeScratch(s.StoreDir); err != nil {
+			return nil, fmt.Errorf("cannot use store-dir (%w): name a folder that this user can write to", err)
+		}
+	}
 	room := roundFrames + 2
 	if offering {
 		room = ringFrames + roundFrames
@@ -101,9 +111,13 @@ func newRig(s dataplane.Settings, offering bool) (_ *rig, err error) {
 	for end, config := range configs {
 		worker := 0
 		config.Settings = s
+		if s.StoreDir != "" { // in a folder of its own, which spares any files that are there
+			config.Settings.StoreDir = filepath.Join(r.folder, strconv.Itoa(end))
+		}
 		config.Peer = address(1 - end)
 		config.Origin = time.Now()
 		config.Probe = &probe.Hooks{Step: func(step workers.Step) { r.queues[worker].steps[end], worker = step, worker+1 }}
+		config.Probe.SaveEvery = 10 * time.Millisecond // or a run would be over before anything is written
 		config.Probe.Stores = func(store *cache.Store, mirror *cache.Mirror) { []func(){store.Populate, mirror.Populate}[end]() }
 		config.Route = func(netip.Addr, int) (dataplane.Path, error) {
 			return dataplane.Path{Local: address(end).Addr(), MTU: 1500}, nil
@@ -121,6 +135,13 @@ func newRig(s dataplane.Settings, offering bool) (_ *rig, err error) {
 		go r.help(q)
 	}
 	return r, r.connect()
+}
+
+func makeScratch(parent string) (string, error) {
+	if err := os.MkdirAll(parent, 0o700); err != nil {
+		return "", err
+	}
+	return os.MkdirTemp(parent, "bench-")
 }
 
 func (r *rig) connect() error {
@@ -144,6 +165,7 @@ func (r *rig) close() {
 			end.Close()
 		}
 	}
+	_ = os.RemoveAll(r.folder) // it is only scratch
 }
 
 // help spins, as a pinned worker would: waking a thread takes as long as a round.

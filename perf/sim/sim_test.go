@@ -45,7 +45,7 @@ func runSeeds(t *testing.T, simulate func(seed uint64) (outcome, error)) (total 
 func TestPromises(t *testing.T) {
 	total := runSeeds(t, func(seed uint64) (outcome, error) { return simulate(seed, *frames) })
 	if !t.Failed() && *seeds >= 100 && (total.delivered < total.frames/2 || total.promised < total.frames/5 ||
-		total.savedBytes < 100*total.frames || min(total.shedBytes, total.restarts, total.rotations, total.checksumDrops, total.resent) == 0) {
+		total.savedBytes < 100*total.frames || min(total.shedBytes, total.restarts, total.rotations, total.checksumDrops, total.resent, total.borrowedBytes) == 0) {
 		t.Error("the simulations did too little to prove anything")
 	}
 }
@@ -94,6 +94,9 @@ func TestTeeth(t *testing.T) {
 		{"early FIN", "Custody", "internal/edge/custody/memory.go", "acknowledged early", []string{"if p.finAcked {", "if p.ended() {"}},
 		{"FIN beyond a gap", "Custody", "internal/edge/custody/memory.go", "looks complete", []string{"p.fin && p.Next == p.finSeq", "p.fin"}},
 		{"reset of the far host", "Custody", "internal/edge/custody/end.go", "hangs", []string{"c.farProbes = farProbes", "_ = farProbes"}},
+		{"lease", "Stores", "cache/lease.go", "loss spread", []string{"m.expiry(p) >= m.limit.Load()", "true"}},
+		{"pins of the lease", "Stores", "cache/lease.go", "loss spread", []string{"min(turn, shard.pinned.Load())", "min(turn, shard.pinned.Load()|noTurn)"}},
+		{"sums of pages", "Stores", "internal/keeper/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
 		// The simulator's LAN is never full, so the tunnel's own tests stand in for these two.
 		{"verdict on held records", "AHeldRecord", "internal/tunnel/ack.go", "is held", []string{"number >= heldFrom", "false"}},
 		{"end of repair", "OrderOutlastsTheEnd", "internal/tunnel/hold.go", "with no room", []string{" && l.unordered == 0", ""}},

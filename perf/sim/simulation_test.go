@@ -26,6 +26,8 @@ type simulation struct {
 	restarts    bool
 	flipsBits   bool
 	stored      [2][]byte // the memory of each end's mirror
+	disks       [2]*disk  // nil without store-dir
+	stores      outcome
 	burstLeft   [2]int
 	outageUntil [2]time.Duration
 
@@ -42,6 +44,8 @@ type outcome struct {
 	restarts, rotations, checksumDrops int
 	unhelped                           int
 	resent, parity, unrepaired         int
+	borrowedBytes, restoredBytes       int
+	damaged                            int
 }
 
 func (o *outcome) add(more outcome) {
@@ -57,6 +61,9 @@ func (o *outcome) add(more outcome) {
 	o.unhelped += more.unhelped
 	o.parity += more.parity
 	o.unrepaired += more.unrepaired
+	o.borrowedBytes += more.borrowedBytes
+	o.restoredBytes += more.restoredBytes
+	o.damaged += more.damaged
 }
 
 func (s *simulation) fail(format string, arguments ...any) {
@@ -103,6 +110,7 @@ func newSimulation(seed uint64) *simulation {
 		for _, choices := range liveChoices {
 			s.change(site, choices)
 		}
+		site.Settings.BothWays = seed%11 != uint64(i)
 		site.HasStandby = seed>>i&1 == 0
 		site.RingFrames = [...]int{0, 0, 40, 300}[seed>>(2+2*i)%4]
 		site.Probe.FirstNumber = first
@@ -161,8 +169,10 @@ func (s *simulation) restart(site int) {
 	s.era++
 	s.directions[0].excuse(s.Now)
 	s.directions[1].excuse(s.Now)
+	s.stop(site)
 	s.must(s.Start(site))
 	if s.random.IntN(4) == 0 {
+		s.stop(1 - site)
 		s.must(s.Start(1 - site))
 		s.epochThen = 0
 	}
@@ -203,6 +213,10 @@ func (s *simulation) disturb(o *outcome) {
 func simulate(seed uint64, frames int) (o outcome, _ error) {
 	s := newSimulation(seed)
 	defer s.Close()
+	if seed%3 == 0 && min(s.Sites[0].Settings.StoreSize, s.Sites[1].Settings.StoreSize) <= 1<<20 {
+		s.giveDisk(0)
+		s.giveDisk(1)
+	}
 	s.must(s.Start(0))
 	s.RunUntil(pick(s.random, 0, 0, 50*time.Millisecond, 3*time.Second))
 	s.must(s.Start(1))
@@ -225,6 +239,11 @@ func simulate(seed uint64, frames int) (o outcome, _ error) {
 		}
 	}
 	s.recover()
+	s.audit(&o)
+	return o, s.fault
+}
+
+func (s *simulation) audit(o *outcome) {
 	for i := range s.directions {
 		d := &s.directions[i]
 		promised, err := d.audit()
@@ -234,8 +253,9 @@ func simulate(seed uint64, frames int) (o outcome, _ error) {
 		o.add(outcome{delivered: d.delivered, promised: promised, savedBytes: d.saved, resent: int(repair.Resent), parity: int(repair.Parity)})
 		o.shedBytes += int(s.Sites[i].Stats().Encoder.ShedBytes)
 		o.checksumDrops += s.checkCounters(i)
+		s.countStores(i)
 	}
-	return o, s.fault
+	o.add(s.stores)
 }
 
 // recover clears the weather. Then frames must flow again, and a repeat must be cheap.
@@ -287,10 +307,15 @@ func (s *simulation) checkCounters(from int) (checksumDrops int) {
 		s.fail("%d frames are missing, and %d are counted", missing, counted)
 	case cmp.Or(far.Drops[dataplane.MalformedRecord], far.Rejects[dataplane.MalformedDatagram]) > 0:
 		s.fail("the peer's records made no sense: %v, %v", far.Drops, far.Rejects)
-	case far.Drops[dataplane.BadChecksum] > 0 && !s.flipsBits:
-		s.fail("only the checksum has stopped a wrong frame")
 	case near.StoreUsed > near.StoreSize:
 		s.fail("the store holds %d bytes of %d", near.StoreUsed, near.StoreSize)
 	}
+	s.checkChecksums(&far)
 	return int(far.Drops[dataplane.BadChecksum])
+}
+
+func (s *simulation) checkChecksums(stats *dataplane.Stats) {
+	if stats.Drops[dataplane.BadChecksum] > 0 && !s.flipsBits {
+		s.fail("only the checksum has stopped a wrong frame")
+	}
 }

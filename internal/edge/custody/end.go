@@ -218,12 +218,17 @@ func (n *Node) Lose(now time.Duration) {
 }
 
 // Stop takes no more connections or bytes. Each connection is reset once both nodes have delivered what they hold.
-func (n *Node) Stop() {
+// It returns how long to wait for those that only the other node may count so far.
+func (n *Node) Stop() (wait time.Duration) {
 	n.stopping = true
 	n.each(func(c *conn) {
 		c.draining = true
 		n.wake(c)
+		if c.state == answered {
+			wait = 2 * (n.Conditions.RoundTrip + ackDelay)
+		}
 	})
+	return wait
 }
 
 // ResetAll gives up the connections that are left.

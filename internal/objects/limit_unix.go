@@ -2,13 +2,7 @@
 
 package objects
 
-import (
-	"os"
-
-	"golang.org/x/sys/unix"
-)
-
-func lockFile(f *os.File) error { return unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) }
+import "golang.org/x/sys/unix"
 
 // openLimit returns how many files the process may have open.
 func openLimit() int {

@@ -1,0 +1,5 @@
+//go:build !unix
+
+package objects
+
+func openLimit() int { return 1 << 20 }

@@ -1,0 +1,38 @@
+package shim
+
+import "refrain/cache"
+
+// A lender is a decoder's part in stores that work both ways.
+type lender struct {
+	Indexer
+	encoder *Encoder
+	filled  cache.Position // the last byte of a page that has no next one yet
+	pages   uint8
+}
+
+// Share follows Reset, once cache.Store.Share has been called. The decoder then takes references to this end's
+// store, and indexes what it receives for an encoder of the same goroutine, whose options and effort it follows.
+func (d *Decoder) Share(store *cache.Store, encoder *Encoder) {
+	d.lender = &lender{Indexer: Indexer{store, encoder.sampler}, encoder: encoder}
+}
+
+// sampledAt is an offset at which a full frame lies wholly within its page.
+const sampledAt = cache.PageSize / 2
+
+// note takes bytes that have just been written to the mirror.
+func (l *lender) note(mirror *cache.Mirror, at cache.Position, data []byte) {
+	start, end := at.Offset(), at.Offset()+len(data)
+	if start == 0 && l.filled != 0 {
+		mirror.Link(l.filled, at)
+		l.filled = 0
+	}
+	if end == cache.PageSize {
+		l.filled = at + cache.Position(len(data)-1)
+	}
+	if start <= sampledAt && sampledAt < end {
+		l.pages++
+		if every := l.encoder.effort.indexEvery; every > 0 && l.pages%every == 0 {
+			l.Index(&l.encoder.options, at|cache.Borrowed, data)
+		}
+	}
+}
