@@ -98,7 +98,7 @@ func (h *Host) JoinNeighbours(key [32]byte) (err error) {
 
 func (h *Host) start() error {
 	// A worker may hold its P for long; the rest of the program needs some too.
-	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), h.settings.Workers+3))
+	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), h.settings.Workers+4))
 	return h.Start()
 }
 

@@ -65,7 +65,7 @@ func diskOf(config *Config) keeper.Disk {
 func (p *peer) startKeeper(disk keeper.Disk) (err error) {
 	config := p.config
 	k := &storeKeeper{toPeer: newMailbox(), fromPeer: newMailbox()}
-	if k.loop, err = workers.NewLoop(workers.Options{Origin: time.Now()}); err != nil {
+	if k.loop, err = workers.NewLoop(workers.Options{Origin: time.Now(), Yields: true}); err != nil {
 		return err
 	}
 	k.Keeper, err = keeper.New(keeper.Config{

@@ -19,34 +19,30 @@ func NewIndexer(store *cache.Store, kernel refrain.Kernel) *Indexer {
 
 // Borrowed bytes get one or two anchors for each page, which is enough to find a long repeat.
 const (
-	sparseAnchors            = 2
-	sparseText, sparseOpaque = 2*128 + refrain.Window, 1536 // bytes that are sampled
+	sparseAnchors = 2
+	sparsePeriod  = 128                             // at least
+	sparseText    = 2*sparsePeriod + refrain.Window // bytes that are sampled
+	sparseOpaque  = 800
 )
 
-// Index takes bytes of one page, from at on, and chooses anchors that an encoder with these options will look up.
+// Index takes bytes of one page, from at on.
 func (x *Indexer) Index(options *Options, at cache.Position, data []byte) {
-	sparse := at >= cache.Borrowed
-	least := &efforts[0]
-	if sparse {
-		least = &efforts[MaxShed]
-	}
-	selector, period := options.Selector, max(options.Period, least.period)
-	span := sparseText
-	if isOpaque(x.sampler, data) {
-		if options.PeriodOpaque == 0 {
-			return
-		}
-		selector, period = options.opaqueSelector(), max(options.PeriodOpaque, least.periodOpaque)
-		span = sparseOpaque
-	}
-	if sparse {
-		data = data[:min(len(data), span)]
-	}
-	anchors := x.sampler.Anchors(data, selector, period)
-	if sparse {
-		anchors = anchors[:min(len(anchors), sparseAnchors)]
-	}
-	for _, a := range anchors {
+	for _, a := range x.anchors(options, at >= cache.Borrowed, data) {
 		x.store.Index(a.Key, at+cache.Position(a.Offset))
 	}
+}
+
+// anchors returns some that an encoder with these options will look up.
+func (x *Indexer) anchors(options *Options, sparse bool, data []byte) []refrain.Anchor {
+	selector, period := options.Selector, options.Period
+	span := sparseText
+	if isOpaque(x.sampler, data) {
+		selector, period = options.opaqueSelector(), options.PeriodOpaque
+		span = sparseOpaque
+	}
+	if !sparse || period == 0 {
+		return x.sampler.Anchors(data, selector, period)
+	}
+	anchors := x.sampler.Anchors(data[:min(len(data), span)], selector, max(period, sparsePeriod))
+	return anchors[:min(len(anchors), sparseAnchors)]
 }

@@ -17,6 +17,7 @@ type Options struct {
 	Origin time.Time // the zero of the time that the step is given
 	Files  []int     // descriptors that end a sleep by becoming readable
 	Pinned bool
+	Yields bool          // its thread has a low priority
 	CPU    int           // the processor, if Pinned
 	Spin   time.Duration // how long to keep stepping after the last work before sleeping
 }

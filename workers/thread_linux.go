@@ -11,6 +11,9 @@ import (
 func prepareThread(options Options) error {
 	// By default the kernel may stretch a sleep by 50 µs, which a deadline would notice.
 	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(5*time.Microsecond), 0, 0, 0)
+	if options.Yields {
+		_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), 10) // or else it only takes its fair share
+	}
 	if !options.Pinned {
 		return nil
 	}

@@ -23,6 +23,7 @@ func (k *Keeper) surveyGroup() {
 		}
 	}
 	k.surveyed += count
+	k.resumeAt = k.now + k.config.SaveEvery // a sync would hold up the agreement
 	k.loads = k.loads && k.surveyed < k.pages
 }
 

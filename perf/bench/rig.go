@@ -46,6 +46,7 @@ type rig struct {
 	offerBegan  time.Duration
 	offeredBits uint64
 	folder      string // for store-dir
+	procs int // GOMAXPROCS as it was, or zero
 
 	job      func(*rigQueue)
 	started  atomic.Int64 // jobs, or -1 when the rig is closed
@@ -80,6 +81,7 @@ func newRig(s dataplane.Settings, offering bool) (_ *rig, err error) {
 	s.CacheDir = ""
 	s.Autotune = s.Autotune && offering
 	if s.StoreDir != "" {
+		r.procs = runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), s.Workers+3)) // as a daemon does, so that no worker waits for a keeper
 		if r.folder, err = makeScratch(s.StoreDir); err != nil {
 			return nil, fmt.Errorf("cannot use store-dir (%w): name a folder that this user can write to", err)
 		}
@@ -117,8 +119,8 @@ func newRig(s dataplane.Settings, offering bool) (_ *rig, err error) {
 		config.Peer = address(1 - end)
 		config.Origin = time.Now()
 		config.Probe = &probe.Hooks{Step: func(step workers.Step) { r.queues[worker].steps[end], worker = step, worker+1 }}
-		config.Probe.SaveEvery = 10 * time.Millisecond // or a run would be over before anything is written
-		config.Probe.Stores = func(store *cache.Store, mirror *cache.Mirror) { []func(){store.Populate, mirror.Populate}[end]() }
+		config.Probe.SaveEvery = 200 * time.Millisecond // or a run would be over before anything is written
+		config.Probe.Stores = func(store *cache.Store, mirror *cache.Mirror) { populate(end, store, mirror) }
 		config.Route = func(netip.Addr, int) (dataplane.Path, error) {
 			return dataplane.Path{Local: address(end).Addr(), MTU: 1500}, nil
 		}
@@ -135,6 +137,19 @@ func newRig(s dataplane.Settings, offering bool) (_ *rig, err error) {
 		go r.help(q)
 	}
 	return r, r.connect()
+}
+
+// populate makes resident only what traffic from the first end needs. At the second, that includes the store's index.
+func populate(end int, store *cache.Store, mirror *cache.Mirror) {
+	if end == 0 {
+		store.Populate()
+		return
+	}
+	mirror.Populate()
+	_, size := store.Fill()
+	for key := range uint64(size >> 10) {
+		store.Index(key, 0)
+	}
 }
 
 func makeScratch(parent string) (string, error) {
@@ -165,6 +180,7 @@ func (r *rig) close() {
 			end.Close()
 		}
 	}
+	runtime.GOMAXPROCS(r.procs)
 	_ = os.RemoveAll(r.folder) // it is only scratch
 }
 
