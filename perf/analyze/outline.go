@@ -109,6 +109,7 @@ func (r *Report) notes() []string {
 	notes = append(notes, r.sidesNote())
 	add(r.Cache != nil, "The cache's table is for cache-dir alone, and its savings are not part of the others.")
 	add(r.Stores == 1, "One store of %s served all traffic.", size)
+	add(r.SentBackBytes > r.MatchedBytes/100, "Of the repeats, %s had come the other way.", human.Bytes(r.SentBackBytes))
 	add(r.Stores == 2, "Each direction had a store of %s.", size)
 	add(len(r.Markers) > 0, "SAMPLEBYTE learned the markers %v.", r.Markers)
 	if r.Model == "paper" {
