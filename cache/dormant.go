@@ -151,7 +151,7 @@ func (m *Mirror) Restore(number int, p Page, bytes *[PageSize]byte) Position {
 	info.present.Store(p.Chunks)
 	info.next.Store(uint64(p.Next))
 	info.prev.Store(uint64(p.Prev))
-	info.era.Store(m.era.Load())
+	info.era.Store(m.floor.Load())
 	info.dormant.Store(p.Generation)
 	info.state.Store(0)
 	return m.position(p.Generation, uint64(number)) | Borrowed

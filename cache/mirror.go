@@ -68,7 +68,7 @@ func (m *Mirror) Reset(size int) {
 
 // Flush keeps what has come so far from being borrowed or described. Records on their way can still refer to it.
 func (m *Mirror) Flush() {
-	m.floor.Store(m.era.Add(1))
+	m.floor.Store(m.era.Add(2) - 1) // the floor itself is the era of pages that are restored
 	m.used.Store(0)
 }
 

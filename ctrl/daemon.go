@@ -193,7 +193,7 @@ func (d *daemon) flush(ctx context.Context) error {
 			return errors.New("the files in store-dir could not be removed: 'refrain status' says why")
 		}
 		if stats.State != dataplane.Up || ctx.Err() != nil {
-			return errors.New("the peer does not answer, so the stores will be emptied when it does")
+			return errors.New("the peer does not answer, so its stores will be emptied when it does, unless this end restarts first")
 		}
 		time.Sleep(10 * time.Millisecond)
 	}

@@ -101,8 +101,10 @@ func (f *Folder) Write(name string, bytes []byte, offset int64) error {
 
 // Sync also makes sure of the file's name.
 func (f *Folder) Sync(name string) error {
-	return errors.Join(unlessMissing(f.with(name, os.O_WRONLY, (*os.File).Sync)), f.with(".", os.O_RDONLY, (*os.File).Sync))
+	return errors.Join(unlessMissing(f.with(name, os.O_WRONLY, (*os.File).Sync)), f.syncNames())
 }
+
+func (f *Folder) syncNames() error { return f.with(".", os.O_RDONLY, (*os.File).Sync) }
 
 // Remove asks first, since a read-only disk refuses to remove even what is not there.
 func (f *Folder) Remove(name string) error {
@@ -110,5 +112,6 @@ func (f *Folder) Remove(name string) error {
 	if _, err := os.Lstat(path); err != nil {
 		return unlessMissing(err)
 	}
-	return os.Remove(path)
+	err := os.Remove(path)
+	return errors.Join(err, f.syncNames())
 }

@@ -242,6 +242,26 @@ func TestNewBytesWinOverOldOnes(t *testing.T) {
 	}
 }
 
+func TestAGenerationThatComesAgainIsSavedAgain(t *testing.T) {
+	l := newLink(t, cache.MinSize)
+	l.start()
+	positions := l.send(1)
+	l.stop()
+	own := l.folders[0]
+	l.folders[0] = t.TempDir() // so that the sender counts from the start again
+	l.start()
+	l.ends[1].mirror.Write(positions[0], content(99))
+	l.stop()
+	l.folders[0] = own
+	l.open()
+	l.begin()
+	l.run(time.Second)
+	var got [page]byte
+	if p, _ := l.ends[1].mirror.Describe(0); l.usable(positions) != 0 || !l.ends[1].mirror.Copy(&got, 0, p) || !bytes.Equal(got[:], content(99)) {
+		t.Error("the mirror has come back with the older bytes")
+	}
+}
+
 func TestAFolderHasOneKeeper(t *testing.T) {
 	first := &Folder{Path: t.TempDir()}
 	if err := first.Lock(); err != nil {

@@ -70,6 +70,8 @@ func (k *Keeper) noteUnused(e Epoch) {
 	case e.Flushed || k.config.Disk == nil:
 	case !e.Restores:
 		k.tell("The peer is too old for store-dir" + empty + ", and are not saved: upgrade it.")
+	case k.opening:
+		k.tell("The disk of store-dir was too slow at the start" + empty + ".")
 	case k.found == damagedFiles:
 		k.tell("The files in store-dir are damaged" + empty + ". If that happens again, check the disk.")
 	case k.found == foreignFiles:

@@ -321,9 +321,8 @@ func (h *Handshake) install(now time.Duration, session *Session, own, peer *hell
 		if (own.Flags^peer.Flags)&waitsForCall != 0 {
 			leader = !h.Waits
 		}
-		flushed := change == Flush || h.flush
+		flushed := change == Flush || h.flush // if the hello was made too early to ask, another handshake follows
 		change = NewEpoch
-		h.flush = false
 		h.link = Link{
 			Keys: Keys{Current: session}, Leader: leader, Flushed: flushed, epoch: epoch, instance: peer.Instance,
 			Lanes: int(max(own.Lanes, peer.Lanes)), StoreSize: int(min(own.StoreSize, peer.StoreSize)),
