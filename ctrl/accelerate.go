@@ -63,7 +63,7 @@ func (d *daemon) waitsForRoundTrips(now *sample) bool {
 
 func (d *daemon) mostlyTCP() bool {
 	var tcp, all uint64
-	for _, f := range d.end.Flows() {
+	for _, f := range d.tracker.flows {
 		all += f.Frames
 		if f.Protocol == packet.TCP {
 			tcp += f.Frames

@@ -5,7 +5,10 @@
 // Everything here is safe for concurrent use except a Tuner.
 package ctrl
 
-import "net/netip"
+import (
+	"net/netip"
+	"time"
+)
 
 // Status is the answer to GET /v1/status. Rates and loads cover the last second,
 // recent figures the last ten, and counters the time since the start.
@@ -20,6 +23,13 @@ type Status struct {
 	PathMTU          int     `json:"path_mtu"`
 	Lanes            int     `json:"lanes"`
 	CPUKernel        string  `json:"cpu_kernel"`
+
+	Listen               string   `json:"listen,omitempty"`                 // only in a tunnel
+	LastHandshakeSeconds *float64 `json:"last_handshake_seconds,omitempty"` // ago, if there has been one
+
+	// These are of both directions, and count what the cache and the labels save.
+	SavedBytes int64   `json:"saved_bytes"` // negative if the WAN has carried more than the LAN
+	Speedup    float64 `json:"speedup"`     // the LAN's bytes for each on the WAN
 
 	LAN      Side    `json:"lan"`
 	WAN      Side    `json:"wan"`
@@ -225,8 +235,11 @@ type Setting struct {
 	Live    bool   `json:"live"`
 }
 
-// A Flow is an element of the answer to GET /v1/flows: traffic from this end's LAN.
+// A Flow is an element of the answer to GET /v1/flows: traffic from this end's LAN and, with ?direction=both, to it.
 type Flow struct {
+	Direction    string  `json:"direction"` // sent or received
+	Service      string  `json:"service"`
+	IdleSeconds  float64 `json:"idle_seconds"` // to within two
 	Protocol     string  `json:"protocol"`
 	Source       string  `json:"source"`
 	Destination  string  `json:"destination"`
@@ -249,6 +262,37 @@ type Flow struct {
 	// These are for a connection with labelled content, whichever way that goes.
 	LabelledBytes uint64 `json:"labelled_bytes,omitempty"`
 	SparedBytes   uint64 `json:"spared_bytes,omitempty"` // those of them that have not crossed the link
+}
+
+// Report is the answer to GET /v1/report: both directions, since the start or for the last 31 days. Hours and days are the end's own.
+type Report struct {
+	Since        time.Time `json:"since"`
+	FrameBytes   uint64    `json:"frame_bytes"`
+	WireBytes    uint64    `json:"wire_bytes"`
+	SavedPercent float64   `json:"saved_percent"`
+	Speedup      float64   `json:"speedup"`
+
+	ByHour       []Period `json:"by_hour"` // the last 48
+	ByDay        []Period `json:"by_day"`
+	ByService    []Share  `json:"by_service"`
+	ByHost       []Share  `json:"by_host"` // of this LAN
+	ByRemoteHost []Share  `json:"by_remote_host"`
+}
+
+// A Period is an hour or a day.
+type Period struct {
+	Start        time.Time `json:"start"`
+	FrameBytes   uint64    `json:"frame_bytes"`
+	WireBytes    uint64    `json:"wire_bytes"`
+	SavedPercent float64   `json:"saved_percent"`
+}
+
+// A Share is the flows of a service or a host, or of "others". The busiest comes first.
+type Share struct {
+	Name         string  `json:"name"`
+	FrameBytes   uint64  `json:"frame_bytes"`
+	RecordBytes  uint64  `json:"record_bytes"`
+	SavedPercent float64 `json:"saved_percent"` // before the tunnel's overhead
 }
 
 // change is the body of POST /v1/settings.

@@ -104,10 +104,22 @@ func (c Client) Status(ctx context.Context) (status Status, err error) {
 	return status, err
 }
 
-// Flows returns the flows that the end remembers, the busiest first.
+// Flows returns the flows from its LAN that the end remembers, the busiest first.
 func (c Client) Flows(ctx context.Context) (flows []Flow, err error) {
 	err = c.call(ctx, http.MethodGet, "/v1/flows", nil, &flows)
 	return flows, err
+}
+
+// AllFlows is Flows for both directions.
+func (c Client) AllFlows(ctx context.Context) (flows []Flow, err error) {
+	err = c.call(ctx, http.MethodGet, "/v1/flows?direction=both", nil, &flows)
+	return flows, err
+}
+
+// Report returns the end's history of savings.
+func (c Client) Report(ctx context.Context) (report Report, err error) {
+	err = c.call(ctx, http.MethodGet, "/v1/report", nil, &report)
+	return report, err
 }
 
 // Settings returns every setting.

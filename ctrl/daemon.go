@@ -25,7 +25,7 @@ type end interface {
 	Apply(dataplane.Settings)
 	Flush()
 	Stats() dataplane.Stats
-	Flows() []shim.Flow
+	AppendFlows(flows []shim.Flow, received bool) []shim.Flow
 	Videos() []dataplane.Video
 	ListCache(ctx context.Context, prefix string, limit int) ([]dataplane.CachedObject, error)
 	PurgeCache(ctx context.Context, prefix string) (int, error)
@@ -55,11 +55,14 @@ type daemon struct {
 	history      []sample      // oldest first
 	unsettledAt  time.Duration // when the tunnel was last down, or changed its path
 	warned       []string
+	tracker      tracker
+	record       record
 	leastTrip    time.Duration // since then, or zero
 }
 
 func newDaemon(e end, s dataplane.Settings, log *slog.Logger) *daemon {
 	d := &daemon{end: e, log: log, origin: time.Now(), operator: s}
+	d.record.began = d.origin
 	d.history = []sample{d.sample()}
 	d.bridge = d.history[0].Bridge
 	return d
@@ -80,6 +83,7 @@ func (d *daemon) tick() {
 		d.leastTrip = now.RoundTrip
 	}
 	d.logChanges(&was, &now)
+	d.account(&now.Stats, lookEvery)
 	d.history = append(d.history, now)
 	if now.at-d.history[0].at > recentSpan {
 		d.history = slices.Delete(d.history, 0, 1)

@@ -15,8 +15,12 @@ import (
 
 var protocolNames = map[uint8]string{packet.TCP: "tcp", packet.UDP: "udp", packet.ICMP: "icmp", packet.ICMPv6: "icmpv6"}
 
-// flows returns the flows, the busiest first.
-func (d *daemon) flows() []Flow {
+// flows returns those from this LAN, or those of both directions. The busiest comes first.
+func (d *daemon) flows(both bool) []Flow {
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	stats := d.end.Stats()
+	d.account(&stats, 0)
 	videos := map[[2]netip.AddrPort]dataplane.Video{}
 	for _, v := range d.end.Videos() {
 		videos[[2]netip.AddrPort{v.From, v.To}] = v
@@ -27,14 +31,23 @@ func (d *daemon) flows() []Flow {
 		labelled[[2]netip.AddrPort{l.Server, l.Client}] = l
 	}
 	flows := []Flow{}
-	for _, f := range d.end.Flows() {
-		flow := nameFlow(&f)
+	for key, f := range d.tracker.flows {
+		if key.received && !both {
+			continue
+		}
+		flow := Flow{Direction: "sent", Service: f.names.service, Protocol: protocolOf(&f.Flow), IdleSeconds: d.tracker.lookAt.Sub(f.changedAt).Seconds()}
+		flow.Source, flow.Destination = endsOf(&f.Flow)
+		here, there := f.From, f.To
+		if key.received {
+			flow.Direction = "received"
+			here, there = there, here
+		}
 		flow.Frames = f.Frames
 		flow.FrameBytes, flow.RecordBytes = f.FrameBytes, f.RecordBytes
 		flow.SavedPercent = human.Saved(f.FrameBytes, f.RecordBytes)
 		if f.Overloaded {
 			flow.Bypass = overloadName
-		} else if !d.bridge {
+		} else if !d.bridge && !key.received {
 			flow.Opaque = f.Treatment == shim.SearchedOpaque || f.Treatment == shim.Skipped
 			flow.Bypass = bypassNames[f.Treatment]
 		}
@@ -46,24 +59,53 @@ func (d *daemon) flows() []Flow {
 			flow.LabelledBytes, flow.SparedBytes = l.Labelled, l.Spared
 		}
 		if f.Protocol == packet.TCP {
-			flow.NotAccelerated = d.end.Accelerated(f.From, f.To)
+			flow.NotAccelerated = d.end.Accelerated(here, there)
 		}
 		if flow.NotAccelerated == "yes" {
 			flow.Accelerated, flow.NotAccelerated = true, ""
 		}
 		flows = append(flows, flow)
 	}
-	slices.SortStableFunc(flows, func(a, b Flow) int { return cmp.Compare(b.FrameBytes, a.FrameBytes) })
+	slices.SortFunc(flows, func(a, b Flow) int {
+		return cmp.Or(cmp.Compare(b.FrameBytes, a.FrameBytes), cmp.Compare(a.Source, b.Source), cmp.Compare(a.Destination, b.Destination))
+	})
 	return flows
 }
 
-func nameFlow(f *shim.Flow) Flow {
-	protocol := cmp.Or(protocolNames[f.Protocol], fmt.Sprintf("ip-%d", f.Protocol))
-	switch {
-	case !f.From.IsValid():
-		return Flow{Protocol: "ether", Source: net.HardwareAddr(f.FromMAC[:]).String(), Destination: net.HardwareAddr(f.ToMAC[:]).String()}
-	case f.From.Port() == 0 && f.To.Port() == 0:
-		return Flow{Protocol: protocol, Source: f.From.Addr().String(), Destination: f.To.Addr().String()}
+func protocolOf(f *shim.Flow) string {
+	if !f.From.IsValid() {
+		return "ether"
 	}
-	return Flow{Protocol: protocol, Source: f.From.String(), Destination: f.To.String()}
+	return cmp.Or(protocolNames[f.Protocol], fmt.Sprintf("ip-%d", f.Protocol))
+}
+
+func hasPorts(f *shim.Flow) bool { return f.From.Port() != 0 || f.To.Port() != 0 }
+
+func hostsOf(f *shim.Flow) (source, destination string) {
+	if !f.From.IsValid() {
+		return net.HardwareAddr(f.FromMAC[:]).String(), net.HardwareAddr(f.ToMAC[:]).String()
+	}
+	return f.From.Addr().String(), f.To.Addr().String()
+}
+
+func endsOf(f *shim.Flow) (source, destination string) {
+	if hasPorts(f) {
+		return f.From.String(), f.To.String()
+	}
+	return hostsOf(f)
+}
+
+// flowNames are what a report files a flow under.
+type flowNames struct{ service, host, remoteHost string }
+
+func namesOf(f *shim.Flow, received bool) flowNames {
+	names := flowNames{service: protocolOf(f)}
+	if hasPorts(f) {
+		names.service, _ = human.Service(names.service, human.ServicePort(f.From.Port(), f.To.Port()))
+	}
+	names.host, names.remoteHost = hostsOf(f)
+	if received {
+		names.host, names.remoteHost = names.remoteHost, names.host
+	}
+	return names
 }

@@ -31,7 +31,14 @@ func (d *daemon) controlRoutes() http.Handler {
 		}
 	}
 	get("/v1/status", func() any { return d.status() })
-	get("/v1/flows", func() any { return d.flows() })
+	handle("GET /v1/flows", http.StatusBadRequest, func(r *http.Request) (any, error) {
+		direction := r.URL.Query().Get("direction")
+		if direction != "" && direction != "both" {
+			return nil, errors.New("direction can only be both: leave it out for the flows from this LAN")
+		}
+		return d.flows(direction == "both"), nil
+	})
+	get("/v1/report", func() any { return d.report() })
 	get("/v1/settings", locked(func() any { return d.listSettings() }))
 	get("/v1/config", locked(func() any { return formatConfig(&d.operator, d.table()) }))
 	handle("POST /v1/settings", http.StatusBadRequest, func(r *http.Request) (any, error) {

@@ -66,7 +66,13 @@ func (d *daemon) status() Status {
 	} else {
 		s.Repair = repairStatus(&now, &recent)
 		s.Stores = storeStatus(&now.Stats)
+		s.Listen = d.operator.Listen
 	}
+	if now.Handshakes > 0 {
+		s.LastHandshakeSeconds = new(now.SinceHandshake.Seconds())
+	}
+	total := totalOf(&now.Stats)
+	s.SavedBytes, s.Speedup = int64(total.frameBytes-total.linkBytes), human.Speedup(total.frameBytes, total.linkBytes)
 	if now.Peer.IsValid() {
 		s.Peer = now.Peer.String()
 	}

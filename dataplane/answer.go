@@ -144,6 +144,6 @@ func (w *worker) receiveSteered(in *input) (busy bool) {
 
 func (w *worker) deliverByEdge(frame []byte) {
 	if w.passesEdge(frame) && send(w.lan, frame) {
-		w.counters.LANOut.add(len(frame))
+		w.countToLAN(frame, 0)
 	}
 }

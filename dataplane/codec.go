@@ -45,9 +45,14 @@ func (d *laneCodec) Deliver(record []byte, order uint64, mayWait bool) tunnel.Re
 		if w.settings.MSSClamp {
 			d.lane.clampMSS(frame)
 		}
+		cost := len(record)
+		if w.answers {
+			w.toLANFlows.count(w.now, frame, 0, cost)
+			cost = 0
+		}
 		if !w.answers || w.passesToLAN(frame, marked) {
 			w.lan.Send(len(frame))
-			w.counters.LANOut.add(len(frame))
+			w.countToLAN(frame, cost)
 		}
 	}
 	if !applied {

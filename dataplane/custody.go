@@ -93,7 +93,7 @@ func (p custodyLAN) Send(n int) {
 	frame := p.lan.Buffer()[:n]
 	if p.passesLabels(frame) && p.passesEdge(frame) {
 		p.lan.Send(n)
-		p.counters.LANOut.add(n)
+		p.countToLAN(frame, 0)
 	}
 }
 

@@ -43,8 +43,8 @@ func (p countedLAN) Fits(n int) bool { return p.lan.Fits(n) }
 func (p countedLAN) Buffer() []byte  { return p.lan.Buffer() }
 
 func (p countedLAN) Send(n int) {
+	p.countToLAN(p.lan.Buffer()[:n], 0)
 	p.lan.Send(n)
-	p.counters.LANOut.add(n)
 }
 
 // stepEdge sends the frames that the edge has held or made.

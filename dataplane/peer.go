@@ -60,11 +60,14 @@ func (e *End) withPeer(job func(*peer)) {
 	}
 }
 
-// Populate makes the stores' memory resident, so that traffic meets no page faults.
+// Populate makes the memory of the stores and the queues resident, so that traffic meets no page faults.
 func (e *End) Populate() {
 	e.withPeer(func(p *peer) {
 		p.store.Populate()
 		p.mirror.Populate()
+		for _, queue := range e.link.memory {
+			queue.Populate()
+		}
 	})
 }
 
@@ -131,6 +134,9 @@ func (p *peer) report(s *Stats) {
 	s.Lanes = p.session.Lanes
 	s.Handshakes, s.Epochs = p.handshakes, p.epochs
 	s.Silences = p.silences
+	if p.handshakes > 0 {
+		s.SinceHandshake = p.now - p.agreedAt
+	}
 	s.Stores, s.Flushing = p.storeStats()
 	s.Flushing = s.Flushing || p.handshake.Flushing()
 	s.StoreUsed, s.StoreSize = p.store.Fill()

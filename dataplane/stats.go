@@ -2,7 +2,6 @@ package dataplane
 
 import (
 	"net/netip"
-	"slices"
 	"time"
 
 	"refrain"
@@ -114,17 +113,18 @@ type Stats struct {
 	Busy    []time.Duration // for each worker
 	Queued  int             // frames that wait for the pacer, or for the tunnel to come up
 
-	State      State
-	UpFor      time.Duration
-	Silences   uint64 // grows for as long as answers are two seconds overdue
-	Peer       netip.AddrPort
-	Local      netip.Addr // the source of the tunnel's datagrams
-	RouteError error
-	Lanes      int
-	RoundTrip  time.Duration
-	PathMTU    int
-	Rate       int  // bits a second that the WAN is paced to, as set or found; zero is unlimited
-	Contested  bool // wan-rate=auto does not pace for now, since others keep the queue long
+	State          State
+	UpFor          time.Duration
+	SinceHandshake time.Duration // if there has been one
+	Silences       uint64        // grows for as long as answers are two seconds overdue
+	Peer           netip.AddrPort
+	Local          netip.Addr // the source of the tunnel's datagrams
+	RouteError     error
+	Lanes          int
+	RoundTrip      time.Duration
+	PathMTU        int
+	Rate           int  // bits a second that the WAN is paced to, as set or found; zero is unlimited
+	Contested      bool // wan-rate=auto does not pace for now, since others keep the queue long
 	// Acked and Lost count the datagrams sent whose fate is known.
 	Acked, Lost        uint64
 	Handshakes, Epochs uint64
@@ -224,17 +224,6 @@ func (w *worker) report(s *Stats) {
 	if w.custody != nil {
 		w.custody.report(s.Acceleration)
 	}
-}
-
-// Flows returns the flows from this LAN that the workers remember.
-func (e *End) Flows() (flows []shim.Flow) {
-	e.control.Lock()
-	defer e.control.Unlock()
-	for _, w := range e.workers {
-		flows = slices.Grow(flows, shim.MaxFlows) // so that the worker need not allocate
-		w.loop.Do(func() { flows = w.carrier.appendFlows(flows) })
-	}
-	return flows
 }
 
 // A Video is a UDP flow from this LAN in which the paced queue has found pictures.

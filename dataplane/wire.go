@@ -72,12 +72,17 @@ func (c *wireCarrier) deliver(frame []byte) {
 		c.layout.Parse(frame)
 		c.layout.FinishChecksum(frame)
 	}
+	cost := len(frame)
+	if c.answers {
+		c.toLANFlows.count(c.now, frame, 0, cost)
+		cost = 0
+	}
 	switch {
 	case len(frame) > config.LAN.MaxFrame:
 		c.counters.Drops[TooLongForLAN]++
 	case c.answers && !c.passesToLAN(frame, false):
 	case send(c.lan, frame):
-		c.counters.LANOut.add(len(frame))
+		c.countToLAN(frame, cost)
 	default:
 		c.counters.Drops[LANFull]++
 	}
@@ -90,7 +95,7 @@ func (c *wireCarrier) send(frames [][]byte) (cost int) {
 			c.counters.Drops[TooLong]++
 			continue
 		}
-		c.flows.count(frame, c.now)
+		c.flows.count(c.now, frame, len(frame), len(frame))
 		c.transmit(copy(buffer, frame))
 		cost += len(frame)
 	}

@@ -33,6 +33,8 @@ type worker struct {
 	queue   *queue.Queue
 	carrier carrier
 
+	toLANFlows *flowTable
+
 	onStandby   bool          // it sends by Config.Standby
 	backlog     atomic.Uint32 // for the workers that this one steers frames to
 	layout      packet.Layout
@@ -45,7 +47,7 @@ type worker struct {
 
 func newWorker(e *End, id, count int) (_ *worker, err error) {
 	config := &e.config
-	w := &worker{end: e, id: id, blockedSince: never}
+	w := &worker{end: e, id: id, blockedSince: never, toLANFlows: new(flowTable)}
 	options := workers.Options{Origin: config.Origin}
 	if cpus := config.Settings.CPUs; len(cpus) > 0 {
 		options.Pinned, options.CPU = true, cpus[id%len(cpus)]

@@ -1,13 +1,11 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"net/netip"
 	"os"
-	"path/filepath"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -44,14 +42,13 @@ With --model paper, --set takes these instead of Refrain's settings:
 		RunE: f.run,
 	}
 	flags := c.Flags()
-	flags.StringVar(&f.page, "html", "", "also write the report to `FILE`, as one page with charts")
 	flags.DurationVar(&f.RoundTrip, "rtt", 20*time.Millisecond, "round trip of the WAN")
 	flags.StringVar(&f.loss, "loss", "0%", "`PERCENT` of the WAN's datagrams that are lost")
 	flags.StringSliceVar(&f.inside, "inside", nil, "one site's hosts or networks, as `CIDR`; by default the sides are worked out")
 	flags.IntVar(&f.MTU, "mtu", 1500, "the LAN's MTU, to which longer packets are cut")
 	flags.StringVar(&f.model, "model", "refrain", "`refrain|paper`: the real ends, or the paper's simulator")
 	flags.BoolVar(&f.Compare, "compare", false, "also try other store sizes or, with --model paper, each technique")
-	return withJSON(withSet(c, &f.Settings), &f.asJSON)
+	return withJSON(withHTML(withSet(c, &f.Settings), &f.page), &f.asJSON)
 }
 
 func (f *analyzeFlags) parse() (err error) {
@@ -75,22 +72,6 @@ func (f *analyzeFlags) parse() (err error) {
 		return errors.New("- reads a pipe, and there is none: try 'tcpdump -s 0 -w - | refrain analyze -'")
 	}
 	return checkPage(f.page)
-}
-
-// checkPage refuses, before the work is done, a place where the report could not be written or would destroy something.
-func checkPage(path string) error {
-	if path == "" {
-		return nil
-	}
-	if folder, err := os.Stat(filepath.Dir(path)); err != nil || !folder.IsDir() {
-		return fmt.Errorf("--html %q is in no folder that exists: make the folder first", path)
-	}
-	info, err := os.Stat(path)
-	isPage := slices.Contains([]string{".html", ".htm"}, strings.ToLower(filepath.Ext(path)))
-	if err == nil && (info.IsDir() || info.Size() > 0 && !isPage) {
-		return fmt.Errorf("--html would overwrite %q, which is not a page: name a new file, such as report.html", path)
-	}
-	return nil
 }
 
 func (f *analyzeFlags) run(c *cobra.Command, inputs []string) error {
@@ -124,7 +105,7 @@ func (f *analyzeFlags) run(c *cobra.Command, inputs []string) error {
 	if report.Mismatches > 0 {
 		err = fmt.Errorf("%d frames did not arrive as they were sent: please report this fault, with the input", report.Mismatches)
 	}
-	return errors.Join(err, writePage(f.page, report), c.Context().Err())
+	return errors.Join(err, writePage(f.page, report.WriteHTML), c.Context().Err())
 }
 
 func (f *analyzeFlags) showProgress() (erase func()) {
@@ -144,18 +125,4 @@ func (f *analyzeFlags) showProgress() (erase func()) {
 		fmt.Fprintf(os.Stderr, "\r%-50s", line)
 	}
 	return func() { fmt.Fprintf(os.Stderr, "\r%50s\r", "") }
-}
-
-func writePage(path string, report *analyze.Report) error {
-	if path == "" {
-		return nil
-	}
-	var page bytes.Buffer
-	if err := report.WriteHTML(&page); err != nil {
-		return err
-	}
-	if err := os.WriteFile(path, page.Bytes(), 0o644); err != nil {
-		return fmt.Errorf("cannot write the page: %w; give --html another place", err)
-	}
-	return nil
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"text/tabwriter"
@@ -16,11 +17,11 @@ func flowsCommand() *cobra.Command {
 	var asJSON bool
 	return withJSON(withClient(&cobra.Command{
 		Use:   "flows",
-		Short: "List the flows from this LAN, with what each saves or why it does not",
-		Long:  "List the flows from this LAN, with what each saves or why it does not. These savings\nare before the tunnel's overhead, which status counts.",
+		Short: "List the flows of both directions, with what each saves or why it does not",
+		Long:  "List the flows of both directions, with what each saves or why it does not. These savings\nare before the tunnel's overhead, which status counts. Only the end that sends a flow\nknows why it saves little.",
 		Args:  cobra.NoArgs,
 		RunE: func(c *cobra.Command, _ []string) error {
-			flows, err := client.Flows(c.Context())
+			flows, err := client.AllFlows(c.Context())
 			switch {
 			case err != nil:
 				return err
@@ -28,14 +29,17 @@ func flowsCommand() *cobra.Command {
 				return printJSON(c, flows)
 			}
 			table := tabwriter.NewWriter(c.OutOrStdout(), 0, 0, 2, ' ', 0)
-			fmt.Fprintln(table, "PROTO\tSOURCE\tDESTINATION\tFRAMES\tBYTES\tSAVED\tNOTE")
+			fmt.Fprintln(table, "PROTO\tSOURCE\tDESTINATION\tFRAMES\tBYTES\tSAVED\tDIRECTION\tSERVICE\tNOTE")
 			for _, f := range flows {
-				fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%s\t%.1f%%\t%s\n", f.Protocol, f.Source, f.Destination, f.Frames, human.Bytes(f.FrameBytes), f.SavedPercent, flowNote(f))
+				fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%s\t", f.Protocol, f.Source, f.Destination, f.Frames, human.Bytes(f.FrameBytes))
+				fmt.Fprintf(table, "%.1f%%\t%s\t%s\t%s\n", f.SavedPercent, cmp.Or(f.Direction, "sent"), f.Service, flowNote(f))
 			}
 			return table.Flush()
 		},
 	}, &client), &asJSON)
 }
+
+func isReceived(f ctrl.Flow) bool { return f.Direction == "received" }
 
 func flowNote(f ctrl.Flow) string {
 	notes := []string{savingsNote(f)}
@@ -56,7 +60,7 @@ func savingsNote(f ctrl.Flow) string {
 		return fmt.Sprintf("labelled: %s of %s did not cross", human.Bytes(f.SparedBytes), human.Bytes(f.LabelledBytes))
 	case f.Bypass != "":
 		return "bypass: " + f.Bypass
-	case f.SavedPercent > 10 || f.RecordBytes == f.FrameBytes: // the second is a bridge's
+	case f.SavedPercent > 10 || f.RecordBytes == f.FrameBytes || isReceived(f): // the second is a bridge's
 		return ""
 	case f.Opaque:
 		return "new, opaque"

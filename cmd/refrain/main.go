@@ -56,14 +56,15 @@ func rootCommand() *cobra.Command {
 		Short: "Join two Ethernet sites over any IP path, without sending the same bytes twice",
 		Long: `Refrain joins two Ethernet sites over any IP path, encrypted, and does not send the same
 bytes twice. To see it work, try demo or analyze. To set a tunnel up, use genkey, check
-and run; then status, top and set. With only one box, use bridge.`,
+and run; then status, top, report and set. With only one box, use bridge.`,
 		Version:       build.Version(),
 		SilenceErrors: true, SilenceUsage: true, DisableAutoGenTag: true,
 	}
 	root.SetFlagErrorFunc(explainFlagError)
 	root.AddCommand(demoCommand(), analyzeCommand(), genkeyCommand())
 	root.AddCommand(linuxCommands()...)
-	root.AddCommand(statusCommand(), topCommand(), flowsCommand(), getCommand(), setCommand(), showconfCommand(), flushCommand(), cacheCommand(), benchCommand(), versionCommand())
+	root.AddCommand(statusCommand(), topCommand(), flowsCommand(), reportCommand())
+	root.AddCommand(getCommand(), setCommand(), showconfCommand(), flushCommand(), cacheCommand(), benchCommand(), versionCommand())
 	root.AddCommand(toolCommands...)
 	return root
 }

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"syscall"
@@ -39,6 +40,9 @@ func asDaemon(run runner, c *cobra.Command) *cobra.Command {
 		reload := make(chan os.Signal, 1)
 		signal.Notify(reload, syscall.SIGHUP)
 		signal.Ignore(syscall.SIGPIPE) // the node outlives whatever reads its log
+		if os.Getenv("GOGC") == "" {
+			debug.SetGCPercent(20) // the heap is mostly buffers that stay, and by default as much garbage would gather beside them
+		}
 		return run(c.Context(), load, reload, slog.New(slog.NewTextHandler(c.ErrOrStderr(), nil)))
 	}
 	return c

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -53,6 +54,35 @@ func linkLine(s *ctrl.Status) (label, text string) {
 		return "peer", cmp.Or(s.Peer, "none yet") + ", " + down
 	}
 	return "peer", fmt.Sprintf("%s, up %s, round trip %s, loss %.1f%%", s.Peer, human.Seconds(s.UpSeconds), human.Seconds(s.RoundTripSeconds), s.LossPercent)
+}
+
+// headline is empty for a bridge that has nothing to save with, and for an older end, which does not tell.
+func headline(s *ctrl.Status) string {
+	if s.Speedup == 0 || isBridge(s) && s.Cache == nil && s.Labels == nil {
+		return ""
+	}
+	return gainWords(s.SavedBytes, s.Speedup, s.Sent.FrameBytes+s.Received.FrameBytes)
+}
+
+func gainWords(saved int64, speedup float64, frameBytes uint64) string {
+	switch {
+	case saved > 0:
+		return fmt.Sprintf("%s, which makes the link %.2f times as fast in effect", human.Bytes(saved), speedup)
+	case frameBytes < enoughToJudge:
+		return "nothing yet: too little traffic to judge"
+	}
+	return fmt.Sprintf("nothing yet: the WAN has carried %s more than the LAN", human.Bytes(-saved))
+}
+
+func listenLine(s *ctrl.Status) string {
+	address := "UDP " + s.Listen
+	if port, everywhere := strings.CutPrefix(s.Listen, ":"); everywhere {
+		address = "UDP port " + port
+	}
+	if s.LastHandshakeSeconds == nil {
+		return address + ", no handshake yet"
+	}
+	return fmt.Sprintf("%s, last handshake %v ago", address, time.Duration(*s.LastHandshakeSeconds)*time.Second)
 }
 
 func pathWords(s *ctrl.Status) string {
@@ -206,8 +236,14 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 		}
 		line(label, "%s (%s%s), in %s, out %s", side.Interface, mode, more, human.Rate(side.RxBitsPerSecond), human.Rate(side.TxBitsPerSecond))
 	}
+	if text := headline(s); text != "" {
+		line("saved", "%s", text)
+	}
 	label, text := linkLine(s)
 	line(label, "%s", text)
+	if s.Listen != "" {
+		line("listen", "%s", listenLine(s))
+	}
 	side("lan", s.LAN, "")
 	if s.Up && !isBridge(s) {
 		side("wan", s.WAN, pathWords(s))
@@ -272,7 +308,7 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	}
 	label = "in force"
 	for _, setting := range s.Settings {
-		if setting.Reason != "default" || slices.Contains([]string{"period", "period-opaque", "bypass-below", "compress"}, setting.Name) {
+		if setting.Reason != "default" {
 			line(label, "%s=%s (%s)", setting.Name, setting.InForce, setting.Reason)
 			label = ""
 		}

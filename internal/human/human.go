@@ -48,6 +48,14 @@ func Saved(before, after uint64) float64 {
 	return 100 - Percent(after, before)
 }
 
+// Speedup returns how many times faster a link is in effect, or 1 if it has carried nothing.
+func Speedup(before, after uint64) float64 {
+	if before == 0 || after == 0 {
+		return 1
+	}
+	return float64(before) / float64(after)
+}
+
 // Percent returns part as a percentage of whole, or zero if there is no whole.
 func Percent(part, whole uint64) float64 {
 	if whole == 0 {

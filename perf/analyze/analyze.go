@@ -108,7 +108,7 @@ func (a *analysis) pass(ctx context.Context, paper bool, settings []string) (_ *
 	sides := newSplitter(a.Inside, func(site int, frame capture.Frame) {
 		layout.Parse(frame.Data)
 		tally.add(site, frame.Data, &layout, m.send(site, frame))
-		tally.history.note(tally.all.FrameBytes, m.wireBytes)
+		tally.timeline.add(frame, m.wireBytes())
 	})
 	survey := newSurvey(settings)
 	totals, err := a.source.Play(ctx, func(frame capture.Frame) {

@@ -9,6 +9,7 @@ import (
 	"refrain/internal/edge"
 	"refrain/internal/human"
 	"refrain/internal/objects"
+	"refrain/internal/page"
 	"refrain/internal/settings"
 	"refrain/perf/internal/capture"
 )
@@ -64,15 +65,15 @@ func (s *survey) report() *CacheReport {
 	return r
 }
 
-func (r *Report) cacheTable() table {
-	t := table{Title: "What the HTTP cache would have served", Columns: []string{"HTTP cache size", "Hits", "Requests", "Bytes", "Of bodies"}}
+func (r *Report) cacheTable() page.Table {
+	t := page.Table{Title: "What the HTTP cache would have served", Columns: []string{"HTTP cache size", "Hits", "Requests", "Bytes", "Of bodies"}}
 	if r.Cache == nil {
 		return t
 	}
 	for _, s := range r.Cache.Sizes {
 		share := human.Percent(s.SavedBytes, r.Cache.ResponseBytes)
-		cells := []string{settings.FormatSize(int(s.Size)), fmt.Sprint(s.Hits), percent(s.HitPercent), human.Bytes(s.SavedBytes), percent(share)}
-		t.Rows = append(t.Rows, row{cells, 100, share})
+		cells := []string{settings.FormatSize(int(s.Size)), fmt.Sprint(s.Hits), page.Percent(s.HitPercent), human.Bytes(s.SavedBytes), page.Percent(share)}
+		t.Rows = append(t.Rows, page.Row{Cells: cells, Whole: 100, Part: share})
 	}
 	return t
 }

@@ -1,6 +1,9 @@
 package analyze
 
-import "refrain/dataplane"
+import (
+	"refrain/dataplane"
+	"refrain/internal/page"
+)
 
 // A Report is the result of an analysis. Sizes of frames count from the Ethernet header on.
 type Report struct {
@@ -52,13 +55,14 @@ type Report struct {
 	Advice      []string     `json:"advice"`
 	Warnings    []string     `json:"warnings"`
 
-	history  []point
+	charts   []page.Chart
 	settings dataplane.Settings
 }
 
 // A Share is a part of the traffic.
 type Share struct {
 	Name        string `json:"name"`
+	Service     string `json:"service,omitempty"` // of a port that is well known
 	Frames      uint64 `json:"frames"`
 	FrameBytes  uint64 `json:"frame_bytes"`
 	RecordBytes uint64 `json:"record_bytes"`

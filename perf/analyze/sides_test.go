@@ -111,14 +111,16 @@ func checkWarning(t *testing.T, r *Report, phrase string) {
 	}
 }
 
-func checkSavesNothing(t *testing.T, r *Report, sidesBy string) {
+// checkGoesBack wants all that is saved to be of the other direction, which the paper's method does not look at.
+func checkGoesBack(t *testing.T, r *Report, sidesBy string) {
 	t.Helper()
-	if r.WireSavedPercent > 0 || r.Stores != 2 || len(r.ByDirection) != 2 || r.SidesBy != sidesBy {
+	saves := r.WireSavedPercent > 45
+	if saves == (r.Model == "paper") || r.SentBackBytes != r.MatchedBytes || r.Stores != 2 || len(r.ByDirection) != 2 || r.SidesBy != sidesBy {
 		t.Errorf("saved %.1f%% with %d stores, sides by %s: %+v", r.WireSavedPercent, r.Stores, r.SidesBy, r.ByDirection)
 	}
 }
 
-func TestAFileThatGoesBackUpSavesNothing(t *testing.T) {
+func TestAFileThatGoesBackUpIsFoundInTheOtherStore(t *testing.T) {
 	var bare [][]byte
 	for _, frame := range downAndUp(client, server) {
 		bare = append(bare, frame[packet.EthernetSize:])
@@ -143,7 +145,7 @@ func TestAFileThatGoesBackUpSavesNothing(t *testing.T) {
 				o := piped(pcapOf(c.link, c.packets))
 				o.Paper = paper
 				r := run(t, o)
-				checkSavesNothing(t, r, c.sidesBy)
+				checkGoesBack(t, r, c.sidesBy)
 				checkWarning(t, r, "")
 			}
 		})
@@ -168,7 +170,7 @@ func TestInsideMustSeparateTheSides(t *testing.T) {
 	} {
 		t.Run(inside, func(t *testing.T) {
 			r := analyzeFrames(t, downAndUp(client, server), inside)
-			checkSavesNothing(t, r, want.sidesBy)
+			checkGoesBack(t, r, want.sidesBy)
 			checkWarning(t, r, want.warning)
 		})
 	}

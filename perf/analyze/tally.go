@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"refrain"
+	"refrain/internal/human"
 	"refrain/internal/packet"
 )
 
@@ -27,10 +28,10 @@ type tally struct {
 	byTextiness [len(textinessLimits) + 2]sum // the last is for frames without payload
 	opaque      uint64
 
-	sampler *refrain.Sampler
-	matched int // in the present frame
-	chunks  chunks
-	history history
+	sampler  *refrain.Sampler
+	matched  int // in the present frame
+	chunks   chunks
+	timeline timeline
 }
 
 type sum struct{ Frames, FrameBytes, RecordBytes uint64 }
@@ -63,14 +64,13 @@ func (t *tally) add(site int, frame []byte, layout *packet.Layout, recordSize in
 	t.bySite[site].add(one)
 	t.bySize[band(sizeLimits[:], len(frame))].add(one)
 
-	// The lower port is nearly always the service's.
 	switch source, destination := layout.Ports(frame); {
 	case !layout.HasPorts():
 		t.portless[min(layout.Version, 1)].add(one)
 	case layout.Protocol == packet.TCP:
-		t.byPort[0][min(source, destination)].add(one)
+		t.byPort[0][human.ServicePort(source, destination)].add(one)
 	default:
-		t.byPort[1][min(source, destination)].add(one)
+		t.byPort[1][human.ServicePort(source, destination)].add(one)
 	}
 
 	if census := t.sampler.Census(frame[layout.Payload:layout.End]); census.Bytes == 0 {
@@ -88,7 +88,7 @@ func shares(sums []sum, names ...string) []Share {
 	list := []Share{}
 	for i, s := range sums {
 		if s.Frames > 0 {
-			list = append(list, Share{names[i], s.Frames, s.FrameBytes, s.RecordBytes})
+			list = append(list, Share{Name: names[i], Frames: s.Frames, FrameBytes: s.FrameBytes, RecordBytes: s.RecordBytes})
 		}
 	}
 	return list
@@ -106,7 +106,7 @@ func (t *tally) finish(r *Report) {
 	r.BySize = shares(t.bySize[:], "under 128", "128 to 255", "256 to 511", "512 to 1023", "1024 to 1279", "1280 and up")
 	r.ByTextiness = shares(t.byTextiness[:], "under 20%", "20% to 30%", "30% to 50% (random)", "50% to 80%", "80% and up (text)", "no payload")
 	r.ByKind = t.chunks.byKind()
-	r.history = slices.Concat(t.history.points, []point{{r.FrameBytes, r.WireBytes}})
+	r.charts = t.timeline.charts()
 }
 
 func (t *tally) busiestPorts() []Share {
@@ -115,6 +115,9 @@ func (t *tally) busiestPorts() []Share {
 		for port := range t.byPort[i] {
 			if t.byPort[i][port].Frames > 0 {
 				list = append(list, shares(t.byPort[i][port:port+1], fmt.Sprintf("%s/%d", protocol, port))...)
+				if name, known := human.Service(protocol, uint16(port)); known {
+					list[len(list)-1].Service = name
+				}
 			}
 		}
 	}
@@ -127,31 +130,4 @@ func (t *tally) busiestPorts() []Share {
 		rest.add(sum{s.Frames, s.FrameBytes, s.RecordBytes})
 	}
 	return append(list[:shownPorts], shares([]sum{rest}, "all others")...)
-}
-
-// A history is the totals at even steps through the input. The step doubles as that grows.
-type history struct {
-	points []point
-	step   uint64
-	next   uint64
-}
-
-type point struct{ frameBytes, wireBytes uint64 }
-
-func (h *history) note(frameBytes uint64, wireBytes func() uint64) {
-	const firstStep, most = 16 << 10, 128
-	if h.step == 0 {
-		h.step, h.next = firstStep, firstStep
-	}
-	if frameBytes < h.next {
-		return
-	}
-	h.points = append(h.points, point{frameBytes, wireBytes()})
-	if len(h.points) == most {
-		for i := range most / 2 {
-			h.points[i] = h.points[2*i+1]
-		}
-		h.points, h.step = h.points[:most/2], 2*h.step
-	}
-	h.next = frameBytes + h.step
 }

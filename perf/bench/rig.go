@@ -46,7 +46,7 @@ type rig struct {
 	offerBegan  time.Duration
 	offeredBits uint64
 	folder      string // for store-dir
-	procs int // GOMAXPROCS as it was, or zero
+	procs       int    // GOMAXPROCS as it was, or zero
 
 	job      func(*rigQueue)
 	started  atomic.Int64 // jobs, or -1 when the rig is closed

@@ -1,4 +1,4 @@
-// Package demo sends real files through a tunnel twice and shows what it saved.
+// Package demo shows the bytes that a tunnel saves on real files, and the time that it saves on a long, lossy link.
 // Run keeps no state between calls.
 package demo
 
@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"hash"
 	"io"
+	"sync/atomic"
 	"time"
 
 	"refrain/internal/human"
@@ -28,44 +29,79 @@ type pass struct {
 
 // Run sends the file or directory at path or, if that is empty, files that it finds on this host.
 func Run(ctx context.Context, path string, out io.Writer) error {
-	files, source, err := gather(ctx, path)
-	if err != nil {
+	return RunOver(ctx, DefaultLink(), path, out)
+}
+
+// RunOver is Run with a link of the caller's for the downloads that are timed. If out is a terminal, it shows progress.
+func RunOver(ctx context.Context, link Link, path string, out io.Writer) error {
+	if err := link.check(); err != nil {
 		return err
 	}
-	s, setting, err := onVeth(ctx)
-	if ctx.Err() != nil && err != nil {
-		return ctx.Err()
+	progress := newProgress(out)
+	defer progress.clear()
+	live, err := showBytes(ctx, path, out, progress)
+	switch {
+	case err != nil:
+		return err
+	case live:
+		err = showTime(ctx, link, out, progress)
+	case link != DefaultLink():
+		return errors.New("downloads over an emulated link need AF_XDP: run this on Linux, with sudo")
+	default:
+		fmt.Fprintln(out, "\nWith AF_XDP, the demo also times downloads over a long, lossy link.")
 	}
+	if err == nil {
+		fmt.Fprintln(out, "\nEvery file arrived with the right SHA-256.")
+	}
+	return err
+}
+
+// showBytes reports whether it has had real ends.
+func showBytes(ctx context.Context, path string, out io.Writer, progress *progress) (live bool, _ error) {
+	progress.show("Reading files")
+	files, source, err := gather(ctx, path)
 	if err != nil {
+		return false, err
+	}
+	progress.show("Starting two ends")
+	s, setting, err := onVeth(ctx)
+	progress.clear()
+	if ctx.Err() != nil && err != nil {
+		return false, ctx.Err()
+	}
+	live = err == nil
+	if !live {
 		fmt.Fprintf(out, "No AF_XDP here: %s.\n", human.Printable(err.Error()))
 		if s, setting, err = inMemory(); err != nil {
-			return err
+			return false, err
 		}
 	}
 	defer s.close()
 	fmt.Fprintf(out, "%s\nSending %s.\n\n%-14s %10s %10s %7s %13s\n", setting, human.Printable(source), "", "LAN", "WAN", "saved", "rate")
 	for _, name := range []string{"first time", "again, edited"} {
 		check := checker{files: files, hash: sha256.New()}
+		stop := progress.follow(func() string { return fmt.Sprintf("%-14s %10s", name, human.Bytes(check.arrived.Load())) })
 		p, err := s.carry(ctx, files, &check)
+		stop()
 		if err != nil {
-			return err
+			return false, err
 		}
 		if len(check.files) > 0 {
-			return errors.New("not all files arrived")
+			return false, errors.New("not all files arrived")
 		}
 		fmt.Fprintf(out, "%-14s %10s %10s %6.1f%% %13s\n", name, human.Bytes(p.lanBytes), human.Bytes(p.wanBytes),
 			human.Saved(p.lanBytes, p.wanBytes), human.Rate(8*float64(p.lanBytes)/p.took.Seconds()))
 		files = edit(files)
 	}
-	fmt.Fprintln(out, "\nEvery file arrived with the right SHA-256.")
-	return nil
+	return live, nil
 }
 
 // A checker cuts a stream into the files that it should hold, and compares their hashes.
 type checker struct {
-	files [][]byte
-	hash  hash.Hash
-	done  int
+	files   [][]byte
+	hash    hash.Hash
+	done    int
+	arrived atomic.Int64 // bytes, which any goroutine may read
 }
 
 func (c *checker) Write(data []byte) (int, error) {
@@ -84,5 +120,6 @@ func (c *checker) Write(data []byte) (int, error) {
 			c.hash.Reset()
 		}
 	}
+	c.arrived.Add(int64(len(data)))
 	return len(data), nil
 }

@@ -64,6 +64,8 @@ func TestDrivers(t *testing.T) {
 	with("e1000e", "lan-e1000e", "wan-e1000e", carries("socket", "copy", "zero-copy"))
 	with("vmxnet3", "lan-vmxnet3", "wan-vmxnet3", carries("socket", "copy"))
 	with("the unit", "lan-one", "wan-one", testTheUnit)
+	with("the recipe for one NIC", "lan-one", "wan-one", func(_ *testing.T, g *guest) { testTheRecipeForOneNIC(g) })
+	with("the recipe for a hub", "lan-one", "wan-one", func(_ *testing.T, g *guest) { testTheRecipeForAHub(g) })
 
 	t.Run("the bridge's unit", func(t *testing.T) {
 		g := *machine

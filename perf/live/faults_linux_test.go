@@ -225,7 +225,7 @@ func TestOverloadLeavesMemoryFlatAndFramesCounted(t *testing.T) {
 	l.eventually("the frames add up", l.balanced)
 	status := l.status(0)
 	t.Logf("%d KiB, then %d; %d frames, of which %d overflowed", before, after, status.LAN.RxFrames, status.Drops["lan-overflow"])
-	if after > before+16<<10 || status.Drops["lan-overflow"] == 0 {
+	if after > before+8<<10 || status.Drops["lan-overflow"] == 0 {
 		t.Error("want overflow, and flat memory")
 	}
 }

@@ -15,18 +15,7 @@ import (
 
 // overLine is a tunnel across a line, between hosts that use cubic.
 func overLine(t testing.TB, line testbed.Line, arguments ...string) lab {
-	l := newLab(t, testbed.Options{})
-	for i, end := range l.Ends {
-		l.in(end, "ip link del wan")
-		l.must(testbed.Join(end, "wan", l.Router, []string{"near", "far"}[i], 1500, 1))
-		l.must(end.Configure("wan", testbed.EndAddress[i]+"/14"))
-		l.in(end, "ethtool -K wan tx off")
-		l.in(end, "ip route replace 10.0.0.0/14 dev wan congctl cubic")
-		l.in(l.Sites[i], "ip route replace 10.0.0.0/24 dev eth0 congctl cubic")
-	}
-	stop, err := line.Connect(l.Router, "near", "far")
-	l.must(err)
-	t.Cleanup(stop)
+	l := newLab(t, testbed.Options{Line: &line})
 	l.connect(arguments...)
 	return l
 }

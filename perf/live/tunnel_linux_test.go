@@ -171,7 +171,8 @@ func TestDemo(t *testing.T) {
 	}
 	commands := map[string]*exec.Cmd{"in-memory ports": exec.Command(program, "demo", file)}
 	if os.Geteuid() == 0 {
-		commands = map[string]*exec.Cmd{"joined by AF_XDP": commands["in-memory ports"], "in-memory ports": asNobody(exec.Command(program, "demo", program))}
+		commands = map[string]*exec.Cmd{"1.00 MiB, again": exec.Command(program, "demo", "--rtt", "20ms", "--loss", "0.1%", file),
+			"in-memory ports": asNobody(exec.Command(program, "demo", program))}
 	}
 	for want, command := range commands {
 		output, err := command.CombinedOutput()

@@ -42,17 +42,21 @@ func newWeb(t testing.TB, options testbed.Options, arguments ...string) *web {
 
 func serveWeb(l lab) *web {
 	w := &web{lab: l, dir: filepath.Join(l.Directory, "cache"), asked: map[string]int{}}
+	w.alsoServe(":80")
+	return w
+}
+
+func (w *web) alsoServe(address string) {
 	var listener net.Listener
-	l.must(l.Sites[1].Do(func() (err error) {
+	w.must(w.Sites[1].Do(func() (err error) {
 		config := net.ListenConfig{}
 		config.SetMultipathTCP(false)
-		listener, err = config.Listen(l.Context(), "tcp", ":80")
+		listener, err = config.Listen(w.Context(), "tcp", address)
 		return err
 	}))
 	server := &http.Server{Handler: w}
 	go func() { _ = server.Serve(listener) }()
-	l.Cleanup(func() { _ = server.Close() })
-	return w
+	w.Cleanup(func() { _ = server.Close() })
 }
 
 func (w *web) startBridge(arguments ...string) {

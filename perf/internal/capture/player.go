@@ -106,6 +106,7 @@ func (p *player) playCapture(path string, records recordReader) error {
 		p.Bytes += uint64(len(r.data))
 		frame := p.asEthernet(path, r)
 		at := tapOf(r)
+		next.Time = r.time
 		next.HasMACs = r.hasMACs()
 		next.Interface = at.Interface
 		next.Direction = at.direction

@@ -16,6 +16,7 @@ import (
 type Frame struct {
 	Data []byte
 	Gap  time.Duration // since the frame before; never negative
+	Time time.Duration // since 1970, as captured; zero for a file
 	File string        // that it carries, unless it was captured
 
 	HasMACs   bool // its Ethernet addresses were captured, and not made up

@@ -11,6 +11,7 @@ import (
 	"runtime"
 	"syscall"
 
+	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 
@@ -139,6 +140,32 @@ func (n *Namespace) Bridge(ports ...string) error {
 
 func (n *Namespace) defaultRoute(gateway string) error {
 	return n.RouteAdd(&netlink.Route{Gw: net.ParseIP(gateway)})
+}
+
+// stopOffload makes the kernel finish the checksums of what it sends by a port, and so cut the segments too.
+func (n *Namespace) stopOffload(port string) error {
+	return n.Do(func() error {
+		tool, err := ethtool.NewEthtool()
+		if err != nil {
+			return err
+		}
+		defer tool.Close()
+		return tool.Change(port, map[string]bool{"tx-checksum-ip-generic": false, "tx-checksum-sctp": false})
+	})
+}
+
+// useCubic is for a port's IPv4 network, whatever this machine's default is.
+func (n *Namespace) useCubic(port string) error {
+	link, err := n.LinkByName(port)
+	if err != nil {
+		return err
+	}
+	routes, err := n.RouteList(link, netlink.FAMILY_V4)
+	for _, route := range routes {
+		route.Congctl, route.Flags = "cubic", 0
+		err = errors.Join(err, n.RouteReplace(&route))
+	}
+	return err
 }
 
 // Join makes a veth pair between two namespaces.

@@ -41,8 +41,11 @@ type Options struct {
 	Program string // the refrain binary; this one by default
 	Router  bool
 	Bridges bool // the ends are bridges, joined by one veth pair without addresses
-	Queues  int  // of every veth; 1 by default
-	LANMTU  int  // 1500 by default
+	// Line joins the wan ports, and gives the hosts cubic. With Plain, it joins the sites themselves.
+	Line   *Line
+	Plain  bool
+	Queues int // of every veth; 1 by default
+	LANMTU int // 1500 by default
 }
 
 // A Bed is the namespaces, and the ends that have been started in them.
@@ -54,6 +57,7 @@ type Bed struct {
 	Daemons     [2]*Daemon
 
 	namespaces []*Namespace
+	stopLine   func()
 }
 
 // New builds the namespaces and links.
@@ -79,8 +83,14 @@ func New(options Options) (_ *Bed, err error) {
 		}
 	}
 	err = os.WriteFile(b.KeyFile(), []byte(ctrl.NewKey()), 0o600)
+	if options.Plain {
+		return b, cmp.Or(err, b.stretch(b.Sites, "eth0", SiteAddress, "/24"))
+	}
 	for i, site := range b.Sites {
 		err = cmp.Or(err, Join(site, "eth0", b.Ends[i], "lan", b.LANMTU, b.Queues), site.Configure("eth0", SiteAddress[i]+"/24", SiteAddress6[i]+"/64"))
+	}
+	if options.Line != nil {
+		return b, cmp.Or(err, b.stretch(b.Ends, "wan", EndAddress, "/14"), b.Sites[0].useCubic("eth0"), b.Sites[1].useCubic("eth0"))
 	}
 	if options.Bridges {
 		return b, cmp.Or(err, Join(b.Ends[0], "wan", b.Ends[1], "wan", b.LANMTU, b.Queues))
@@ -105,6 +115,18 @@ func (b *Bed) route() error {
 	return err
 }
 
+// stretch joins two namespaces by the line.
+func (b *Bed) stretch(ends [2]*Namespace, port string, addresses [2]string, prefix string) (err error) {
+	names := [2]string{"near", "far"}
+	for i, end := range ends {
+		err = cmp.Or(err, Join(end, port, b.Router, names[i], 1500, 1), end.Configure(port, addresses[i]+prefix), end.stopOffload(port), end.useCubic(port))
+	}
+	if err == nil {
+		b.stopLine, err = b.Line.Connect(b.Router, names[0], names[1])
+	}
+	return err
+}
+
 // NewNamespace adds an empty namespace, which lasts as long as the bed.
 func (b *Bed) NewNamespace() (*Namespace, error) {
 	n, err := newNamespace()
@@ -123,6 +145,9 @@ func (b *Bed) Close() {
 		if d != nil {
 			_ = d.Stop(syscall.SIGKILL) // nothing of it needs to be left in order
 		}
+	}
+	if b.stopLine != nil {
+		b.stopLine()
 	}
 	for _, n := range b.namespaces {
 		n.close()
@@ -246,10 +271,18 @@ func (b *Bed) Transfer(ctx context.Context, from int, address string, into io.Wr
 	if err != nil {
 		return 0, err
 	}
+	return Stream(ctx, near, far, into, parts...)
+}
+
+// Stream is Transfer over a connection, which it closes.
+func Stream(ctx context.Context, near, far *net.TCPConn, into io.Writer, parts ...[]byte) (time.Duration, error) {
 	defer far.Close()
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Minute)
 	defer cancel()
-	defer context.AfterFunc(ctx, func() { _ = far.Close() })()
+	defer context.AfterFunc(ctx, func() {
+		_ = near.SetLinger(0) // or what is left would load the link for the next transfer
+		_ = far.Close()
+	})()
 	defer near.Close()
 	start := time.Now()
 	go func() {
@@ -257,6 +290,6 @@ func (b *Bed) Transfer(ctx context.Context, from int, address string, into io.Wr
 		_, _ = buffers.WriteTo(near) // a failure shows as missing bytes
 		_ = near.CloseWrite()
 	}()
-	_, err = io.CopyBuffer(struct{ io.Writer }{into}, struct{ io.Reader }{far}, make([]byte, 256<<10))
+	_, err := io.CopyBuffer(struct{ io.Writer }{into}, struct{ io.Reader }{far}, make([]byte, 256<<10))
 	return time.Since(start), cmp.Or(ctx.Err(), err)
 }

@@ -43,7 +43,7 @@ depmod -b "$root" "$version"
 
 cp "$here"/../../../packaging/*.service "$here/commands.service" "$units"
 cp /lib/systemd/system/systemd-journald.{service,socket} /lib/systemd/system/systemd-journald-dev-log.socket "$units"
-for target in sysinit basic network-online; do
+for target in sysinit basic network-online multi-user; do
   printf '[Unit]\nDefaultDependencies=no\n' > "$units/$target.target"
 done
 install "$here/init" "$here/commands" "$root"

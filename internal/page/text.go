@@ -1,4 +1,4 @@
-package analyze
+package page
 
 import (
 	"fmt"
@@ -11,28 +11,30 @@ import (
 
 const lineWidth = 80
 
-// WriteText writes the report for a terminal.
-func (r *Report) WriteText(w io.Writer) error {
+// WriteText is for a terminal.
+func (p *Page) WriteText(w io.Writer) error {
 	var out strings.Builder
-	o := r.outline()
-	out.WriteString(o.Answer + "\n")
-	for _, warning := range o.Warnings {
+	out.WriteString(p.Answer + "\n")
+	for _, warning := range p.Warnings {
 		out.WriteString("Warning: " + warning + "\n")
 	}
-	o.Wire.write(&out)
-	out.WriteString("\n" + strings.Join(o.Notes, "\n") + "\n")
-	for _, t := range o.Tables {
+	p.Lead.write(&out)
+	out.WriteString("\n" + strings.Join(p.Notes, "\n") + "\n")
+	for _, t := range p.Tables {
 		t.write(&out)
 	}
-	if len(o.Advice) > 0 {
-		out.WriteString("\nAdvice\n- " + strings.Join(o.Advice, "\n- ") + "\n")
+	if len(p.Advice) > 0 {
+		out.WriteString("\nAdvice\n- " + strings.Join(p.Advice, "\n- ") + "\n")
 	}
 	_, err := io.WriteString(w, human.Printable(out.String()))
 	return err
 }
 
-func (t *table) write(out *strings.Builder) {
-	rows := append([]row{{Cells: t.Columns}}, t.Rows...)
+func (t *Table) write(out *strings.Builder) {
+	if len(t.Rows) == 0 {
+		return
+	}
+	rows := append([]Row{{Cells: t.Columns}}, t.Rows...)
 	widths := []int{20, 9, 9, 6, 6}
 	for _, r := range rows {
 		for i, cell := range r.Cells {

@@ -1,0 +1,99 @@
+//go:build drivers
+
+package live
+
+import (
+	"encoding/base64"
+	"os"
+	"slices"
+	"strings"
+
+	"refrain/ctrl"
+	"refrain/perf/internal/testbed"
+)
+
+// follow runs the commands under a heading of the manual's recipes, with the test's names in place of its own.
+func (g *guest) follow(heading string, names ...string) {
+	manual, err := os.ReadFile("../../docs/recipes.md")
+	g.must(err)
+	_, section, _ := strings.Cut(string(manual), "## "+heading)
+	_, script, _ := strings.Cut(section, "```sh\n")
+	script, _, _ = strings.Cut(script, "```")
+	script = strings.NewReplacer(append(names, "\nstore-dir", "\nstore-size = \"32MiB\"\nstore-dir")...).Replace(script)
+	g.sh("echo %s | base64 -d | sh -e", base64.StdEncoding.EncodeToString([]byte(script)))
+}
+
+// reboot leaves nothing of the units but their files, and starts what is enabled.
+func (g *guest) reboot(units string, interfaces ...string) {
+	g.sh("systemctl stop multi-user.target %s; sysctl -w net.ipv4.ip_forward=0", units)
+	for _, name := range interfaces {
+		g.sh("ip link del %s", name)
+	}
+	g.sh("systemctl start multi-user.target")
+}
+
+func (l lab) reaches(from *testbed.Namespace, address string) {
+	l.Helper()
+	l.eventually(address+" answers", func() bool {
+		_, err := from.Run("ping", "-c", "1", "-W", "1", address)
+		return err == nil
+	})
+}
+
+// The guest is site A's host, with one of that site's others behind it. Site 1 stands for site B's.
+func testTheRecipeForOneNIC(g *guest) {
+	g.sh("systemctl stop refrain@site")
+	defer g.try("systemctl disable --now refrain@site; rm -r /etc/systemd/system/refrain@site.service.d; systemctl daemon-reload; ip link del far0")
+	g.all(g.Sites[1], "ip addr add 10.255.0.2/30 dev eth0", "ip addr add 192.168.2.9/24 dev eth0", "ip route add 192.168.1.0/24 via 10.255.0.1")
+	g.sh("ip addr add 192.168.1.1/24 dev wan-one")
+	neighbour, err := g.NewNamespace()
+	g.must(err)
+	g.must(testbed.Join(neighbour, "eth0", g.Ends[0], "neighbour", 1500, 1))
+	g.in(g.Ends[0], "ip link set neighbour master br-wan")
+	g.all(neighbour, "ip addr add 192.168.1.9/24 dev eth0", "ip route add 192.168.2.0/24 via 192.168.1.1")
+
+	g.follow("A host with one NIC", "eth0", "wan-one", "203.0.113.2", testbed.EndAddress[1])
+	g.reaches(neighbour, "192.168.2.9")
+	g.in(neighbour, "ping -c 20 -i 0.05 -s 1400 192.168.2.9")
+	g.reboot("refrain@site", "far0")
+	g.in(g.Sites[1], "ip neigh flush dev eth0")
+	g.reaches(neighbour, "192.168.2.9")
+	g.eventually("the stores are back from the unit's folder", func() bool {
+		stores := g.status().Stores
+		return stores != nil && stores.RestoredBytes > 0
+	})
+}
+
+// The guest is the hub, with site 0 as its LAN. End 1 is the first branch.
+func testTheRecipeForAHub(g *guest) {
+	g.sh("systemctl stop refrain@site")
+	defer g.try("systemctl disable --now refrain@north refrain@south; ip link del br0")
+	var err error
+	south := *g.Bed
+	south.Directory, south.Daemons = g.TempDir(), [2]*testbed.Daemon{}
+	for _, n := range []**testbed.Namespace{&south.Ends[1], &south.Sites[1]} {
+		*n, err = g.NewNamespace()
+		g.must(err)
+	}
+	g.must(testbed.Join(south.Ends[1], "wan", g.Router, "to2", 1500, 1))
+	g.must(testbed.Join(south.Ends[1], "lan", south.Sites[1], "eth0", 1500, 1))
+	g.in(g.Router, "ip addr add 10.3.0.1/24 dev to2")
+	g.all(south.Ends[1], "ip addr add 10.3.0.2/24 dev wan", "ip route add default via 10.3.0.1")
+	g.in(south.Sites[1], "ip addr add 10.0.0.3/24 dev eth0")
+	key := ctrl.NewKey()
+	g.must(os.WriteFile(south.KeyFile(), []byte(key), 0o600))
+	branch := lab{g.TB, &south}
+	g.must(south.Start(1, south.Command(1, slices.Concat(smallStores, []string{"--peer", testbed.EndAddress[0] + ":7564"})...)))
+	defer branch.stop(1)
+
+	g.sh("cd /etc/refrain; umask 077; cp site.key north.key; echo %s > south.key", strings.TrimSpace(key))
+	g.follow("A hub with several branches", "eth0", "wan-one", "eth1", "lan-one")
+	for range 2 {
+		g.reaches(g.Sites[0], testbed.SiteAddress[1])
+		g.reaches(g.Sites[0], "10.0.0.3")
+		g.reaches(g.Sites[1], "10.0.0.3")
+		g.repeatIsCheap(0, 0.25)
+		g.sh("refrain status --control /run/refrain/north.sock")
+		g.reboot("refrain@north refrain@south", "br0", "north", "south")
+	}
+}
