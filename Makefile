@@ -45,9 +45,11 @@ soak:
 	go test -v -timeout 3h ./perf/sim -run 'Promises|Repair|Stores|OnlyTheRightBytes' -seeds 10000
 	go test -v -timeout 1h ./perf/live -run 'Restarts|Overload|Video|ManyAccelerated' -bench Everything -benchtime 1x -soak
 
-# TRACES names a folder of captures to measure too.
+# TRACES names a folder of captures to measure too. The manual's pictures are drawn from the output.
 bench: refrain
-	perf/bench/all.sh
+	mkdir -p dist
+	bash -o pipefail -c 'perf/bench/all.sh | tee dist/bench.txt'
+	go run ./perf/bench/figures docs < dist/bench.txt
 
 install: all
 	install -Dm755 $(BINARY) "$(ROOT)/bin/refrain"

@@ -2,8 +2,10 @@ package ctrl
 
 import (
 	"encoding/json"
+	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -42,11 +44,28 @@ func TestDashboardAlertsAndManualNameRealMetrics(t *testing.T) {
 	}
 }
 
-func TestPrometheusAcceptsTheAlerts(t *testing.T) {
+func TestPrometheusAcceptsTheAlertsAndTheDashboard(t *testing.T) {
 	if _, err := exec.LookPath("promtool"); err != nil && os.Getenv("CI") == "" {
 		t.Skip(err)
 	}
-	if output, err := exec.Command("promtool", "check", "rules", "../packaging/alerts.yml").CombinedOutput(); err != nil {
+	var dashboard struct {
+		Panels []struct{ Targets []struct{ Expr string } }
+	}
+	content, _ := os.ReadFile("../packaging/grafana.json")
+	if err := json.Unmarshal(content, &dashboard); err != nil || len(dashboard.Panels) == 0 {
+		t.Fatal("the dashboard has no panels: ", err)
+	}
+	rules := "groups:\n- name: dashboard\n  rules:\n"
+	for i, panel := range dashboard.Panels {
+		for j, target := range panel.Targets {
+			rules += fmt.Sprintf("  - {record: panel_%d_%d, expr: %q}\n", i, j, strings.ReplaceAll(target.Expr, "$__rate_interval", "1m"))
+		}
+	}
+	queries := filepath.Join(t.TempDir(), "queries.yml")
+	if err := os.WriteFile(queries, []byte(rules), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if output, err := exec.Command("promtool", "check", "rules", "../packaging/alerts.yml", queries).CombinedOutput(); err != nil {
 		t.Error(string(output), err)
 	}
 }

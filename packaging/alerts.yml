@@ -27,9 +27,36 @@ groups:
         expr: increase(refrain_epochs_total[1h]) > 3
         labels: {severity: warning}
         annotations:
-          summary: "An end of the tunnel at {{ $labels.instance }} keeps restarting, which empties the stores."
+          summary: "An end of the tunnel at {{ $labels.instance }} keeps restarting."
       - alert: RefrainResetsConnections
         expr: increase(refrain_accelerate_reset_connections_total[1h]) > 0
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has had to reset accelerated connections; its peer has restarted or stayed away."
+      - alert: RefrainAccelerationFull
+        expr: rate(refrain_accelerate_no_room_connections_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Connections at {{ $labels.instance }} pass without acceleration; raise accelerate-memory."
+      - alert: RefrainLossNotRepaired
+        expr: rate(refrain_unrepaired_datagrams_total[5m]) > 0.01 * (rate(refrain_acknowledged_datagrams_total[5m]) + rate(refrain_lost_datagrams_total[5m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The WAN loses over 1% of what {{ $labels.instance }} sends, and that is not repaired; check the link and wan-rate."
+      - alert: RefrainStoresNotSaved
+        expr: increase(refrain_store_disk_errors_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use store-dir, so a restart will cost savings; refrain status says why."
+      - alert: RefrainCacheDiskFails
+        expr: increase(refrain_cache_disk_errors_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of cache-dir at {{ $labels.instance }} is full or failing."
+      - alert: RefrainLabelConflict
+        expr: increase(refrain_label_conflicts_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has seen one label with two contents; a server changes files without changing their ETags."

@@ -39,6 +39,7 @@ func writeDocs(root *cobra.Command, folder string) error {
 	commands.WriteString("# Commands\n" + generated)
 	describe(&commands, root)
 	table.WriteString("# Settings\n" + generated + "\n" + settingsIntroduction)
+	table.WriteString("\nThe manual explains [stores](stores.md), [workers and lanes](deployment.md#firewalls-and-nat), and [anchors and the tuner](operating.md#tuning).\n")
 	for _, live := range []bool{false, true} {
 		fmt.Fprintf(&table, "\n## %s\n\n| Name | Default | Takes | Bridge | Meaning |\n|---|---|---|---|---|\n", map[bool]string{false: "At the start", true: "Live"}[live])
 		for _, s := range settings.Table {

@@ -1,13 +1,17 @@
 #!/usr/bin/env bash
-# Prints every figure in docs/performance.md. Run it through "make bench" on a quiet
-# machine: as root for the live parts, and with TRACES naming a folder of captures.
+# Prints every figure in the manual. Run it through "make bench" on a quiet machine:
+# as root for the live parts, and with TRACES naming a folder of captures.
 set -euo pipefail
 shopt -s nullglob
 traces=("${TRACES:-/nonexistent}"/*.pcap)
 
 title() { printf '\n== %s\n' "$*"; }
 
-benchmark() { go test "$1" -run '^$' -benchtime 1x -bench "${@:2}" | grep '^Benchmark' | tr -s ' \t' ' '; }
+# benchmark goes on after a failure, which shows in the output and in the exit status.
+failed=0
+benchmark() {
+  go test "$1" -run '^$' -benchtime 1x -timeout 1h -bench "${@:2}" | grep -E '^Benchmark|FAIL|SKIP' | tr -s ' \t' ' ' || failed=1
+}
 
 # guided runs benchmarks of the pipeline, compiled as the binary is.
 guided() { benchmark ./perf/bench "$@" -pgo cmd/refrain/default.pgo; }
@@ -49,7 +53,7 @@ codec --set compress=off --set cpu-kernel=portable
 codec --set compress=best
 
 title 'Two workers against one, and a store ten times as large'
-guided Scaling -timeout 1h
+guided Scaling
 
 title 'Minimal frames, in the time of sealing one datagram; awkward payloads, against new text'
 guided 'Minimal|Awkward' -count 5
@@ -59,7 +63,9 @@ guided RepairWhenClean
 
 if ((${#traces[@]})); then
   title 'Savings against the offered rate'
-  guided Offered -timeout 1h -picture "$PWD/docs/offered.svg"
+  guided Offered
+  title 'Both ways and store-dir, against none'
+  guided Stores
   title 'Savings, in percent'
   benchmark ./perf/analyze Savings
 fi
@@ -75,7 +81,12 @@ if ((EUID == 0)); then
   for _ in 1 2 3; do ./refrain bench veth; done
   title 'Live'
   for _ in 1 2 3; do benchmark ./perf/live SlowLink; done
-  benchmark ./perf/live 'Cache|Labels|Rate|Overload|Burst|SocketMode|Recovery|Failover|Idle' -timeout 1h
-  benchmark ./perf/live Accelerate -timeout 1h
-  benchmark ./perf/live Repair -count 5 -timeout 1h
+  benchmark ./perf/live 'Stores|Accelerate|RepairOff|RepairRealTime|RepairOverdriven|Rate|Video'
+  benchmark ./perf/live RepairDownload -count 3
+  benchmark ./perf/live 'Cache|Labels|Overload|Burst|SocketMode|Recovery|Failover|Idle'
+  title 'What analyze predicts, against a real tunnel'
+  captures=$(mktemp -d)
+  perf/analyze/accuracy.sh ./refrain "$captures" || failed=1
+  rm -r "$captures"
 fi
+exit $failed

@@ -3,12 +3,15 @@ package bench
 import (
 	"bytes"
 	"cmp"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
+
+	"refrain/internal/human"
 
 	"github.com/restic/chunker"
 )
@@ -44,16 +47,47 @@ func BenchmarkScaling(b *testing.B) {
 	for _, trace := range traces() {
 		b.Run(nameOf(trace), func(b *testing.B) {
 			var workers, store []float64
-			for range 5 {
+			for range 3 {
 				two := play(b, trace, "compress=off", "workers=2")
 				usual := play(b, trace, "compress=off")
 				large := play(b, trace, "compress=off", "store-size=5GiB")
 				workers, store = append(workers, 2*two.EncodeGbps/usual.EncodeGbps), append(store, large.EncodeGbps/usual.EncodeGbps)
 			}
-			b.ReportMetric(slices.Sorted(slices.Values(workers))[2], "two-workers")
-			b.ReportMetric(slices.Sorted(slices.Values(store))[2], "large-store")
+			b.ReportMetric(slices.Sorted(slices.Values(workers))[1], "two-workers")
+			b.ReportMetric(slices.Sorted(slices.Values(store))[1], "large-store")
 			b.ReportMetric(0, "ns/op")
 		})
+	}
+}
+
+// BenchmarkOffered reports the savings at each rate in Gbit/s, for one and two workers, until a frame is dropped.
+func BenchmarkOffered(b *testing.B) {
+	for workers := 1; workers <= 2; workers++ {
+		for _, trace := range traces() {
+			if name := nameOf(trace); slices.Contains([]string{"web", "backup", "site", "mixed"}, name) {
+				b.Run(fmt.Sprint(workers, "/", name), func(b *testing.B) { offerMore(b, trace, workers) })
+			}
+		}
+	}
+}
+
+func offerMore(b *testing.B, trace string, workers int) {
+	b.ReportMetric(0, "ns/op")
+	for _, gbit := range []int{1, 2, 4, 6, 8, 10, 12, 14, 16} {
+		var calmest *CodecReport // a shared machine is only ever slowed
+		for range 3 {
+			r, err := CodecAt(b.Context(), settingsWith(b, fmt.Sprint("workers=", workers)), trace, nil, gbit*1e9)
+			if err != nil {
+				b.Fatal(err)
+			}
+			if calmest == nil || r.AESGCMGbps > calmest.AESGCMGbps {
+				calmest = r
+			}
+		}
+		if calmest.DroppedFrames > 0 {
+			return
+		}
+		b.ReportMetric(human.Saved(calmest.FrameBytes, calmest.RecordBytes), fmt.Sprint("at-", gbit))
 	}
 }
 

@@ -20,10 +20,12 @@ func lossy(loss, burst float64) (testbed.Line, *atomic.Int64) {
 	return line, wanBytes
 }
 
+var lossyPaths = []struct{ loss, burst float64 }{{0, 1}, {0.01, 1}, {0.05, 1}, {0.02, 8}}
+
 // BenchmarkRepairDownload sends 24 MiB of noise over 80 ms and 50 Mbit/s.
 func BenchmarkRepairDownload(b *testing.B) {
 	for _, rate := range []string{"49mbit", "auto"} {
-		for _, path := range []struct{ loss, burst float64 }{{0, 1}, {0.01, 1}, {0.05, 1}, {0.02, 8}} {
+		for _, path := range lossyPaths {
 			b.Run(fmt.Sprintf("%s/%g%%x%g", rate, 100*path.loss, path.burst), func(b *testing.B) {
 				line, wanBytes := lossy(path.loss, path.burst)
 				l := overLine(b, line, pacedTo(rate)...)
@@ -36,6 +38,21 @@ func BenchmarkRepairDownload(b *testing.B) {
 				b.ReportMetric(0, "ns/op")
 			})
 		}
+	}
+}
+
+// BenchmarkRepairOff reports the speed of ten seconds over the same lossy paths.
+func BenchmarkRepairOff(b *testing.B) {
+	const seconds = 10
+	for _, path := range lossyPaths[1:] {
+		b.Run(fmt.Sprintf("%g%%x%g", 100*path.loss, path.burst), func(b *testing.B) {
+			line, _ := lossy(path.loss, path.burst)
+			l := overLine(b, line, "--set", "wan-rate=49mbit", "--set", "repair=off")
+			arrived := l.loadTunnel()
+			time.Sleep(seconds * time.Second)
+			b.ReportMetric(8e-6*float64(arrived.Load())/seconds, "Mbit/s")
+			b.ReportMetric(0, "ns/op")
+		})
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"refrain/internal/human"
 	"refrain/perf/internal/testbed"
 )
 
@@ -179,6 +180,21 @@ func testVideo(t *testing.T, source clip, format, link string) {
 	// How many get through depends on the machine's pace too, so the margin is wide.
 	if damaged > 0 || whole < len(source.pictures)*2/5 || !source.soundIsWhole(got) || !strings.Contains(flows, "pictures sent") {
 		t.Errorf("%d of %d frames of sound came\n%s", len(got.sound), len(source.sound), flows)
+	}
+}
+
+// BenchmarkVideo streams H.264 through three quarters of the rate that it needs.
+func BenchmarkVideo(b *testing.B) {
+	source := makeClip(b, encoders["h264"])
+	for _, discard := range []string{"packet", "gop"} {
+		b.Run(discard, func(b *testing.B) {
+			l := connected(b, "--set", "discard="+discard, "--set", fmt.Sprint("wan-rate=", source.needs()*3/4))
+			l.awaitTraffic("the start")
+			whole, damaged := source.judge(l.stream(source, "ts"))
+			b.ReportMetric(human.Percent(uint64(whole), uint64(len(source.pictures))), "whole-%")
+			b.ReportMetric(human.Percent(uint64(damaged), uint64(len(source.pictures))), "damaged-%")
+			b.ReportMetric(0, "ns/op")
+		})
 	}
 }
 
