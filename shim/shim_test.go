@@ -23,6 +23,7 @@ type link struct {
 	testing.TB
 	*Encoder
 	decoder *Decoder
+	store   *cache.Store
 	mirror  *cache.Mirror
 	records uint64
 }
@@ -35,7 +36,7 @@ func newLink(t testing.TB, size int, options Options) *link {
 	}
 	t.Cleanup(store.Close)
 	t.Cleanup(mirror.Close)
-	return &link{t, NewEncoder(store.Shard(0), "", options), NewDecoder(mirror), mirror, 0}
+	return &link{t, NewEncoder(store.Shard(0), "", options), NewDecoder(mirror), store, mirror, 0}
 }
 
 func (l *link) record(frame []byte) (record []byte) {
@@ -227,6 +228,9 @@ func FuzzDecode(f *testing.F) {
 		f.Add(l.record(segment(1, uint32(i), text(uint64(i%3), 900))))
 		l.Judge(l.records, true)
 	}
+	l.store.Share(l.mirror)
+	l.decoder.Share(l.store, l.Encoder)
+	f.Add(appendMatches([]byte{flagMatched, 0, 0, 0, 0}, []match{{0, 100, cache.Borrowed | cache.MinSize}}, 0))
 	f.Fuzz(func(t *testing.T, record []byte) {
 		if frame, _, err := l.decoder.Decode(nil, record, 1); len(frame) > MaxFrame || err != nil && frame != nil {
 			t.Errorf("%d bytes with error %v", len(frame), err)

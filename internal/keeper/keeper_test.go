@@ -152,8 +152,9 @@ func (l *link) usable(positions []cache.Position) (pages int) {
 	return pages
 }
 
-func (l *link) edit(end, which int, change func([]byte) []byte) {
-	path := filepath.Join(l.folders[end], fileNames[which])
+// edit changes a file of the second end.
+func (l *link) edit(which int, change func([]byte) []byte) {
+	path := filepath.Join(l.folders[1], fileNames[which])
 	file, err := os.ReadFile(path)
 	l.must(err)
 	l.must(os.WriteFile(path, change(file), 0o600))
@@ -162,8 +163,8 @@ func (l *link) edit(end, which int, change func([]byte) []byte) {
 func TestEachMishapCostsOnlyItsPagesAndIsNamed(t *testing.T) {
 	const pages = 300
 	eachFile := func(l *link, change func([]byte) []byte) {
-		l.edit(1, sent, change)
-		l.edit(1, received, change)
+		l.edit(sent, change)
+		l.edit(received, change)
 	}
 	for name, c := range map[string]struct {
 		mishap  func(*link)
@@ -172,12 +173,12 @@ func TestEachMishapCostsOnlyItsPagesAndIsNamed(t *testing.T) {
 	}{
 		"none": {func(*link) {}, pages, ""},
 		"a bit": {func(l *link) {
-			l.edit(1, received, func(b []byte) []byte { b[slotOffset(7)+100]++; return b })
+			l.edit(received, func(b []byte) []byte { b[slotOffset(7)+100]++; return b })
 		}, pages - 1, "4.00 KiB is damaged"},
 		"slots swapped": {func(l *link) {
-			l.edit(1, received, func(b []byte) []byte { copy(b[slotOffset(1):slotOffset(2)], b[slotOffset(0):]); return b })
+			l.edit(received, func(b []byte) []byte { copy(b[slotOffset(1):slotOffset(2)], b[slotOffset(0):]); return b })
 		}, pages - 1, "is damaged"},
-		"cut off":     {func(l *link) { l.edit(1, received, func(b []byte) []byte { return b[:slotOffset(100)+9] }) }, 100, "800 KiB is damaged or cut off"},
+		"cut off":     {func(l *link) { l.edit(received, func(b []byte) []byte { return b[:slotOffset(100)+9] }) }, 100, "800 KiB is damaged or cut off"},
 		"first block": {func(l *link) { eachFile(l, func(b []byte) []byte { clear(b[:page]); return b }) }, pages, ""},
 		"all of it":   {func(l *link) { eachFile(l, func([]byte) []byte { return []byte("no store") }) }, 0, "are damaged"},
 		"newer": {func(l *link) {

@@ -137,8 +137,9 @@ func (k *Keeper) saveGroup(which, first int) (ok bool) {
 }
 
 func (k *Keeper) writeRuns(d Disk, which, first int, changes []change) error {
-	for start, end := 0, 0; start < len(changes); start = end + 1 {
-		for end = start; end < len(changes) && changes[end].due; {
+	for end := 0; end < len(changes); end++ {
+		start := end
+		for end < len(changes) && changes[end].due {
 			end++
 		}
 		if end == start {

@@ -192,7 +192,7 @@ func TestThePathMTUIsFoundAndFollowed(t *testing.T) {
 
 // FuzzMessages plays a peer that has the key.
 func FuzzMessages(f *testing.F) {
-	f.Add([]byte{ack, 3, 2, 0, 9, ping, wholeRecord + 1, 7, firstPart, 1}, []byte{lastPart, 1, 2, note, 1, 1}, uint16(1))
+	f.Add([]byte{ack, 3, 2, 0, 9, ping, wholeRecord + 1, 7, firstPart, 1}, []byte{lastPart, 1, 2, note, 1, 1, extension, 2, telling, 1}, uint16(1))
 	p := newLanes(0)
 	f.Fuzz(func(t *testing.T, first, second []byte, skip uint16) {
 		p.b.delivered, p.b.outbox = nil, nil

@@ -114,7 +114,7 @@ func (r *Report) notes() []string {
 }
 
 func (r *Report) shareTable(name string, shares []Share) page.Table {
-	t := page.Table{Title: "By " + strings.ToLower(name), Columns: []string{name, "Frames", "Bytes", "Share", "Saved"}}
+	t := page.Table{Title: "By " + strings.ToLower(name) + ", before the tunnel's overhead", Columns: []string{name, "Frames", "Bytes", "Share", "Saved"}}
 	for _, s := range shares {
 		share, saved := human.Percent(s.FrameBytes, r.FrameBytes), human.Saved(s.FrameBytes, s.RecordBytes)
 		name := s.Name

@@ -62,9 +62,9 @@ func (k keeping) resume(ends ...int) {
 	k.must(k.WaitUp(k.Context()))
 }
 
-func (k keeping) awaitRestored(bytes int) time.Duration {
+func (k keeping) awaitRestored(bytes int) {
 	k.Helper()
-	return k.await("the stores are restored", func() bool { return k.status(0).Stores.Sent.UsedBytes >= bytes })
+	k.await("the stores are restored", func() bool { return k.status(0).Stores.Sent.UsedBytes >= bytes })
 }
 
 func (k keeping) costs(data []byte, least, most float64) {

@@ -95,9 +95,9 @@ func TestTeeth(t *testing.T) {
 		{"FIN beyond a gap", "Custody", "internal/edge/custody/memory.go", "looks complete", []string{"p.fin && p.Next == p.finSeq", "p.fin"}},
 		{"reset of the far host", "Custody", "internal/edge/custody/end.go", "hangs", []string{"c.farProbes = farProbes", "_ = farProbes"}},
 		{"lease", "Stores", "cache/lease.go", "loss spread", []string{"m.expiry(p) >= m.limit.Load()", "true"}},
-		{"pins of the lease", "Stores", "cache/lease.go", "loss spread", []string{"min(turn, shard.pinned.Load())", "min(turn, shard.pinned.Load()|noTurn)"}},
 		{"sums of pages", "Stores", "internal/keeper/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
-		// The simulator's LAN is never full, so the tunnel's own tests stand in for these two.
+		// The simulator's LAN is never full, and its records seldom outlast a lease. So the packages' own tests stand in for these.
+		{"pins of the lease", "ABorrowedPage", "cache/lease.go", "reused under", []string{"min(turn, shard.pinned.Load())", "min(turn, shard.pinned.Load()|noTurn)"}},
 		{"verdict on held records", "AHeldRecord", "internal/tunnel/ack.go", "is held", []string{"number >= heldFrom", "false"}},
 		{"end of repair", "OrderOutlastsTheEnd", "internal/tunnel/hold.go", "with no room", []string{" && l.unordered == 0", ""}},
 	} {
@@ -114,7 +114,7 @@ func TestTeeth(t *testing.T) {
 			if os.WriteFile(mutant, []byte(changed), 0o600) != nil || os.WriteFile(overlay, replacement, 0o600) != nil {
 				t.Fatal("cannot write the mutant")
 			}
-			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", guard.simulation, ".", "refrain/internal/tunnel").CombinedOutput()
+			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", guard.simulation, ".", "refrain/"+filepath.Dir(guard.file)).CombinedOutput()
 			t.Logf("%s", output)
 			if !strings.Contains(string(output), guard.symptom) {
 				t.Errorf("want %q", guard.symptom)

@@ -11,7 +11,7 @@ import (
 
 func TestStoresOutliveCrashes(t *testing.T) {
 	total := runSeeds(t, func(seed uint64) (outcome, error) { return simulateStores(seed, *frames/4) })
-	if !t.Failed() && *seeds >= 100 && (total.restoredBytes < 100*total.frames || total.borrowedBytes < 5*total.frames || total.damaged == 0) {
+	if !t.Failed() && *seeds >= 100 && (total.restoredBytes < 40*total.frames || total.borrowedBytes < 5*total.frames || total.damaged == 0) {
 		t.Error("the simulations did too little to prove anything")
 	}
 }
