@@ -27,6 +27,9 @@ func totalOf(s *dataplane.Stats) usage {
 	if s.Labels != nil {
 		sent += s.Labels.WithheldBytes
 	}
+	if s.Acceleration != nil {
+		sent -= min(s.Acceleration.Repeated, sent) // no host has sent those twice
+	}
 	return usage{sent + s.LANOut.Bytes, s.WANOut.Bytes + s.WANIn.Bytes}
 }
 

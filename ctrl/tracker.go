@@ -39,12 +39,9 @@ func (u *usage) add(more usage) {
 	u.linkBytes += more.linkBytes
 }
 
-// since takes totals that have fallen for a fresh start.
+// since gives nothing for a total that has fallen, as when a worker has forgotten its part of a flow.
 func (u usage) since(before usage) usage {
-	if u.frameBytes < before.frameBytes || u.linkBytes < before.linkBytes {
-		return u
-	}
-	return usage{u.frameBytes - before.frameBytes, u.linkBytes - before.linkBytes}
+	return usage{u.frameBytes - min(u.frameBytes, before.frameBytes), u.linkBytes - min(u.linkBytes, before.linkBytes)}
 }
 
 func keyOf(f *shim.Flow, received bool) flowKey {

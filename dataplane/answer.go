@@ -3,6 +3,7 @@ package dataplane
 import (
 	"math/bits"
 	"net/netip"
+	"slices"
 	"time"
 
 	"refrain/internal/edge"
@@ -42,10 +43,10 @@ func (w *worker) answerLAN(in *input, frames [][]byte) [][]byte {
 		frames = w.edge.FromLAN(w.now, frames)
 	}
 	if w.labels != nil && !fromLabels {
-		frames = w.labels.fromLAN(w.now, frames)
+		frames = passing(w.now, frames, w.labels.FromLAN)
 	}
-	if w.custody != nil {
-		frames = w.custody.fromLAN(w.now, frames)
+	if w.custody != nil && !w.custody.Idle() {
+		frames = passing(w.now, frames, w.custody.FromLAN)
 	}
 	return frames
 }
@@ -123,12 +124,21 @@ func (w *worker) lanFits(n int) bool {
 			return false
 		}
 	}
+	return w.ownLANFits(n)
+}
+
+func (w *worker) ownLANFits(n int) bool {
 	return w.lan.Fits(n) && (w.labels == nil || w.labels.toLAN.Fits(n))
+}
+
+// passing returns the frames that a stage lets go on.
+func passing(now time.Duration, frames [][]byte, passes func(time.Duration, []byte) bool) [][]byte {
+	return slices.DeleteFunc(frames, func(frame []byte) bool { return !passes(now, frame) })
 }
 
 // receiveSteered takes frames from the WAN that other workers have passed on.
 func (w *worker) receiveSteered(in *input) (busy bool) {
-	if !w.lan.Fits(batchSize) || w.labels != nil && !w.labels.toLAN.Fits(batchSize) {
+	if !w.ownLANFits(batchSize) {
 		w.blocked = true
 		return false
 	}

@@ -45,11 +45,7 @@ func (d *laneCodec) Deliver(record []byte, order uint64, mayWait bool) tunnel.Re
 		if w.settings.MSSClamp {
 			d.lane.clampMSS(frame)
 		}
-		cost := len(record)
-		if w.answers {
-			w.toLANFlows.count(w.now, frame, 0, cost)
-			cost = 0
-		}
+		cost := w.countArrival(frame, len(record))
 		if !w.answers || w.passesToLAN(frame, marked) {
 			w.lan.Send(len(frame))
 			w.countToLAN(frame, cost)

@@ -84,10 +84,8 @@ func (a *acceleration) newStage(w *worker) *custodyStage {
 // custodyLAN takes frames as if they had come from the WAN.
 type custodyLAN struct{ *worker }
 
-func (p custodyLAN) Fits(n int) bool {
-	return p.lan.Fits(n) && (p.labels == nil || p.labels.toLAN.Fits(n))
-}
-func (p custodyLAN) Buffer() []byte { return p.lan.Buffer() }
+func (p custodyLAN) Fits(n int) bool { return p.ownLANFits(n) }
+func (p custodyLAN) Buffer() []byte  { return p.lan.Buffer() }
 
 func (p custodyLAN) Send(n int) {
 	frame := p.lan.Buffer()[:n]
@@ -139,19 +137,6 @@ func (w *worker) stepCustody() (busy bool, due time.Duration) {
 	busy, blocked, due := w.custody.Step(w.now)
 	w.blocked = w.blocked || blocked
 	return busy, due
-}
-
-func (s *custodyStage) fromLAN(now time.Duration, frames [][]byte) [][]byte {
-	if s.Idle() {
-		return frames
-	}
-	kept := frames[:0]
-	for _, frame := range frames {
-		if s.FromLAN(now, frame) {
-			kept = append(kept, frame)
-		}
-	}
-	return kept
 }
 
 // passesCustody reports whether a frame from the WAN goes on.
@@ -208,7 +193,7 @@ func (e *End) Accelerated(from, to netip.AddrPort) string {
 // HandOver takes no more bytes into custody, and waits until both ends have delivered those that they hold, calling
 // pause in between. It gives up after 30 s, or 5 s without progress. The accelerated connections are then reset.
 func (e *End) HandOver(pause func(time.Duration)) {
-	const every, patience, limit = 10 * time.Millisecond, 5 * time.Second, 30 * time.Second
+	const every, stallTimeout, limit = 10 * time.Millisecond, 5 * time.Second, 30 * time.Second
 	withStages := func(job func(*custody.Node)) {
 		e.control.Lock()
 		defer e.control.Unlock()
@@ -221,7 +206,7 @@ func (e *End) HandOver(pause func(time.Duration)) {
 	var least time.Duration
 	withStages(func(n *custody.Node) { least = max(least, n.Stop()) })
 	var moved uint64
-	for waited, movedAt := time.Duration(0), time.Duration(0); waited < min(limit, movedAt+patience); waited += every {
+	for waited, movedAt := time.Duration(0), time.Duration(0); waited < min(limit, movedAt+stallTimeout); waited += every {
 		stats := e.Stats().Acceleration
 		if stats == nil || stats.Connections == 0 && waited >= least {
 			break

@@ -96,6 +96,15 @@ func (t *flowTable) appendTo(flows []shim.Flow) []shim.Flow {
 	return flows
 }
 
+// countArrival counts a frame's cost at once if a stage may keep the frame. It returns what is left for countToLAN.
+func (w *worker) countArrival(frame []byte, recordBytes int) int {
+	if !w.answers {
+		return recordBytes
+	}
+	w.toLANFlows.count(w.now, frame, 0, recordBytes)
+	return 0
+}
+
 // countToLAN counts a frame that has been sent there, and what it has cost on the link.
 func (w *worker) countToLAN(frame []byte, recordBytes int) {
 	w.counters.LANOut.add(len(frame))

@@ -82,16 +82,6 @@ func (s *labelStage) takes(in *input) bool {
 	return in == &s.own || s.toLink.Fits(labelFanOut*batchSize)
 }
 
-func (s *labelStage) fromLAN(now time.Duration, frames [][]byte) [][]byte {
-	kept := frames[:0]
-	for _, frame := range frames {
-		if s.FromLAN(now, frame) {
-			kept = append(kept, frame)
-		}
-	}
-	return kept
-}
-
 // stepLabels sends the frames that the labels have held or made for the link.
 func (w *worker) stepLabels(most int) (busy bool, due time.Duration) {
 	s := w.labels

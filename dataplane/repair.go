@@ -87,8 +87,8 @@ func (c *tunnelCarrier) sendInOrder(frames [][]byte) {
 	l := c.lanes[0]
 	for i, frame := range frames {
 		c.layout.Parse(frame)
-		c.flow = tunnel.Flow{Hash: c.layout.OrderHash(frame), Patient: c.layout.Protocol == packet.TCP}
-		if c.flow.Patient {
+		c.flow = tunnel.Flow{Hash: c.layout.OrderHash(frame), Reliable: c.layout.Protocol == packet.TCP}
+		if c.flow.Reliable {
 			c.encoder.Trusting = c.speculates && l.Sound()
 		} else {
 			c.encoder.Trusting = c.speculates && l.Clean()

@@ -72,11 +72,7 @@ func (c *wireCarrier) deliver(frame []byte) {
 		c.layout.Parse(frame)
 		c.layout.FinishChecksum(frame)
 	}
-	cost := len(frame)
-	if c.answers {
-		c.toLANFlows.count(c.now, frame, 0, cost)
-		cost = 0
-	}
+	cost := c.countArrival(frame, len(frame))
 	switch {
 	case len(frame) > config.LAN.MaxFrame:
 		c.counters.Drops[TooLongForLAN]++

@@ -53,7 +53,6 @@ func reportPage(r *ctrl.Report) *page.Page {
 			"Both directions count. Services and hosts leave out the tunnel's overhead.",
 		},
 		Charts: []page.Chart{periodChart("By hour", hourLayout, r.ByHour)},
-		Footer: "Green is what is saved.",
 	}
 	if len(r.ByDay) > 1 {
 		p.Charts = append(p.Charts, periodChart("By day", dayLayout, r.ByDay))

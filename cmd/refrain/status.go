@@ -42,7 +42,7 @@ func statusCommand() *cobra.Command {
 
 func isBridge(s *ctrl.Status) bool { return s.Link == "bridge" }
 
-// linkLine returns the first line of status, and its label.
+// linkLine says whether the link is up.
 func linkLine(s *ctrl.Status) (label, text string) {
 	down := "down: " + strings.ReplaceAll(s.State, "-", " ")
 	switch {
@@ -96,13 +96,9 @@ func pathWords(s *ctrl.Status) string {
 	return words
 }
 
-func storeLine(s *ctrl.Status) string {
-	return fmt.Sprintf("%s of %s", human.Bytes(s.StoreUsedBytes), human.Bytes(s.StoreSizeBytes))
-}
-
-func storeWords(s ctrl.Store, both *ctrl.Stores) string {
+func storeWords(s ctrl.Store, saved bool) string {
 	words := fmt.Sprintf("%s of %s", human.Bytes(s.UsedBytes), human.Bytes(s.SizeBytes))
-	if both.Saved {
+	if saved {
 		words += fmt.Sprintf(", %s safe on disk", human.Bytes(s.OnDiskBytes))
 	}
 	if s.WaitingBytes > 0 {
@@ -269,10 +265,10 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 		line("sent", "%s", savingsLine(s.Sent))
 		line("received", "%s", savingsLine(s.Received))
 		if s.Stores == nil { // an older end does not tell
-			line("store", "%s", storeLine(s))
+			line("store", "%s", storeWords(ctrl.Store{UsedBytes: s.StoreUsedBytes, SizeBytes: s.StoreSizeBytes}, false))
 		} else {
-			line("store", "sent: %s", storeWords(s.Stores.Sent, s.Stores))
-			line("", "received: %s", storeWords(s.Stores.Received, s.Stores))
+			line("store", "sent: %s", storeWords(s.Stores.Sent, s.Stores.Saved))
+			line("", "received: %s", storeWords(s.Stores.Received, s.Stores.Saved))
 		}
 		line("workers", "load %s, %s fingerprints", loadLine(s), s.CPUKernel)
 	}

@@ -20,11 +20,11 @@ const (
 
 // A topView is what top knows.
 type topView struct {
-	status  ctrl.Status
-	flows   []topFlow
-	history [2][]rates // sent and received
-	fetched time.Time
-	err     error
+	status           ctrl.Status
+	flows            []topFlow
+	history          [2][]rates // sent and received
+	fetched, updated time.Time  // the last try, and the last success
+	err              error
 
 	order    rune
 	showsAll bool
@@ -63,15 +63,17 @@ func (v *topView) press(key rune) bool {
 }
 
 func (v *topView) fetch(ctx context.Context, client ctrl.Client) {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second) // no key is read meanwhile
+	defer cancel()
 	status, err := client.Status(ctx)
 	var flows []ctrl.Flow
 	if err == nil {
 		flows, err = client.AllFlows(ctx)
 	}
-	span := time.Since(v.fetched).Seconds()
 	v.fetched, v.err = time.Now(), err
 	if err == nil {
-		v.update(status, flows, span)
+		v.update(status, flows, v.fetched.Sub(v.updated).Seconds())
+		v.updated = v.fetched
 	}
 }
 

@@ -84,7 +84,7 @@ type Keeper struct {
 	saver
 	survey
 	agreement
-	trouble
+	health
 }
 
 // New returns a keeper that has not touched its disk yet.

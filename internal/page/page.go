@@ -11,7 +11,7 @@ import (
 	"refrain/internal/human"
 )
 
-// A Page is a report. A terminal gets all but its Subject, Charts and Footer.
+// A Page is a report. A terminal gets all but its Subject, Charts, Footer and tables' titles.
 type Page struct {
 	Subject, Answer  string
 	Warnings, Advice []string

@@ -102,7 +102,7 @@ func (l *Lane) order(record []byte, r heldRecord, how carriage) bool {
 		if record, r.after, wait, ok = l.readMark(record, r.first, r.at); !ok {
 			return false
 		}
-		r.orderBy, r.deadline = s.dueAt+wait, s.dueAt+l.patience()
+		r.orderBy, r.deadline = s.dueAt+wait, s.dueAt+l.repairTimeout()
 	} else {
 		l.abandon(r.at.number) // the peer has stopped repairing
 	}

@@ -120,7 +120,9 @@ func (l *Lane) overdueAt() time.Duration {
 func (l *Lane) Clean() bool { return l.now >= l.backoffUntil && l.now < l.overdueAt() }
 
 // Sound is Clean for a record that can wait for repair. An answer may then be lost once without alarm.
-func (l *Lane) Sound() bool { return l.now >= l.distrustUntil && l.now < l.overdueAt()+l.patience()/2 }
+func (l *Lane) Sound() bool {
+	return l.now >= l.distrustUntil && l.now < l.overdueAt()+l.repairTimeout()/2
+}
 
 // giveUpAt returns when to stop waiting for news of e.
 func (l *Lane) giveUpAt(e *sent) time.Duration {
@@ -128,7 +130,7 @@ func (l *Lane) giveUpAt(e *sent) time.Duration {
 		return e.at + l.ackTimeout() + lateBy + keepalive // nothing answers it sooner
 	}
 	if e.kept || e.state == waiting {
-		return e.at + l.ackTimeout() + lateBy + l.patience()
+		return e.at + l.ackTimeout() + lateBy + l.repairTimeout()
 	}
 	return e.at + l.ackTimeout() + lateBy
 }
@@ -139,7 +141,7 @@ func (l *Lane) judgeAt(e *sent) time.Duration {
 	case l.judged > l.acked || e.state == waiting:
 		return l.giveUpAt(e)
 	case e.kept && l.repairing:
-		return e.at + l.patience() + l.ackTimeout()
+		return e.at + l.repairTimeout() + l.ackTimeout()
 	}
 	return e.at + l.roundTrip + max(l.roundTrip/4, time.Millisecond) // a gap gets a quarter of a round trip to close
 }

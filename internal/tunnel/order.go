@@ -20,8 +20,8 @@ const (
 // A Flow is a sequence of records that must keep its order.
 type Flow struct {
 	Hash uint64
-	// Patient says that its records are better late than lost, as TCP's are. Others wait only for parity.
-	Patient bool
+	// Reliable says that its records are better late than lost, as TCP's are. Others wait only for parity.
+	Reliable bool
 }
 
 // A place names a record by the datagram in which it ends, and its index among those that do. The zero place is none.
@@ -38,26 +38,26 @@ func (p place) order() uint64 { return p.number<<7 | uint64(p.index) }
 
 // chains holds the place of each flow's last record. Flows whose hashes meet wait for each other.
 type chains struct {
-	patient, hasty [chainCount]place
-	previous       *place // the chain of the last record
-	marked         [maxMark + maxRecord]byte
+	reliable, realTime [chainCount]place
+	previous           *place // the chain of the last record
+	marked             [maxMark + maxRecord]byte
 }
 
 // PutInOrder is Put for a lane that is Repairing.
 func (l *Lane) PutInOrder(flow Flow, head, tail []byte) (first, last uint64) {
-	chain := &l.hasty[flow.Hash%chainCount]
-	if flow.Patient {
-		chain = &l.patient[flow.Hash%chainCount]
+	chain := &l.realTime[flow.Hash%chainCount]
+	if flow.Reliable {
+		chain = &l.reliable[flow.Hash%chainCount]
 	}
 	l.makeRoom(maxMark + len(head) + len(tail))
 	first = l.number
 	looksPlain := len(head) > 0 && head[0] < markFlag
-	if chain != l.previous || chain.number+1 < first || !flow.Patient || !looksPlain {
-		mark := l.appendMark(l.marked[:0], *chain, flow.Patient)
+	if chain != l.previous || chain.number+1 < first || !flow.Reliable || !looksPlain {
+		mark := l.appendMark(l.marked[:0], *chain, flow.Reliable)
 		l.Counters.Repair.Bytes += uint64(len(mark))
 		head = append(mark, head...)
 	}
-	l.pack(head, tail, !flow.Patient)
+	l.pack(head, tail, !flow.Reliable)
 	*chain = place{l.number, l.open.records - 1}
 	l.previous = chain
 	if l.open.records == keptRecords {
@@ -66,14 +66,14 @@ func (l *Lane) PutInOrder(flow Flow, head, tail []byte) (first, last uint64) {
 	return first, chain.number
 }
 
-func (l *Lane) appendMark(dst []byte, after place, patient bool) []byte {
+func (l *Lane) appendMark(dst []byte, after place, reliable bool) []byte {
 	distance := l.number - after.number
 	switch {
 	case after.number < l.judged || distance >= wide:
 		return append(dst, alone)
-	case !patient && !l.Lossy(): // with no parity on its way, waiting is in vain
+	case !reliable && !l.Lossy(): // with no parity on its way, waiting is in vain
 		return append(dst, alone)
-	case patient:
+	case reliable:
 		return binary.AppendUvarint(append(dst, markFlag|after.index), distance<<1)
 	}
 	return binary.AppendUvarint(append(dst, markFlag|after.index), distance<<1|1)
@@ -85,7 +85,7 @@ func (l *Lane) readMark(record []byte, first uint64, at place) (_ []byte, after 
 	case len(record) == 0:
 		return nil, place{}, 0, false
 	case record[0] < markFlag:
-		return record, l.placeBefore(first, at), l.patience(), true
+		return record, l.placeBefore(first, at), l.repairTimeout(), true
 	case record[0] == alone:
 		return record[1:], place{}, 0, true
 	}
@@ -93,7 +93,7 @@ func (l *Lane) readMark(record []byte, first uint64, at place) (_ []byte, after 
 	if size <= 0 || value>>1 >= first {
 		return nil, place{}, 0, false
 	}
-	wait = l.patience()
+	wait = l.repairTimeout()
 	if value&1 != 0 {
 		wait = briefWait
 	}

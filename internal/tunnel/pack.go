@@ -7,17 +7,17 @@ import (
 
 // packer holds the datagram that is being filled.
 type packer struct {
-	number   uint64 // that it will have
-	open     sent
-	length   int
-	records  uint64 // put so far, not counting one that is half packed
-	lastSeal time.Duration
-	flushBy  time.Duration
-	before   time.Duration // the last seal of an earlier batch
-	headroom int           // that is left for the header of parity
-	hasHasty bool          // a record in it cannot wait for a resend
-	plain    *[MaxDatagram]byte
-	ownPlain [MaxDatagram]byte // a lane that is repairing uses its keeper's buffers instead
+	number      uint64 // that it will have
+	open        sent
+	length      int
+	records     uint64 // put so far, not counting one that is half packed
+	lastSeal    time.Duration
+	flushBy     time.Duration
+	before      time.Duration // the last seal of an earlier batch
+	headroom    int           // that is left for the header of parity
+	hasRealTime bool          // a record in it cannot wait for a resend
+	plain       *[MaxDatagram]byte
+	ownPlain    [MaxDatagram]byte // a lane that is repairing uses its keeper's buffers instead
 }
 
 func (l *Lane) room() int { return l.Size() - Overhead - l.headroom - l.length }
@@ -51,7 +51,7 @@ func (l *Lane) makeRoom(size int) {
 	}
 }
 
-func (l *Lane) pack(head, tail []byte, hasty bool) {
+func (l *Lane) pack(head, tail []byte, realTime bool) {
 	size := len(head) + len(tail)
 	if size+2 <= l.room() {
 		l.putRecord(wholeRecord+size, head, tail)
@@ -64,13 +64,13 @@ func (l *Lane) pack(head, tail []byte, hasty bool) {
 			tail = tail[n-ofHead:]
 			size -= n
 			l.open.continues = true
-			l.hasHasty = l.hasHasty || hasty
+			l.hasRealTime = l.hasRealTime || realTime
 			l.seal()
 		}
 		l.plain[0], l.length = lastPart, 1
 		l.putRecord(size, head, tail)
 	}
-	l.hasHasty = l.hasHasty || hasty
+	l.hasRealTime = l.hasRealTime || realTime
 	l.records++
 }
 
@@ -165,5 +165,5 @@ func (l *Lane) seal() {
 	}
 	l.number++
 	l.open, l.length = sent{}, 0
-	l.hasHasty = false
+	l.hasRealTime = false
 }

@@ -48,11 +48,11 @@ func (m *memberSet) all() iter.Seq[int] {
 
 // A group is the datagrams that the next parity covers.
 type group struct {
-	first   uint64
-	members memberSet
-	count   int
-	endsAt  time.Duration
-	hasty   bool
+	first    uint64
+	members  memberSet
+	count    int
+	endsAt   time.Duration
+	realTime bool
 }
 
 // A budget bounds the parity for records that could have waited, in bytes.
@@ -82,7 +82,7 @@ func (l *Lane) affords(short bool) bool {
 func (l *Lane) protect(c *keptCopy) {
 	short := c.size <= shortDatagram
 	fits := int(c.size)+parityHeader+Overhead <= l.Size()
-	if !fits || l.roundTrip < shortTrip || !l.hasHasty && !l.affords(short) {
+	if !fits || l.roundTrip < shortTrip || !l.hasRealTime && !l.affords(short) {
 		return
 	}
 	g := &l.groups[1]
@@ -92,8 +92,8 @@ func (l *Lane) protect(c *keptCopy) {
 	if g.count == 0 {
 		g.first, g.endsAt = c.number, l.now+groupSpan
 	}
-	if l.hasHasty {
-		g.hasty = true
+	if l.hasRealTime {
+		g.realTime = true
 	} else {
 		g.endsAt = min(g.endsAt, l.now+max(l.roundTrip/16, 3*time.Millisecond))
 	}
@@ -168,7 +168,7 @@ func (l *Lane) sendRow(g *group, row int, members []byte, longest int) {
 	l.Counters.Repair.Parity++
 	cost := l.length + Overhead + l.Options.Wrapping
 	l.Counters.Repair.Bytes += uint64(cost)
-	if !g.hasty {
+	if !g.realTime {
 		l.credit -= cost
 	}
 	l.seal()

@@ -85,9 +85,9 @@ func (l *Lane) SetRepair(on bool) {
 // Repairing reports whether records must be sent by PutInOrder.
 func (l *Lane) Repairing() bool { return l.repairing }
 
-// patience is how long a lost datagram is sent again, and how long the records after it wait.
+// repairTimeout is how long a lost datagram is sent again, and how long the records after it wait.
 // On a path that has been clean, the loss of a last datagram shows only after a lazy acknowledgement's time.
-func (l *Lane) patience() time.Duration {
+func (l *Lane) repairTimeout() time.Duration {
 	return min(5*l.roundTrip+lazyDelay+100*time.Millisecond, 4*time.Second)
 }
 

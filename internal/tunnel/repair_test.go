@@ -57,7 +57,7 @@ func TestARecordWaitsOnlySoLong(t *testing.T) {
 	p := repairing()
 	p.a.send(tcp, "a1")
 	p.b.Open(p.a.send(tcp, "a2"))
-	due := p.b.now + p.b.patience()
+	due := p.b.now + p.b.repairTimeout()
 	for _, step := range []struct {
 		at   time.Duration
 		want string

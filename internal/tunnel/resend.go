@@ -132,7 +132,7 @@ func (l *Lane) resendNext() (sent bool) {
 			continue
 		}
 		e := l.entry(c.number)
-		if l.now > e.at+l.patience() || int(e.size) > l.Size() {
+		if l.now > e.at+l.repairTimeout() || int(e.size) > l.Size() {
 			l.forget(c)
 			continue
 		}

@@ -84,14 +84,13 @@ func (t *track) readMPEG2(unit []byte) {
 
 // Types of H.264's NAL units.
 const (
-	h264Slice     = 1
-	h264IDR       = 5
-	h264SEI       = 6
-	h264SPS       = 7
-	h264PPS       = 8
-	h264Delimiter = 9
-	h264Filler    = 12
-	h264Prefix    = 14
+	h264Slice  = 1
+	h264IDR    = 5
+	h264SEI    = 6
+	h264SPS    = 7
+	h264PPS    = 8
+	h264Filler = 12
+	h264Prefix = 14
 )
 
 func (t *track) readH264(unit []byte) {

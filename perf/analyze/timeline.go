@@ -39,7 +39,7 @@ func (t *timeline) add(frame capture.Frame, wireBytes uint64) {
 		t.step = steps[0]
 		t.start = t.now.Truncate(t.step)
 	}
-	for t.now-t.start >= mostColumns*t.step {
+	for (t.now-t.start)/t.step >= mostColumns {
 		t.widen()
 	}
 	c := t.column(t.now)

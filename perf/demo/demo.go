@@ -40,18 +40,22 @@ func RunOver(ctx context.Context, link Link, path string, out io.Writer) error {
 	progress := newProgress(out)
 	defer progress.clear()
 	live, err := showBytes(ctx, path, out, progress)
+	verdict := "\nEvery file arrived with the right SHA-256."
 	switch {
 	case err != nil:
 		return err
 	case live:
-		err = showTime(ctx, link, out, progress)
+		var cutOff bool
+		if cutOff, err = showTime(ctx, link, out, progress); cutOff {
+			verdict = "\nA download with a percentage was stopped. Every other file arrived with the right SHA-256."
+		}
 	case link != DefaultLink():
 		return errors.New("downloads over an emulated link need AF_XDP: run this on Linux, with sudo")
 	default:
 		fmt.Fprintln(out, "\nWith AF_XDP, the demo also times downloads over a long, lossy link.")
 	}
 	if err == nil {
-		fmt.Fprintln(out, "\nEvery file arrived with the right SHA-256.")
+		fmt.Fprintln(out, verdict)
 	}
 	return err
 }

@@ -22,19 +22,19 @@ import (
 const giveUpAfter = 10 * time.Second
 
 // showTime runs the same downloads over two such links at once, of which one has a tunnel.
-func showTime(ctx context.Context, link Link, out io.Writer, progress *progress) (err error) {
+func showTime(ctx context.Context, link Link, out io.Writer, progress *progress) (cutOff bool, err error) {
 	progress.show("Laying the link")
 	line := testbed.Line{Delay: link.RoundTrip / 2, Rate: link.Rate, Loss: link.Loss}
 	var beds [2]*testbed.Bed
 	for i := range beds {
 		if beds[i], err = testbed.New(testbed.Options{Line: &line, Plain: i == 0}); err != nil {
-			return fmt.Errorf("cannot emulate the link: %w", err)
+			return false, fmt.Errorf("cannot emulate the link: %w", err)
 		}
 		defer beds[i].Close()
 	}
 	pace := "wan-rate=" + strconv.Itoa(link.Rate*98/100_000) + "kbit"
 	if err := beds[1].Connect(ctx, "--set", "store-size=64MiB", "--set", pace, "--set", "accelerate=on"); err != nil {
-		return cmp.Or(ctx.Err(), err)
+		return false, cmp.Or(ctx.Err(), err)
 	}
 	race(ctx, beds, []byte{0}, 3*time.Second, func(*[2]download) func() { return func() {} }) // so that ARP is not timed
 	progress.clear()
@@ -50,11 +50,12 @@ func showTime(ctx context.Context, link Link, out io.Writer, progress *progress)
 			return progress.follow(func() string { return raceRow(name, running[0].String(), running[1].String()) })
 		})
 		if err := cmp.Or(ctx.Err(), results[0].err, results[1].err); err != nil {
-			return err
+			return false, err
 		}
 		fmt.Fprintln(out, raceRow(name, results[0].String(), results[1].String()))
+		cutOff = cutOff || len(results[0].files)+len(results[1].files) > 0
 	}
-	return nil
+	return cutOff, nil
 }
 
 func raceRow(name, without, with string) string {

@@ -10,4 +10,6 @@ import (
 
 func onVeth(context.Context) (stage, string, error) { return nil, "", errors.New("it needs Linux") }
 
-func showTime(context.Context, Link, io.Writer, *progress) error { return errors.ErrUnsupported }
+func showTime(context.Context, Link, io.Writer, *progress) (bool, error) {
+	return false, errors.ErrUnsupported
+}

@@ -18,8 +18,8 @@ const (
 	differingPercent = 2
 )
 
-// trouble is what there is to tell the operator. It comes to one sentence at a time.
-type trouble struct {
+// health is what there is to tell the operator. It comes to one sentence at a time.
+type health struct {
 	counters   Counters
 	diskError  error
 	waitsSince time.Time // for the disk
