@@ -16,10 +16,10 @@ var (
 	passingRejects = []dataplane.Reject{dataplane.NotSent, dataplane.UnknownSession, dataplane.Misdirected}
 )
 
-// sameRun reports whether the tunnel has been answered, on one path, since an earlier sample.
+// sameRun reports whether the tunnel has been answered, on one path and with repair as it is, since an earlier sample.
 func (s *sample) sameRun(earlier *sample) bool {
 	return s.State == dataplane.Up && earlier.State == dataplane.Up && s.Epochs == earlier.Epochs &&
-		s.PathChanges == earlier.PathChanges && s.Peer == earlier.Peer && s.Silences == earlier.Silences
+		s.PathChanges == earlier.PathChanges && s.Peer == earlier.Peer && s.Silences == earlier.Silences && s.Repair.State == earlier.Repair.State
 }
 
 // baseline returns the counters against which now shows what is happening at present: those
@@ -42,5 +42,6 @@ func (d *daemon) baseline(now *sample) sample {
 		base.Rejects[reason] = settled.Rejects[reason]
 	}
 	base.Acked, base.Lost = settled.Acked, settled.Lost
+	base.Repair.Unrepaired = settled.Repair.Unrepaired
 	return base
 }

@@ -11,11 +11,12 @@ func lossAfterPercent(now, before *sample) float64 {
 	return human.Percent(now.Repair.Unrepaired-before.Repair.Unrepaired, now.Lost+now.Acked-before.Lost-before.Acked)
 }
 
-func repairStatus(now, before *sample) *Repair {
+// repairStatus leaves out of the loss after repair what the baseline does, such as that from before repair was on.
+func repairStatus(now, before, base *sample) *Repair {
 	r := &now.Repair
 	return &Repair{
 		State:            string(r.State),
-		LossAfterPercent: lossAfterPercent(now, before),
+		LossAfterPercent: lossAfterPercent(now, base),
 		CostPercent:      human.Percent(r.Bytes-before.Repair.Bytes, now.WANOut.Bytes-before.WANOut.Bytes),
 		Resent:           r.Resent, Parity: r.Parity, Bytes: r.Bytes, Repaired: r.Mended, Unrepaired: r.Unrepaired,
 		Held: r.Held, Expired: r.Expired,

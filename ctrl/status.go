@@ -64,7 +64,7 @@ func (d *daemon) status() Status {
 		s.Sent = savings(now.WANOut.Bytes, now.WANOut.Bytes, recent.WANOut.Bytes, recent.WANOut.Bytes)
 		s.Received = savings(now.LANOut.Bytes, now.LANOut.Bytes, recent.LANOut.Bytes, recent.LANOut.Bytes)
 	} else {
-		s.Repair = repairStatus(&now, &recent)
+		s.Repair = repairStatus(&now, &recent, &base)
 		s.Stores = storeStatus(&now.Stats)
 		s.Listen = d.operator.Listen
 	}

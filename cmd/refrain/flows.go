@@ -48,6 +48,9 @@ func flowNote(f ctrl.Flow) string {
 	} else if f.NotAccelerated != "" {
 		notes = append(notes, "not accelerated: "+f.NotAccelerated)
 	}
+	if f.IdleSeconds >= finishedAfter {
+		notes = append(notes, "silent for "+human.Seconds(f.IdleSeconds))
+	}
 	return strings.TrimPrefix(strings.Join(notes, "; "), "; ")
 }
 
@@ -58,6 +61,8 @@ func savingsNote(f ctrl.Flow) string {
 		return f.Video + ": " + picturesWords(f.PicturesSent, f.PicturesDropped)
 	case f.LabelledBytes > 0:
 		return fmt.Sprintf("labelled: %s of %s did not cross", human.Bytes(f.SparedBytes), human.Bytes(f.LabelledBytes))
+	case f.Bypass == "small" && f.SavedPercent > 10: // by its headers, as acknowledgements do
+		return ""
 	case f.Bypass != "":
 		return "bypass: " + f.Bypass
 	case f.SavedPercent > 10 || f.RecordBytes == f.FrameBytes || isReceived(f): // the second is a bridge's

@@ -15,6 +15,9 @@ import (
 
 // explainFlagError suggests the flag that was meant.
 func explainFlagError(c *cobra.Command, err error) error {
+	if bad, ok := errors.AsType[*pflag.InvalidValueError](err); ok && bad.GetFlag().Value.Type() == "duration" {
+		return fmt.Errorf("--%s cannot be %.40q: it takes a time with its unit, such as 600ms", bad.GetFlag().Name, bad.GetValue())
+	}
 	unknown, ok := errors.AsType[*pflag.NotExistError](err)
 	if !ok {
 		return fmt.Errorf("%w: see '%s --help'", err, c.CommandPath())

@@ -80,7 +80,7 @@ func usageRow(name string, lan, wan, busiest uint64) page.Row {
 	saved, width := human.Saved(lan, wan), human.Percent(lan, busiest)
 	words := page.Percent(saved)
 	if lan < enoughToJudge && saved <= 0 {
-		words = "quiet"
+		words = "-" // there are only keepalives
 	}
 	return page.Row{Cells: []string{name, human.Bytes(lan), human.Bytes(wan), words}, Whole: width, Part: width * max(saved, 0) / 100}
 }

@@ -67,7 +67,7 @@ func headline(s *ctrl.Status) string {
 func gainWords(saved int64, speedup float64, frameBytes uint64) string {
 	switch {
 	case saved > 0:
-		return fmt.Sprintf("%s, which makes the link %.2f times as fast in effect", human.Bytes(saved), speedup)
+		return fmt.Sprintf("%s, which makes the link %s times as fast in effect", human.Bytes(saved), human.Figure(speedup))
 	case frameBytes < enoughToJudge:
 		return "nothing yet: too little traffic to judge"
 	}
@@ -281,7 +281,7 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	if c := s.Cache; c != nil {
 		line("cache", "%s", hitsLine(c))
 		line("", "misses: %s", countsLine(c.Misses))
-		line("", "%d objects, %s of %s", c.Objects, human.Bytes(uint64(c.UsedBytes)), human.Bytes(uint64(c.SizeBytes)))
+		line("", "objects: %d, in %s of %s", c.Objects, human.Bytes(uint64(c.UsedBytes)), human.Bytes(uint64(c.SizeBytes)))
 	}
 	if l := s.Labels; l != nil && l.Sender {
 		line("labels", "%d given; of %s labelled, %s left to routers", l.Labels, human.Bytes(l.LabelledBytes), human.Bytes(l.WithheldBytes))
@@ -300,7 +300,7 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 		line("harmless", "%s", countsLine(faults.harmless))
 	}
 	if !isBridge(s) {
-		line("bypassed", "%s", countsLine(s.Bypasses))
+		line("bypassed", "%s (frames that were not searched for repeats)", countsLine(s.Bypasses))
 	}
 	label = "in force"
 	for _, setting := range s.Settings {

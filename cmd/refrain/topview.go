@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"math"
 	"net/netip"
 	"slices"
 	"strings"
@@ -97,18 +98,37 @@ func (v *topView) update(status ctrl.Status, flows []ctrl.Flow, span float64) {
 
 // render returns exactly height lines, none wider than width.
 func (v *topView) render(width, height int) []string {
+	if v.err != nil {
+		return fit(wrap(v.err.Error(), width), "q quits", width, height)
+	}
 	lines := v.summary(width)
 	flows := slices.DeleteFunc(slices.Clone(v.flows), func(f topFlow) bool { return !v.showsAll && f.IdleSeconds >= finishedAfter })
 	order := orders[v.order]
 	slices.SortStableFunc(flows, func(a, b topFlow) int { return cmp.Compare(order.of(b), order.of(a)) })
 	lines = append(append(lines, ""), flowTable(flows[:min(len(flows), height)], width)...)
 
-	lines = append(lines, make([]string, height)...)[:height]
 	all := fmt.Sprintf("a shows %d finished", len(v.flows)-len(flows))
 	if v.showsAll {
 		all = "a hides finished"
 	}
-	lines[height-1] = fmt.Sprintf("By %s. Sort: r LAN, w WAN, b bytes, s saved; %s; q quits", order.name, all)
+	return fit(lines, fmt.Sprintf("By %s. Sort: r LAN, w WAN, b bytes, s saved; %s; q quits", order.name, all), width, height)
+}
+
+// wrap breaks lines between words.
+func wrap(text string, width int) (lines []string) {
+	for _, word := range strings.Fields(text) {
+		if n := len(lines); n > 0 && len(lines[n-1])+1+len(word) <= width {
+			lines[n-1] += " " + word
+		} else {
+			lines = append(lines, word)
+		}
+	}
+	return lines
+}
+
+func fit(lines []string, last string, width, height int) []string {
+	lines = append(lines, make([]string, height)...)[:height]
+	lines[height-1] = last
 	for i, line := range lines {
 		lines[i] = fmt.Sprintf("%.*s", width, human.Printable(strings.ReplaceAll(line, "\n", " ")))
 	}
@@ -123,9 +143,6 @@ func (v *topView) summary(width int) (lines []string) {
 	label, text := linkLine(s)
 	work := fmt.Sprintf("load %s, dropping: %s", loadLine(s), countsLine(sortFaults(s).dropped))
 	lines = append(lines, label+" "+text, work, "")
-	if v.err != nil {
-		lines[0] = v.err.Error()
-	}
 	for i, label := range []string{"↑ sent", "↓ received"} {
 		history := v.history[i][max(0, len(v.history[i])-max(width-29, 1)):]
 		var lan, wan []float64
@@ -138,7 +155,7 @@ func (v *topView) summary(width int) (lines []string) {
 			fmt.Sprintf("%-10s WAN %12s  %s", "", human.Rate(now.wan), sparkline(wan, top)))
 	}
 	for _, warning := range s.Warnings {
-		lines = append(lines, "! "+warning)
+		lines = append(lines, wrap("! "+warning, width)...)
 	}
 	return lines
 }
@@ -189,11 +206,13 @@ func lastRunes(text string, n int) string {
 	return text
 }
 
+// sparkline goes by the square root, so that one burst does not flatten all else. Only nothing is blank.
 func sparkline(values []float64, top float64) string {
-	bars := []rune("▁▂▃▄▅▆▇█")
+	bars := []rune(" ▁▂▃▄▅▆▇█")
 	line := make([]rune, len(values))
 	for i, value := range values {
-		line[i] = bars[int(min(max(value/max(top, 1), 0), 1)*float64(len(bars)-1)+0.5)]
+		share := min(max(value/max(top, 1e6), 0), 1)
+		line[i] = bars[int(math.Ceil(math.Sqrt(share)*float64(len(bars)-1)))]
 	}
 	return string(line)
 }

@@ -15,13 +15,18 @@ func scaled(value, base float64, units ...string) string {
 	for ; value >= 999.5 && len(units) > 1; units = units[1:] {
 		value /= base
 	}
+	return Figure(value) + " " + units[0]
+}
+
+// Figure writes a number to three figures, or more if it is over 999.
+func Figure(value float64) string {
 	switch {
 	case value < 9.995:
-		return fmt.Sprintf("%.2f %s", value, units[0])
+		return fmt.Sprintf("%.2f", value)
 	case value < 99.95:
-		return fmt.Sprintf("%.1f %s", value, units[0])
+		return fmt.Sprintf("%.1f", value)
 	}
-	return fmt.Sprintf("%.0f %s", value, units[0])
+	return fmt.Sprintf("%.0f", value)
 }
 
 // Bytes writes a size to three figures.

@@ -109,7 +109,7 @@ func duration(most time.Duration, field func(*Values) *time.Duration) Kind {
 }
 
 func rate(field func(*Values) *int) Kind {
-	return kind("unlimited, auto, or bits a second from 64kbit to 400gbit", field, func(s string) (int, bool) {
+	return kind("unlimited, auto, or bits a second from 64kbit to 400gbit, such as 9.8mbit", field, func(s string) (int, bool) {
 		if _, ok := pick(s, "unlimited", "off"); ok {
 			return 0, true
 		}
