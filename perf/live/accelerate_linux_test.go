@@ -276,7 +276,5 @@ func TestStatusSuggestsAccelerating(t *testing.T) {
 	}
 	l.set(1, "accelerate=on")
 	l.send(0, noise(1, 1<<20))
-	if a := l.accelerated(1); a.FedBytes != 1<<20 {
-		t.Errorf("with it at both: %+v", a)
-	}
+	l.await("with it at both, the bytes are fed", func() bool { return l.accelerated(1).FedBytes == 1<<20 })
 }

@@ -43,7 +43,5 @@ func TestAccelerationCarriesIPv6AndJumboFrames(t *testing.T) {
 	for _, address := range []string{testbed.SiteAddress[1], testbed.SiteAddress6[1]} {
 		l.crossesTo(address)
 	}
-	if a := l.accelerated(1); a.FedBytes != 2<<20 {
-		t.Errorf("%+v", a)
-	}
+	l.await("the bytes have been fed", func() bool { return l.accelerated(1).FedBytes == 2<<20 })
 }

@@ -60,7 +60,7 @@ func TestHardSeeds(t *testing.T) {
 	if _, err := simulateRepair(401, 1000); err != nil {
 		t.Error(err)
 	}
-	for _, seed := range []uint64{2, 526, 2370, 3264} {
+	for _, seed := range []uint64{2, 140, 526, 2370, 3264} {
 		if _, err := simulateCustody(seed); err != nil {
 			t.Errorf("seed %d of custody %v", seed, err)
 		}
@@ -83,7 +83,7 @@ func TestTeeth(t *testing.T) {
 		edits                           []string // pairs of code and what replaces it
 	}{
 		{"confirmation", "Promises", "cache/shard.go", "loss spread", []string{"usable := info.confirmed.Load()", "usable := info.written"}},
-		{"generation", "Promises", "cache/mirror.go", "wrong frame", []string{"info.state.Load()>>1", "generation", "info.state.Add(0)>>1", "generation"}},
+		{"generation", "Promises", "cache/mirror.go", "wrong frame", []string{"info.state.Load()>>1", "generation", "reload(&info.state)>>1", "generation"}},
 		{"reuse of pages", "Promises", "cache/store.go", "loss spread", []string{"Load() > released", "Load() > released && false"}},
 		{"checksum", "Promises", "shim/decoder.go", "wrong frame", []string{"!= checksum", "!= checksum && false"}},
 		{"end of a label", "Labels", "internal/mrtcp/feed.go", "wrong bytes", []string{"min(c.mss, r.end-next)", "c.mss"}},
@@ -93,7 +93,7 @@ func TestTeeth(t *testing.T) {
 		{"wide window", "Repair$", "internal/tunnel/open.go", "too little", []string{"limit, opened = wide,", "limit, opened = 64,"}},
 		{"early FIN", "Custody", "internal/edge/custody/memory.go", "acknowledged early", []string{"if p.finAcked {", "if p.ended() {"}},
 		{"FIN beyond a gap", "Custody", "internal/edge/custody/memory.go", "looks complete", []string{"p.fin && p.Next == p.finSeq", "p.fin"}},
-		{"reset of the far host", "Custody", "internal/edge/custody/end.go", "hangs", []string{"c.farProbes = farProbes", "_ = farProbes"}},
+		{"reset of the far host", "HardSeeds", "internal/edge/custody/end.go", "hangs", []string{"c.farProbes = farProbes", "_ = farProbes"}},
 		{"lease", "Stores", "cache/lease.go", "loss spread", []string{"m.expiry(p) >= m.limit.Load()", "true"}},
 		{"sums of pages", "Stores", "internal/keeper/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
 		// The simulator's LAN is never full, and its records seldom outlast a lease. So the packages' own tests stand in for these.

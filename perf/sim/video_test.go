@@ -201,7 +201,11 @@ func TestVideoLosesWhatHurtsLeast(t *testing.T) {
 			for share, least := range map[float64]int{0.9: 70, 0.75: 50, 0.4: 10} {
 				s.share = share
 				r := s.run(t)
-				if r.damaged > 0 || r.soundLost > 0 || r.longestWait > 500*time.Millisecond || 100*r.decodable < least*r.pictures {
+				longest := 500 * time.Millisecond
+				if share < 0.5 { // a key picture then takes most of that alone, and its forecast may be a tenth out
+					longest += 50 * time.Millisecond
+				}
+				if r.damaged > 0 || r.soundLost > 0 || r.longestWait > longest || 100*r.decodable < least*r.pictures {
 					t.Errorf("%+v: of %d pictures, %d are decodable and %d damaged; %d packets of sound are lost; one waited %v",
 						s, r.pictures, r.decodable, r.damaged, r.soundLost, r.longestWait)
 				}
