@@ -90,6 +90,7 @@ func (k keeping) files(end int) []string {
 }
 
 func TestStoresOutliveRestarts(t *testing.T) {
+	t.Parallel()
 	k := newKeeping(t)
 	data := noise(1, 8<<20)
 	k.costs(data, 1, 2)
@@ -137,6 +138,7 @@ func TestStoresOutliveRestarts(t *testing.T) {
 }
 
 func TestDamagedFilesCostOnlySavings(t *testing.T) {
+	t.Parallel()
 	k := newKeeping(t)
 	data := noise(1, 8<<20)
 	k.costs(data, 1, 2)
@@ -162,6 +164,7 @@ func TestDamagedFilesCostOnlySavings(t *testing.T) {
 }
 
 func TestAFullOrReadOnlyDiskCostsOnlySavings(t *testing.T) {
+	t.Parallel()
 	k := keeping{lab: newLab(t, testbed.Options{})}
 	k.must(os.Mkdir(k.storeDir(0), 0o700))
 	k.must(unix.Mount("tmpfs", k.storeDir(0), "tmpfs", 0, "size=4m"))

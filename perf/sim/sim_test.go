@@ -102,6 +102,7 @@ func TestTeeth(t *testing.T) {
 		{"end of repair", "OrderOutlastsTheEnd", "internal/tunnel/hold.go", "with no room", []string{" && l.unordered == 0", ""}},
 	} {
 		t.Run(guard.name, func(t *testing.T) {
+			t.Parallel()
 			path, _ := filepath.Abs("../../" + guard.file)
 			source, err := os.ReadFile(path)
 			changed := strings.NewReplacer(guard.edits...).Replace(string(source))
