@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -67,7 +68,7 @@ func newOffice(l lab) office {
 	for _, server := range servers {
 		command := o.shell("exec " + server)
 		l.must(l.Sites[1].Start(command))
-		l.Cleanup(func() { _, _ = command.Process.Signal(os.Interrupt), command.Wait() })
+		l.Cleanup(func() { _, _ = command.Process.Signal(syscall.SIGTERM), command.Wait() })
 	}
 	l.must(o.run(1, prepareDatabase))
 	l.meanPing("1") // which waits for ARP
