@@ -112,11 +112,26 @@ func (d *direction) auditOrder(expired bool) error {
 			_, came := d.firstTry[id]
 			mended = !came
 		}
+		mended = mended || f.late && !f.promised && d.followsAGap(f.first) // so it may have waited for bytes that it refers to
 		if f.late && (!expired || !d.repaired) && (f.tcp || !mended || !d.repaired) {
 			return fmt.Errorf("frame %d was delivered after a later one of its flow", number)
 		}
 	}
 	return nil
+}
+
+// followsAGap reports whether one of the datagrams shortly before another has not come at its first try.
+func (d *direction) followsAGap(id datagramID) bool {
+	gap := false
+	for range reorderingLimit {
+		id.number -= 2
+		_, came := d.firstTry[id]
+		if came && gap {
+			return true
+		}
+		gap = gap || !came
+	}
+	return false
 }
 
 // excuse forgets the datagrams that a restart has caught on their way, or waiting for repair.

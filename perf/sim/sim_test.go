@@ -57,6 +57,9 @@ func TestHardSeeds(t *testing.T) {
 			t.Errorf("seed %d %v", seed, err)
 		}
 	}
+	if _, err := simulate(747, 5000); err != nil {
+		t.Error(err)
+	}
 	if _, err := simulateRepair(401, 1000); err != nil {
 		t.Error(err)
 	}
