@@ -9,7 +9,7 @@ GOFLAGS_BUILD = -trimpath -ldflags '-X refrain/internal/build.version=$(VERSION)
 SOURCES := go.mod $(shell find . -name '*.go' -o -name '*.s' -o -name '*.o' -o -name '*.pgo' -o -name page.html)
 ROOT     = $(DESTDIR)$(PREFIX)
 
-.PHONY: all demo test test-drivers lint soak bench install deb generate profile clean
+.PHONY: all demo test test-mutants test-drivers lint soak bench install deb generate profile clean
 
 # After this, "sudo make install" needs no Go.
 all: refrain dist/share
@@ -27,8 +27,12 @@ demo: refrain
 
 # One package at a time, because the live tests need the cores.
 test:
-	go test -p 1 -timeout 12m ./...
+	go test -p 1 -timeout 12m -skip TestTeeth ./...
 	go test -tags noasm . ./cache ./shim
+
+# Takes each guard out in turn, and builds the simulator without it.
+test-mutants:
+	go test -timeout 12m -run TestTeeth ./perf/sim
 
 # Other drivers, an older kernel and a real systemd, under QEMU. Needs root.
 test-drivers: $(KERNEL)
