@@ -108,11 +108,10 @@ func (p *peer) receiveHandshake(now time.Duration, from netip.AddrPort, to netip
 
 // A survey is what the workers have seen.
 type survey struct {
-	heard         time.Duration // on any lane
+	tunnel.Activity
 	answered      time.Duration // on every lane
 	firstAnswered time.Duration // on lane 0
-	sent          uint64
-	received      uint64 // from the WAN port
+	received      uint64        // from the WAN port
 	loops         uint64
 	portWorks     bool
 }
@@ -122,16 +121,17 @@ const silentAfter = tunnel.DownAfter / 2
 
 // surveyLanes also moves each lane that a firewall blocks to the first one's port.
 func (p *peer) surveyLanes() survey {
-	seen := survey{heard: -never, answered: never, firstAnswered: -never}
+	seen := survey{Activity: tunnel.Activity{Heard: -never, HeardOld: -never}, answered: never, firstAnswered: -never}
 	steady := p.firstLaneSince < p.now-time.Second
 	p.each(func(c *tunnelCarrier) {
 		seen.received += c.received
 		seen.loops += c.counters.Drops[Loop]
 		seen.portWorks = seen.portWorks || c.portTest.passed
 		for _, l := range c.lanes {
-			seen.heard = max(seen.heard, l.Heard())
+			seen.Heard = max(seen.Heard, l.Heard())
+			seen.HeardOld = max(seen.HeardOld, l.HeardOld())
 			seen.answered = min(seen.answered, l.Answered())
-			seen.sent += l.Counters.Sent
+			seen.Sent += l.Counters.Sent
 			if l.id == 0 {
 				seen.firstAnswered = l.Answered()
 			}
@@ -157,17 +157,17 @@ func (p *peer) supervise(now time.Duration) {
 	p.now = now
 	seen := p.surveyLanes()
 	callee := p.address
-	if p.configured.IsValid() && now-seen.heard > silentAfter {
+	if p.configured.IsValid() && now-seen.Heard > silentAfter {
 		callee = p.configured
 	}
-	if p.configured.IsValid() && now-max(seen.heard, p.agreedAt) > tunnel.DownAfter {
+	if p.configured.IsValid() && now-max(seen.Heard, p.agreedAt) > tunnel.DownAfter {
 		p.network.answerFrom(netip.Addr{}, callee) // a new call starts from wherever suits this host
 	}
 	if p.session.Lanes == 0 {
 		p.address, seen.answered = callee, -never
 	}
 	p.followRoute(&seen)
-	p.handshake.Tick(now, callee, seen.heard, seen.sent)
+	p.handshake.Tick(now, callee, seen.Activity)
 	p.setState(now-seen.answered < tunnel.DownAfter)
 }
 

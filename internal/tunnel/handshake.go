@@ -158,10 +158,16 @@ func (h *Handshake) RequestFlush() { h.flush = true }
 // Flushing reports whether a requested flush has yet to happen.
 func (h *Handshake) Flushing() bool { return h.flush }
 
-// Tick starts and repeats handshakes with peer, which may be unknown. It is told
-// when data last came, and how many datagrams have been sealed in all.
-func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, heard time.Duration, sent uint64) {
-	h.sent = sent
+// Activity is what all the lanes have done.
+type Activity struct {
+	Heard    time.Duration // when data last came
+	HeardOld time.Duration // and when under keys that have been replaced
+	Sent     uint64        // datagrams
+}
+
+// Tick starts and repeats handshakes with peer, which may be unknown.
+func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, lanes Activity) {
+	h.sent = lanes.Sent
 	h.offers = slices.DeleteFunc(h.offers, func(o *offer) bool { return now-o.made > 2*attemptLimit })
 	age := now - h.since
 	if age > keyGrace && h.link.Keys.forgetOlder() {
@@ -170,7 +176,11 @@ func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, heard time.Dura
 	if !h.link.Leader {
 		age -= keyGrace // lets the leader go first
 	}
-	needed := h.link.epoch == 0 || h.flush || now-max(heard, h.since) > suspectAt || age > rotateAfter || sent-h.sentThen > rotateAt
+	silent := now-max(lanes.Heard, h.since) > suspectAt
+	worn := age > rotateAfter || h.sent-h.sentThen > rotateAt
+	// Two handshakes that cross can each win at one end. That must be mended before the other's keys are forgotten.
+	split := lanes.HeardOld > h.since+keyGrace/2
+	needed := h.link.epoch == 0 || h.flush || silent || worn || split
 	if h.attempt != nil && now-h.attempt.began > attemptLimit {
 		h.attempt = nil
 	}

@@ -61,7 +61,7 @@ func (h *handshakes) run(span time.Duration) {
 			if h.agreed() {
 				heard = h.now
 			}
-			e.Tick(h.now, addresses[1-i], heard, 0)
+			e.Tick(h.now, addresses[1-i], Activity{Heard: heard})
 		}
 		for len(h.flying) > 0 && random.Float64() >= h.loss {
 			i := random.IntN(len(h.flying))
@@ -96,7 +96,7 @@ func TestRotationKeepsTheEpochAndARestartDoesNot(t *testing.T) {
 		t.Error("no rotation in time")
 	}
 	before = h.links[0]
-	h.ends[0].Tick(h.now, addresses[1], h.now, rotateAt+1)
+	h.ends[0].Tick(h.now, addresses[1], Activity{Heard: h.now, Sent: rotateAt + 1})
 	h.run(time.Second)
 	if h.links[0].Keys.Current == before.Keys.Current {
 		t.Error("no rotation by count")
@@ -110,6 +110,19 @@ func TestRotationKeepsTheEpochAndARestartDoesNot(t *testing.T) {
 	h.run(time.Second)
 	if !h.agreed() || h.links[0].epoch == before.epoch {
 		t.Error("no new epoch after a restart")
+	}
+}
+
+func TestAPeerThatKeepsToOlderKeysGetsNewOnesInTime(t *testing.T) {
+	h := newHandshakes(1)
+	h.run(time.Second)
+	end := h.ends[0]
+	for age, wanted := range []bool{4: false, 6: true} {
+		now := end.since + time.Duration(age)*time.Second
+		end.Tick(now, addresses[1], Activity{Heard: now, HeardOld: now - 100*time.Millisecond})
+		if began := end.attempt != nil; began != wanted {
+			t.Errorf("%d s after the change, a handshake began: %v", age, began)
+		}
 	}
 }
 

@@ -106,7 +106,7 @@ func (l *Lane) Reset(now time.Duration, first uint64) {
 	l.plain = &l.ownPlain
 	l.repair, l.repairing = nil, false
 	l.ledger = ledger{log: l.log, judged: first + 1, released: first + 1, acked: first, first: first, lastPing: -never, answered: -never}
-	l.receiver = receiver{parts: l.parts, highest: first, heard: -never, lastLazy: -never, ackBy: never}
+	l.receiver = receiver{parts: l.parts, highest: first, heard: -never, heardOld: -never, lastLazy: -never, ackBy: never}
 	l.parts.reset()
 	l.path = pathSearch{size: MinDatagram}
 }
@@ -116,6 +116,9 @@ func (l *Lane) SetTime(now time.Duration) { l.now = now }
 
 // Heard returns when the last genuine datagram came. It is far in the past if none has.
 func (l *Lane) Heard() time.Duration { return l.heard }
+
+// HeardOld returns when the peer was last seen to use keys that this end has replaced.
+func (l *Lane) HeardOld() time.Duration { return l.heardOld }
 
 // Answered returns when the peer last acknowledged something new.
 func (l *Lane) Answered() time.Duration { return l.answered }

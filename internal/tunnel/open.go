@@ -23,6 +23,7 @@ const (
 type receiver struct {
 	highest          uint64
 	highestAt, heard time.Duration
+	heardOld         time.Duration
 	seen, failed     bitmap
 
 	ackBy               time.Duration
@@ -77,6 +78,8 @@ func (l *Lane) Open(datagram []byte) Outcome {
 
 	if session.rank > l.Keys.Current.rank {
 		l.changeTo(session)
+	} else if session != l.Keys.Current && ahead > 0 {
+		l.heardOld = l.now
 	}
 	outcome := Reordered
 	if ahead > 0 {

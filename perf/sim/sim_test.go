@@ -57,8 +57,10 @@ func TestHardSeeds(t *testing.T) {
 			t.Errorf("seed %d %v", seed, err)
 		}
 	}
-	if _, err := simulate(747, 5000); err != nil {
-		t.Error(err)
+	for _, seed := range []uint64{747, 3025} {
+		if _, err := simulate(seed, 5000); err != nil {
+			t.Errorf("seed %d %v", seed, err)
+		}
 	}
 	if _, err := simulateRepair(401, 1000); err != nil {
 		t.Error(err)
@@ -97,6 +99,7 @@ func TestTeeth(t *testing.T) {
 		{"early FIN", "Custody", "internal/edge/custody/memory.go", "acknowledged early", []string{"if p.finAcked {", "if p.ended() {"}},
 		{"FIN beyond a gap", "Custody", "internal/edge/custody/memory.go", "looks complete", []string{"p.fin && p.Next == p.finSeq", "p.fin"}},
 		{"reset of the far host", "HardSeeds", "internal/edge/custody/end.go", "hangs", []string{"c.farProbes = farProbes", "_ = farProbes"}},
+		{"split keys", "HardSeeds", "internal/tunnel/handshake.go", "stalled", []string{"|| split", "|| split && false"}},
 		{"lease", "Stores", "cache/lease.go", "loss spread", []string{"m.expiry(p) >= m.limit.Load()", "true"}},
 		{"sums of pages", "Stores", "internal/keeper/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
 		// The simulator's LAN is never full, and its records seldom outlast a lease. So the packages' own tests stand in for these.
