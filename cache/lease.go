@@ -86,8 +86,15 @@ func (s *Store) Read(dst []byte, p Position) bool {
 // Link says that the page which starts at first goes on from the byte at last. It is only a hint.
 func (m *Mirror) Link(last, first Position) {
 	if before, after := m.find(last), m.find(first); before != nil && after != nil {
-		before.next.CompareAndSwap(0, uint64(first))
-		after.prev.CompareAndSwap(0, uint64(last))
+		setOnce(&before.next, first)
+		setOnce(&after.prev, last)
+	}
+}
+
+// setOnce is not a compare-and-swap, which would wait for the frame's bytes to be written.
+func setOnce(link *atomic.Uint64, p Position) {
+	if link.Load() == 0 {
+		mem.Publish(link, uint64(p))
 	}
 }
 

@@ -161,6 +161,7 @@ func (c *tunnelCarrier) tick(hold bool) (due time.Duration) {
 	}
 	for _, l := range c.lanes {
 		due = min(due, l.Tick(hold))
+		l.codec.decoder.EndBatch()
 		if l.Repairing() {
 			due = min(due, c.mendDue())
 		}

@@ -8,10 +8,9 @@ import (
 	"refrain/shim"
 )
 
-const flowWays = 4
-
 // A flowTable counts the flows that no encoder does: a bridge's, and those to the LAN. A new flow replaces the idlest of a few.
 type flowTable struct {
+	keys   packet.FlowIndex
 	counts [shim.MaxFlows]flowCount
 	names  [shim.MaxFlows]shim.Flow
 
@@ -20,7 +19,7 @@ type flowTable struct {
 }
 
 type flowCount struct {
-	hash, frames            uint64
+	frames                  uint64
 	frameBytes, recordBytes uint64
 	seen                    time.Duration
 }
@@ -62,32 +61,36 @@ func (t *flowTable) weigh(now time.Duration, size int) uint64 {
 }
 
 func (t *flowTable) find(frame []byte, layout *packet.Layout) *flowCount {
-	hash := layout.FlowHash(frame) | 1<<63
-	first := int(hash%shim.MaxFlows) &^ (flowWays - 1)
-	idlest := first
-	for i := first; i < first+flowWays; i++ {
-		c := &t.counts[i]
-		if c.hash == hash {
-			return c
+	key := layout.FlowKey(frame)
+	slot := t.keys.Slot(key)
+	if t.keys[slot] != key {
+		slot = t.idlest(slot)
+		t.keys[slot], t.counts[slot] = key, flowCount{}
+		name := &t.names[slot]
+		name.Protocol = layout.Protocol
+		name.From, name.To = layout.Endpoints(frame)
+		name.FromMAC, name.ToMAC = packet.Stations(frame)
+	}
+	return &t.counts[slot]
+}
+
+func (t *flowTable) idlest(first int) (slot int) {
+	slot = first
+	for i := first; i < first+packet.FlowWays; i++ {
+		if t.keys[i] == 0 {
+			return i
 		}
-		if c.hash == 0 || c.seen < t.counts[idlest].seen {
-			idlest = i
+		if t.counts[i].seen < t.counts[slot].seen {
+			slot = i
 		}
 	}
-	name := &t.names[idlest]
-	*name = shim.Flow{Protocol: layout.Protocol}
-	name.From, name.To = layout.Endpoints(frame)
-	if len(frame) >= packet.EthernetSize {
-		name.ToMAC, name.FromMAC = [6]byte(frame), [6]byte(frame[6:])
-	}
-	t.counts[idlest] = flowCount{hash: hash}
-	return &t.counts[idlest]
+	return slot
 }
 
 func (t *flowTable) appendTo(flows []shim.Flow) []shim.Flow {
 	for i := range t.counts {
-		if c := &t.counts[i]; c.hash != 0 {
-			flow := t.names[i]
+		if t.keys[i] != 0 {
+			c, flow := &t.counts[i], t.names[i]
 			flow.Frames = c.frames
 			flow.FrameBytes, flow.RecordBytes = c.frameBytes, c.recordBytes
 			flows = append(flows, flow)

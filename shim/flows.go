@@ -21,10 +21,9 @@ type Flow struct {
 }
 
 // MaxFlows is the size of an encoder's table of flows.
-const MaxFlows = 4096
+const MaxFlows = packet.FlowSlots
 
 const (
-	flowWays    = 4
 	streamCount = 64
 	inGroup     = ^uint64(0) // as a flow's last record: it has a frame that is being prepared
 )
@@ -56,9 +55,9 @@ type flow struct {
 
 // flows is a bounded table: a new flow replaces the idlest of a few.
 type flows struct {
-	state  [MaxFlows]flow
-	hashes [MaxFlows]uint64
-	names  [MaxFlows]Flow
+	state [MaxFlows]flow
+	keys  packet.FlowIndex
+	names [MaxFlows]Flow
 
 	streams [streamCount]struct {
 		cache.Stream
@@ -68,27 +67,19 @@ type flows struct {
 	hand uint8
 }
 
-// slot returns where the flow with the given hash is, if it is in the table. Which
-// way of its bucket that is cannot be predicted, so this does not branch on it.
-func (t *flows) slot(hash uint64) int {
-	first := hash % MaxFlows &^ (flowWays - 1)
-	ways := (*[flowWays]uint64)(t.hashes[first:])
-	return int(first) | oneIf(ways[1] == hash) | oneIf(ways[2] == hash)<<1 | 3*oneIf(ways[3] == hash)
-}
-
 func (t *flows) find(j *job, rules *Options) *flow {
-	if t.hashes[j.slot] != j.hash {
-		if j.slot = t.slot(j.hash); t.hashes[j.slot] != j.hash {
-			j.slot = t.add(j.frame, &j.layout, j.hash, rules)
+	if t.keys[j.slot] != j.key {
+		if j.slot = t.keys.Slot(j.key); t.keys[j.slot] != j.key {
+			j.slot = t.add(j.frame, &j.layout, j.key, rules)
 		}
 	}
 	return &t.state[j.slot]
 }
 
-func (t *flows) add(frame []byte, layout *packet.Layout, hash uint64, rules *Options) int {
-	first := t.slot(hash)
+func (t *flows) add(frame []byte, layout *packet.Layout, key uint64, rules *Options) int {
+	first := t.keys.Slot(key)
 	idlest := first
-	for i := first + 1; i < first+flowWays; i++ {
+	for i := first + 1; i < first+packet.FlowWays; i++ {
 		if t.state[i].lastRecord < t.state[idlest].lastRecord {
 			idlest = i
 		}
@@ -96,11 +87,9 @@ func (t *flows) add(frame []byte, layout *packet.Layout, hash uint64, rules *Opt
 	name, f := &t.names[idlest], &t.state[idlest]
 	*name = Flow{Protocol: layout.Protocol}
 	name.From, name.To = layout.Endpoints(frame)
-	if len(frame) >= packet.EthernetSize {
-		name.ToMAC, name.FromMAC = [6]byte(frame), [6]byte(frame[6:])
-	}
+	name.FromMAC, name.ToMAC = packet.Stations(frame)
 	// The flow before may still have records under way that use its base.
-	t.hashes[idlest], *f = hash, flow{base: 2*idlest | f.base&1, ruled: rules.excludes(name)}
+	t.keys[idlest], *f = key, flow{base: 2*idlest | f.base&1, ruled: rules.excludes(name)}
 	return idlest
 }
 

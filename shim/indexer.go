@@ -17,12 +17,11 @@ func NewIndexer(store *cache.Store, kernel refrain.Kernel) *Indexer {
 	return &Indexer{store, refrain.NewSampler(kernel, cache.PageSize)}
 }
 
-// Borrowed bytes get one or two anchors for each page, which is enough to find a long repeat.
+// Borrowed bytes get one anchor for each page, which is enough to find a long repeat.
 const (
-	sparseAnchors = 2
-	sparsePeriod  = 128                             // at least
-	sparseText    = 2*sparsePeriod + refrain.Window // bytes that are sampled
-	sparseOpaque  = 800
+	sparsePeriod = 128                             // at least
+	sparseText   = 2*sparsePeriod + refrain.Window // bytes that are sampled
+	sparseOpaque = 800
 )
 
 // Index takes bytes of one page, from at on.
@@ -44,5 +43,5 @@ func (x *Indexer) anchors(options *Options, sparse bool, data []byte) []refrain.
 		return x.sampler.Anchors(data, selector, period)
 	}
 	anchors := x.sampler.Anchors(data[:min(len(data), span)], selector, max(period, sparsePeriod))
-	return anchors[:min(len(anchors), sparseAnchors)]
+	return anchors[:min(len(anchors), 1)]
 }

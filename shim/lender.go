@@ -1,9 +1,6 @@
 package shim
 
-import (
-	"refrain"
-	"refrain/cache"
-)
+import "refrain/cache"
 
 // A lender is a decoder's part in stores that work both ways.
 type lender struct {
@@ -11,16 +8,13 @@ type lender struct {
 	encoder *Encoder
 	filled  cache.Position // the last byte of a page that has no next one yet
 	pages   uint8
-
-	// A page's anchors wait for the next page, by when their part of the index has been fetched.
-	waiting   []refrain.Anchor
-	waitingAt cache.Position
+	waiting []entry // for the end of the batch, so that their misses overlap
 }
 
 // Share follows Reset, once cache.Store.Share has been called. The decoder then takes references to this end's
 // store, and indexes what it receives for an encoder of the same goroutine, whose options and effort it follows.
 func (d *Decoder) Share(store *cache.Store, encoder *Encoder) {
-	d.lender = &lender{Indexer: Indexer{store, encoder.sampler}, encoder: encoder, waiting: make([]refrain.Anchor, 0, sparseAnchors)}
+	d.lender = &lender{Indexer: Indexer{store, encoder.sampler}, encoder: encoder, waiting: make([]entry, 0, 64)}
 }
 
 // sampledAt is an offset at which a full frame lies wholly within its page.
@@ -44,14 +38,36 @@ func (l *lender) note(mirror *cache.Mirror, at cache.Position, data []byte) {
 	}
 }
 
+// An entry is one for the index.
+type entry struct {
+	key uint64
+	at  cache.Position
+}
+
 func (l *lender) sample(at cache.Position, data []byte) {
-	for _, a := range l.waiting {
-		l.store.Index(a.Key, l.waitingAt+cache.Position(a.Offset))
+	for _, a := range l.anchors(&l.encoder.options, true, data) {
+		if len(l.waiting) == cap(l.waiting) {
+			l.index()
+		}
+		l.waiting = append(l.waiting, entry{a.Key, at + cache.Position(a.Offset)})
 	}
-	l.waiting = append(l.waiting[:0], l.anchors(&l.encoder.options, true, data)...)
-	l.waitingAt = at
-	for _, a := range l.waiting {
-		l.encoder.shard.WantKey(a.Key)
+}
+
+// EndBatch lets the encoders find what has been decoded since its last call.
+func (d *Decoder) EndBatch() {
+	if d.lender != nil && len(d.lender.waiting) > 0 {
+		d.lender.index()
 	}
-	l.encoder.shard.Fetch()
+}
+
+func (l *lender) index() {
+	shard := l.encoder.shard
+	for _, e := range l.waiting {
+		shard.WantKey(e.key)
+	}
+	shard.Fetch()
+	for _, e := range l.waiting {
+		shard.Index(e.key, e.at)
+	}
+	l.waiting = l.waiting[:0]
 }

@@ -20,7 +20,7 @@ const (
 type job struct {
 	frame     []byte
 	layout    packet.Layout
-	hash      uint64 // of its flow, and never zero
+	key       uint64 // of its flow
 	slot      int
 	flow      *flow
 	treatment Treatment
@@ -40,7 +40,7 @@ func (e *Encoder) parse(frames [][]byte) []job {
 		j.anchors = nil
 		j.sampled, j.shed = false, false
 		j.layout.Parse(frame)
-		j.hash = j.layout.FlowHash(frame) | 1<<63
+		j.key = j.layout.FlowKey(frame)
 		if len(frame) <= shortFrame { // now, so that the stores have landed when a vector loads them
 			copy(e.short[i][:], frame)
 			fold(e.short[i][:], frame, len(frame), false)
@@ -50,7 +50,7 @@ func (e *Encoder) parse(frames [][]byte) []job {
 	jobs := e.jobs[:len(frames)]
 	for i := range jobs {
 		j := &jobs[i]
-		j.slot = e.flows.slot(j.hash)
+		j.slot = e.flows.keys.Slot(j.key)
 		mem.Want(&e.wanted, &e.flows.state[j.slot].varying)
 		mem.Want(&e.wanted, &e.flows.state[j.slot])
 	}

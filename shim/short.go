@@ -19,7 +19,7 @@ func (e *Encoder) encodeUsual(j *job) (record []byte) {
 	b := &e.bases.table[f.base]
 	small := j.layout.End-j.layout.Transport < e.options.BypassBelow
 	settled := f.based && !f.replacing && f.waste < redefineAfter && b.fate == confirmed
-	if !small || !settled || f.ruled || e.flows.hashes[j.slot] != j.hash || size != int(b.size) {
+	if !small || !settled || f.ruled || e.flows.keys[j.slot] != j.key || size != int(b.size) {
 		return nil
 	}
 	h := &e.short[j.index]

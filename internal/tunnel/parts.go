@@ -6,7 +6,7 @@ type parts struct {
 	heads, tails [wide]part // a middle part is a head
 	free         []uint16   // a stack, so that in-order traffic stays in a few warm buffers
 	joined       [maxRecord]byte
-	buffers      [2 * window][MaxDatagram]byte
+	buffers      [2 * window][partBuffer]byte
 	evictedTo    uint64 // the last datagram that has had to give up its buffers
 }
 
@@ -14,6 +14,9 @@ type part struct {
 	kind         uint8 // zero if there is none
 	buffer, size uint16
 }
+
+// partBuffer holds any part, and all of a full frame's record.
+const partBuffer = 1600
 
 // evicted stands for the buffer of a part that has lost it.
 const evicted = 1<<16 - 1
@@ -61,8 +64,8 @@ func (p *parts) discard(number uint64) {
 	p.release(&p.tails[number%wide])
 }
 
-// add takes a part of datagram number. If that completes a record it returns the
-// record and its first and last datagrams. It is unrecoverable if the record can never be completed.
+// add takes a part of datagram number. If that completes a record it returns the record, which is valid
+// until the next call, and its first and last datagrams. It is unrecoverable if the record can never be completed.
 func (p *parts) add(kind uint64, bytes []byte, number, highest uint64) (record []byte, first, last uint64, unrecoverable bool) {
 	first, last = number, number
 	complete := true
@@ -91,6 +94,11 @@ func (p *parts) add(kind uint64, bytes []byte, number, highest uint64) (record [
 		buffer := p.takeBuffer(highest)
 		*piece(number) = part{uint8(kind), buffer, uint16(copy(p.buffers[buffer][:], bytes))}
 		return nil, 0, 0, false
+	}
+	if held := piece(first); number == first+1 && number == last && held.buffer != evicted && int(held.size)+len(bytes) <= partBuffer {
+		record = append(p.buffers[held.buffer][:held.size], bytes...) // the usual case needs no copy of the first part
+		p.release(held)
+		return record, first, last, false
 	}
 	size := 0
 	for n := first; n <= last; n++ {
