@@ -28,22 +28,14 @@ codec() {
   done | calmest
 }
 
-# offered offers each kind of traffic 0.37 of the rate at which AES-GCM seals it, and prints all five runs.
-offered() {
-  title 'bench codec --offer'
-  printf '%s\n' 'traffic offered | saved less-effort | dropped longest-backlog | AES-GCM: Gbit/s'
-  for input in '' "${traces[@]}"; do
-    run() { for _ in {1..5}; do ./refrain bench codec ${input:+"$input"} "$@" | grep -E 'imix|pcap'; done; }
-    run --offer "$(run | calmest | awk '{ print 0.37 * $NF "gbit" }')"
-  done
-}
-
 ./refrain version
 title 'Fingerprints of 1448 bytes'
 benchmark . 'Fingerprints|Anchors' -benchtime 1s -count 3
 benchmark ./perf/bench Restic -benchtime 1s -count 3
 
-offered
+title 'One worker, offered 0.37 of the speed of AES-GCM'
+guided LineRate
+
 codec --set compress=off
 codec --set compress=fast
 if [[ $(./refrain version) == *avx512* ]]; then

@@ -53,8 +53,8 @@ func BenchmarkScaling(b *testing.B) {
 				large := play(b, trace, "compress=off", "store-size=5GiB")
 				workers, store = append(workers, 2*two.EncodeGbps/usual.EncodeGbps), append(store, large.EncodeGbps/usual.EncodeGbps)
 			}
-			b.ReportMetric(slices.Sorted(slices.Values(workers))[1], "two-workers")
-			b.ReportMetric(slices.Sorted(slices.Values(store))[1], "large-store")
+			b.ReportMetric(median(workers), "two-workers")
+			b.ReportMetric(median(store), "large-store")
 			b.ReportMetric(0, "ns/op")
 		})
 	}
@@ -91,6 +91,38 @@ func offerMore(b *testing.B, trace string, workers int) {
 	}
 }
 
+// BenchmarkLineRate offers one worker 0.37 of the speed that AES-GCM has at that moment. It reports medians of five runs,
+// and the frames dropped in all of them.
+func BenchmarkLineRate(b *testing.B) {
+	for _, trace := range traces() {
+		b.Run(nameOf(trace), func(b *testing.B) {
+			var gbit, share, saved []float64
+			var dropped, frames uint64
+			for range 5 {
+				r, err := codec(b.Context(), settingsWith(b), trace, nil, pace{rate: 1e9, share: 0.37})
+				if err != nil {
+					b.Fatal(err)
+				}
+				s := r.Workloads[max(slices.IndexFunc(r.Workloads, func(s Speed) bool { return s.Name == "imix" }), 0)]
+				offered := 8 * float64(s.FrameBytes+framing*s.Frames) / float64(s.offeredFor)
+				gbit = append(gbit, offered)
+				share = append(share, offered/s.AESGCMGbps)
+				saved = append(saved, human.Saved(s.FrameBytes, s.RecordBytes))
+				dropped += s.DroppedFrames
+				frames += s.Frames + s.DroppedFrames
+			}
+			b.ReportMetric(median(gbit), "Gbit/s")
+			b.ReportMetric(median(share), "of-AES")
+			b.ReportMetric(median(saved), "%-saved")
+			b.ReportMetric(float64(dropped), "dropped")
+			b.ReportMetric(float64(frames), "frames")
+			b.ReportMetric(0, "ns/op")
+		})
+	}
+}
+
+func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
+
 // BenchmarkAwkwardPayloads reports the time that each takes to encode, against new text.
 func BenchmarkAwkwardPayloads(b *testing.B) {
 	const size = 32 << 20
@@ -124,8 +156,8 @@ func compare(b *testing.B, runs int, with, without string, run func(setting stri
 		encode = append(encode, first.EncodeGbps/second.EncodeGbps)
 		decode = append(decode, first.DecodeGbps/second.DecodeGbps)
 	}
-	b.ReportMetric(slices.Sorted(slices.Values(encode))[runs/2], "encode")
-	b.ReportMetric(slices.Sorted(slices.Values(decode))[runs/2], "decode")
+	b.ReportMetric(median(encode), "encode")
+	b.ReportMetric(median(decode), "decode")
 	b.ReportMetric(0, "ns/op")
 }
 

@@ -37,6 +37,7 @@ type Speed struct {
 
 	encode, decode, aes, seal time.Duration
 	seals                     int
+	offeredFor                time.Duration
 }
 
 // A CodecReport is the total, and each kind of traffic.
@@ -58,6 +59,10 @@ func Codec(ctx context.Context, s dataplane.Settings, path string, stdin io.Read
 // ring of 2048 for each worker. A worker's clock advances by its measured time, and it sheds work if
 // s.Autotune is set. At a rate of zero, frames come as fast as they are taken at full effort.
 func CodecAt(ctx context.Context, s dataplane.Settings, path string, stdin io.Reader, rate int) (*CodecReport, error) {
+	return codec(ctx, s, path, stdin, pace{rate: float64(rate)})
+}
+
+func codec(ctx context.Context, s dataplane.Settings, path string, stdin io.Reader, p pace) (*CodecReport, error) {
 	report := &CodecReport{Speed: Speed{Name: "all"}, Workers: max(s.Workers, 1), Warnings: []string{}}
 	loads := madeUp(ctx)
 	if path != "" {
@@ -72,14 +77,14 @@ func CodecAt(ctx context.Context, s dataplane.Settings, path string, stdin io.Re
 			return err
 		}}}
 	}
-	r, err := newRig(s, rate > 0)
+	r, err := newRig(s, p.rate > 0)
 	if err != nil {
 		return nil, err
 	}
 	defer r.close()
 	report.Kernel = string(r.ends[0].Stats().Kernel)
 	for _, load := range loads {
-		speed, err := r.measure(load, float64(rate))
+		speed, err := r.measure(load, p)
 		if err = errors.Join(err, ctx.Err()); err != nil {
 			return nil, err
 		}
@@ -90,24 +95,26 @@ func CodecAt(ctx context.Context, s dataplane.Settings, path string, stdin io.Re
 	return report, nil
 }
 
-func (r *rig) measure(load workload, rate float64) (Speed, error) {
+func (r *rig) measure(load workload, p pace) (Speed, error) {
 	block, _ := aes.NewCipher(make([]byte, 32)) // the sizes are right
 	gcm, _ := cipher.NewGCM(block)
 	nonce, datagram := make([]byte, gcm.NonceSize()), make([]byte, 1440)
 	s, before := Speed{Name: load.name}, r.ends[0].Stats().Encoder
 	round := func() {
-		if rate > 0 {
+		if p.rate > 0 {
 			r.together(func(q *rigQueue) { q.serve(r.now) })
 		} else {
 			r.together((*rigQueue).fill)
 			s.encode += r.step(0)
 		}
 		s.decode += r.step(1)
-		s.aes += r.together(func(q *rigQueue) {
+		sealing := r.together(func(q *rigQueue) {
 			for _, frame := range q.offered {
 				gcm.Seal(q.sealed[:0], nonce, frame, nil)
 			}
 		})
+		s.aes += sealing
+		p.follow(len(r.queues[0].copies), sealing)
 		start := time.Now()
 		for range 8 {
 			gcm.Seal(r.queues[0].sealed[:0], nonce, datagram, nil)
@@ -116,18 +123,20 @@ func (r *rig) measure(load workload, rate float64) (Speed, error) {
 		r.together((*rigQueue).check)
 		r.supervise()
 	}
-	r.offerBegan, r.offeredBits = r.now, 0
+	began := r.now
+	p.clock = float64(began)
 	for _, q := range r.queues {
 		q.arrivals = arrivals{clock: r.now}
 	}
 	err := load.play(func(frame []byte) {
 		for piece := range slices.Chunk(frame, longestFrame) {
-			if rate == 0 && r.offer(piece) || rate > 0 && r.offerAt(piece, rate) {
+			if p.rate == 0 && r.offer(piece) || p.rate > 0 && r.offerAt(piece, &p) {
 				round()
 			}
 		}
 	})
 	round()
+	s.offeredFor = r.now - began
 	for slices.ContainsFunc(r.queues, func(q *rigQueue) bool { return q.in.waiting > 0 }) {
 		r.now += turn
 		round()

@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"slices"
 	"time"
 
 	"refrain/internal/packet"
@@ -35,11 +36,32 @@ type arrivals struct {
 	longest int // backlog
 }
 
-// offerAt is offer for frames that come at rate bits a second. It reports whether the turn is over.
-func (r *rig) offerAt(frame []byte, rate float64) (over bool) {
+// A pace is how fast frames arrive. The zero pace is as fast as they are taken.
+type pace struct {
+	rate float64 // in bits a second
+	// share, if set, makes the rate follow the speed of AES-GCM, so that a machine which drifts keeps the same load.
+	share  float64
+	recent [9]float64 // speeds of AES-GCM
+	rounds int
+	clock  float64 // nanoseconds
+}
+
+// follow takes the time that sealing a round's frames has taken.
+func (p *pace) follow(frameBytes int, sealing time.Duration) {
+	if p.share == 0 || frameBytes == 0 {
+		return
+	}
+	p.recent[p.rounds%len(p.recent)] = 8 * float64(frameBytes) / sealing.Seconds()
+	p.rounds++
+	speeds := slices.Sorted(slices.Values(p.recent[:min(p.rounds, len(p.recent))]))
+	p.rate = p.share * speeds[len(speeds)/2] // the median, since one interruption must not lighten the load
+}
+
+// offerAt is offer for frames that come at a pace. It reports whether the turn is over.
+func (r *rig) offerAt(frame []byte, p *pace) (over bool) {
 	q := r.stage(frame)
-	r.offeredBits += 8 * uint64(len(frame)+framing)
-	at := r.offerBegan + time.Duration(float64(r.offeredBits)/rate*float64(time.Second))
+	p.clock += 8e9 * float64(len(frame)+framing) / p.rate
+	at := time.Duration(p.clock)
 	q.times = append(q.times, at)
 	if at < r.now+turn && !q.full() {
 		return false

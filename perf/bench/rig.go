@@ -43,8 +43,6 @@ type rig struct {
 	handshakes  []func()
 	now         time.Duration
 	superviseAt time.Duration
-	offerBegan  time.Duration
-	offeredBits uint64
 	folder      string // for store-dir
 	procs       int    // GOMAXPROCS as it was, or zero
 
