@@ -86,8 +86,12 @@ func (c *tunnelCarrier) configureRepair() {
 func (c *tunnelCarrier) sendInOrder(frames [][]byte) {
 	l := c.lanes[0]
 	for i, frame := range frames {
-		c.layout.Parse(frame)
-		c.flow = tunnel.Flow{Hash: c.layout.OrderHash(frame), Reliable: c.layout.Protocol == packet.TCP}
+		if c.rate > 0 { // it has just left the queue
+			c.flow.Hash, c.flow.Reliable = c.queue.Order()
+		} else {
+			c.layout.Parse(frame)
+			c.flow = tunnel.Flow{Hash: c.layout.OrderHash(frame), Reliable: c.layout.Protocol == packet.TCP}
+		}
 		if c.flow.Reliable {
 			c.encoder.Trusting = c.speculates && l.Sound()
 		} else {

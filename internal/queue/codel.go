@@ -3,8 +3,6 @@ package queue
 import (
 	"math"
 	"time"
-
-	"refrain/internal/packet"
 )
 
 const (
@@ -34,26 +32,16 @@ func (q *Queue) SetPath(rate int, roundTrip time.Duration) {
 	q.forTCP = tolerance{max(q.usual.target, roundTrip/2), max(usualInterval, 2*roundTrip)}
 }
 
-// toleranceFor keeps to the usual for other protocols, which may never slow down.
-func (q *Queue) toleranceFor(frame []byte) tolerance {
-	if q.forTCP == q.usual {
-		return q.usual
-	}
-	var layout packet.Layout
-	layout.Parse(frame)
-	if layout.Protocol == packet.TCP {
-		return q.forTCP
-	}
-	return q.usual
-}
-
 // popByCoDel never drops a flow's last frame.
 func (q *Queue) popByCoDel(f *flow, now time.Duration) []byte {
 	for c := &f.codel; ; {
 		frame, queued := q.take(f)
-		allowed := q.toleranceFor(frame)
+		allowed := q.usual // other protocols may never slow down
+		if q.taken.tcp {
+			allowed = q.forTCP
+		}
 		switch {
-		case now-queued < allowed.target || f.length == 0 || q.wasMarked:
+		case now-queued < allowed.target || f.length == 0 || q.taken.marked:
 			c.tooLongAt, c.dropping = 0, false
 			return frame
 		case c.tooLongAt == 0:

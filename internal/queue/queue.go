@@ -119,7 +119,10 @@ func (q *Queue) PushMarked(now time.Duration, frame []byte) {
 func (q *Queue) Marked() int { return q.marked }
 
 // WasMarked reports whether the frame from the last Pop did.
-func (q *Queue) WasMarked() bool { return q.wasMarked && q.served.stream == nil }
+func (q *Queue) WasMarked() bool { return q.taken.marked }
+
+// Order returns that frame's packet.Layout.OrderHash, and whether it is TCP.
+func (q *Queue) Order() (hash uint64, tcp bool) { return q.taken.order, q.taken.tcp }
 
 // Capacity returns the most frames that can wait.
 func (q *Queue) Capacity() int { return len(q.table) }
@@ -130,7 +133,9 @@ func (q *Queue) push(now time.Duration, frame []byte) (slot int32) {
 	}
 	q.layout.Parse(frame)
 	i := q.store(now, frame)
-	f := &q.flows[q.layout.OrderHash(frame)>>32%flowCount]
+	stored := &q.table[i]
+	stored.order, stored.tcp = q.layout.OrderHash(frame), q.layout.Protocol == packet.TCP
+	f := &q.flows[stored.order>>32%flowCount]
 	if q.layout.Protocol == packet.UDP && q.layout.HasPorts() {
 		f = q.sortDatagram(i, f)
 	}

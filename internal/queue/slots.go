@@ -8,23 +8,24 @@ import (
 
 // slots is the frames' memory. Each slot is in the list of one flow, or in that of the free ones.
 type slots struct {
-	limit     int
-	bytes     []byte
-	table     []slot
-	parts     []part // video.MaxPieces for each slot
-	free      int32
-	length    int
-	marked    int  // of the frames
-	wasMarked bool // the last that was taken
+	limit  int
+	bytes  []byte
+	table  []slot
+	parts  []part // video.MaxPieces for each slot
+	free   int32
+	length int
+	marked int   // of the frames
+	taken  *slot // the last
 }
 
 type slot struct {
 	queued      time.Duration
 	size, next  int32
+	order       uint64 // the frame's OrderHash
 	udpFlow     uint64 // its hash
 	header      int32  // bytes before the parts
 	parts       int32
-	marked      bool
+	tcp, marked bool
 	keepsHeader bool // it is sent even if none of its parts is
 }
 
@@ -76,8 +77,8 @@ func (s *slots) take(f *flow) (frame []byte, queued time.Duration) {
 	i := s.unlink(f)
 	s.table[i].next, s.free = s.free, i
 	s.length--
-	s.wasMarked = s.table[i].marked
-	if s.wasMarked {
+	s.taken = &s.table[i]
+	if s.taken.marked {
 		s.marked--
 	}
 	return s.frame(i), s.table[i].queued

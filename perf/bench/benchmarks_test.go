@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -38,6 +39,9 @@ func play(b *testing.B, trace string, pairs ...string) *CodecReport {
 func BenchmarkProfile(b *testing.B) {
 	for _, trace := range traces() {
 		play(b, trace)
+	}
+	for range 8 {
+		playPaced(b, "repair=auto")
 	}
 }
 
@@ -161,17 +165,19 @@ func compare(b *testing.B, runs int, with, without string, run func(setting stri
 	b.ReportMetric(0, "ns/op")
 }
 
-// BenchmarkRepairWhenClean reports the speed of a paced link with repair against that without, for one flow.
+// BenchmarkRepairWhenClean reports the speed of a paced link with repair against that without.
 func BenchmarkRepairWhenClean(b *testing.B) {
-	data := make([]byte, 32<<20)
-	_, _ = rand.NewChaCha8([32]byte{}).Read(data)
-	compare(b, 41, "repair=auto", "repair=off", func(repair string) *CodecReport {
-		r, err := Codec(b.Context(), settingsWith(b, "wan-rate=100gbit", "store-size=64MiB", repair), "-", bytes.NewReader(data))
-		if err != nil {
-			b.Fatal(err)
-		}
-		return r
-	})
+	compare(b, 41, "repair=auto", "repair=off", func(repair string) *CodecReport { return playPaced(b, repair) })
+}
+
+// playPaced sends one flow of random bytes through the queue, at a rate that holds nothing back.
+func playPaced(b *testing.B, repair string) *CodecReport {
+	data := io.LimitReader(rand.NewChaCha8([32]byte{}), 32<<20)
+	r, err := codec(b.Context(), settingsWith(b, "wan-rate=100gbit", "store-size=64MiB", repair), "-", data, pace{})
+	if err != nil {
+		b.Fatal(err)
+	}
+	return r
 }
 
 // BenchmarkStores reports the speed with both-ways and with store-dir against that without, for stores of two sizes.

@@ -59,6 +59,7 @@ func Codec(ctx context.Context, s dataplane.Settings, path string, stdin io.Read
 // ring of 2048 for each worker. A worker's clock advances by its measured time, and it sheds work if
 // s.Autotune is set. At a rate of zero, frames come as fast as they are taken at full effort.
 func CodecAt(ctx context.Context, s dataplane.Settings, path string, stdin io.Reader, rate int) (*CodecReport, error) {
+	s.WANRate = 0 // a queue would hold frames back, and reorder flows
 	return codec(ctx, s, path, stdin, pace{rate: float64(rate)})
 }
 

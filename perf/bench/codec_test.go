@@ -30,6 +30,13 @@ func TestCodecCountsWhatItPlays(t *testing.T) {
 	}
 }
 
+func TestCodecLeavesOutTheQueue(t *testing.T) {
+	r, err := Codec(t.Context(), settingsWith(t, "store-size=8MiB", "wan-rate=1mbit"), "-", strings.NewReader(strings.Repeat("x", 8<<20)))
+	if err != nil || r.FrameBytes < 8<<20 {
+		t.Errorf("%+v, %v", r, err)
+	}
+}
+
 func TestThePacketPathDoesNotAllocate(t *testing.T) {
 	words, err := os.ReadFile("rig.go")
 	if err != nil {

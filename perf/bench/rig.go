@@ -71,9 +71,6 @@ func newRig(s dataplane.Settings, offering bool) (_ *rig, err error) {
 	}
 	r := &rig{}
 	s.Workers = max(s.Workers, 1)
-	if s.WANRate < 100e9 { // only such a rate holds nothing back, and shows what pacing costs
-		s.WANRate = 0
-	}
 	s.MSSClamp = false
 	s.Accelerate = false
 	s.CacheDir = ""
