@@ -1,6 +1,10 @@
 package tunnel
 
-import "time"
+import (
+	"time"
+
+	"refrain/internal/mem"
+)
 
 const (
 	keptBuffers = wide + 1 // one is being filled
@@ -12,6 +16,7 @@ type keeper struct {
 	memory   []byte
 	free     []uint16 // a stack, so that a short path stays in a few warm buffers
 	filling  uint16
+	ahead    mem.Prefetcher
 	copies   [wide]keptCopy
 	lastKept time.Duration // when one last left, or its parity
 	// reordersUntil is how long a gap is given time to close by itself.
@@ -68,6 +73,10 @@ func (l *Lane) keep() {
 	l.filling = l.free[len(l.free)-1]
 	l.free = l.free[:len(l.free)-1]
 	l.plain = l.buffer(l.filling)
+	if len(l.free) > 0 { // a round trip's buffers do not stay in the nearest cache
+		l.ahead.WantBytes(l.buffer(l.free[len(l.free)-1])[:])
+		l.ahead.Fetch()
+	}
 	if l.headroom > 0 {
 		l.protect(c)
 	}
