@@ -20,7 +20,7 @@ type tunnelCarrier struct {
 	speculates                   bool
 	batch                        int      // frames that datagramsPerBatch is enough for
 	encoding                     [][]byte // for the probe
-	contested                    bool     // see tunnel.Finder
+	contested, yielding          bool     // see tunnel.Finder
 	peerRepairs, peerAccelerates bool
 	prefixed                     []byte      // the head of a marked frame's record
 	flow                         tunnel.Flow // of the frame that is being encoded, under repair

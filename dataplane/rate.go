@@ -27,6 +27,7 @@ func (c *tunnelCarrier) followPath(limited bool) {
 		if finder.taken.CompareAndSwap(false, true) {
 			finder.Learn(c.now, l.Feedback)
 			rate, contested := finder.Rate(), finder.Contested()
+			c.yielding = finder.Yielding()
 			finder.taken.Store(false)
 			l.Feedback = tunnel.Feedback{}
 			c.rate = rate
@@ -39,6 +40,9 @@ func (c *tunnelCarrier) followPath(limited bool) {
 	roundTrip := min(l.RoundTrip(), time.Second)
 	if l.Repairing() && l.Lossy() {
 		roundTrip *= 3 // as TCP sees it, whose frames come in bursts after each wait
+	}
+	if c.yielding && c.findsRate() {
+		roundTrip = time.Second // a drop now would handicap the hosts in the contest that may follow
 	}
 	c.queue.SetPath(c.rate, roundTrip)
 }

@@ -68,6 +68,7 @@ type Finder struct {
 	rounds [16]round // the first is being filled
 
 	base, lastBase time.Duration // the least round trips of this span and the one before
+	peak, lastPeak float64       // and the highest rates of arrival
 	baseAt         time.Duration
 
 	tally     Feedback      // since loss was last judged
@@ -91,6 +92,9 @@ func (f *Finder) Rate() int {
 // Contested reports whether others keep the bottleneck's queue long. The hosts' own TCP then competes with them, unpaced.
 func (f *Finder) Contested() bool { return f.contestUntil != 0 }
 
+// Yielding reports whether the rate has been cut for a long queue that may turn out to be others'.
+func (f *Finder) Yielding() bool { return f.longSince != 0 && !f.Contested() }
+
 // Learn takes the feedback since the last call.
 func (f *Finder) Learn(now time.Duration, feedback Feedback) {
 	if f.rate == 0 {
@@ -110,6 +114,7 @@ func (f *Finder) Learn(now time.Duration, feedback Feedback) {
 	}
 	if now-f.baseAt > baseSpan {
 		f.lastBase, f.base = f.base, never
+		f.lastPeak, f.peak = f.peak, 0
 		f.baseAt = now
 	}
 	f.base = min(f.base, feedback.LeastTrip)
@@ -152,15 +157,19 @@ func (f *Finder) overdriven(now, base time.Duration, delivered float64) bool {
 }
 
 func (f *Finder) adjust(now, period, base time.Duration, delivered float64) {
-	// At a low rate, one datagram alone takes longer than the usual queue.
-	target := max(standingQueue, time.Duration(2*8*MaxDatagram*float64(time.Second)/f.rate))
+	all, allTook := f.lately(now, period, 1)
+	if allTook >= period {
+		f.peak = max(f.peak, bitRate(all.Arrived, allTook))
+	}
+	// On a slow link, one datagram alone takes longer than the usual queue. A rate that has given way to others does not show one.
+	link := max(f.rate, f.peak, f.lastPeak)
+	target := max(standingQueue, time.Duration(2*8*MaxDatagram*float64(time.Second)/link))
 	tolerated := heavyLoss
 	if f.Ceiling > 0 {
 		target, tolerated = doubt*target, 2*heavyLoss
 	}
 	queue := f.rounds[0].LeastTrip - base
 	periods := min(float64(now-f.rounds[0].start)/float64(period), 1)
-	all, allTook := f.lately(now, period, 1)
 	full, fullTook := f.lately(now, period, base+target/3)
 	// Three periods to move the queue are slow enough not to swing, with news that is one period old.
 	correction := max(1+float64(target-queue)/float64(3*max(period, 3*ackDelay)), deepestCut)
@@ -237,8 +246,9 @@ func (f *Finder) watchContest(now, period, queue, target time.Duration, isCut bo
 	case f.Contested() && queue > target:
 		f.longSince = now
 	case f.Contested():
-	case queue < 3*target || !isCut:
+	case queue < 3*target:
 		f.longSince = 0
+	case f.longSince == 0 && !isCut: // later it is not asked again, since what arrives shrinks with each cut
 	case f.longSince == 0 || queue < f.longest*3/4:
 		f.longSince, f.longest = now, queue
 	case now-f.longSince > 3*(max(period, 3*ackDelay)+queue):

@@ -152,6 +152,17 @@ func TestAFinderIsNotStarvedByAFlowThatKeepsTheQueueFull(t *testing.T) {
 	}
 }
 
+// Once the rate has given way, the others' queue must not pass for that of a slow link.
+func TestAFinderThatHasGivenWayComesBack(t *testing.T) {
+	b := newBottleneck(50e6, 80*time.Millisecond)
+	b.run(4 * time.Second)
+	b.Finder.rate, b.others = 300e3, 60e6
+	b.run(5 * time.Second)
+	if !b.Contested() {
+		t.Errorf("it paces to %d", b.Rate())
+	}
+}
+
 func TestASetRateIsDoubtedOnlyUnderCongestion(t *testing.T) {
 	for _, c := range []struct {
 		ceiling, least, most int
