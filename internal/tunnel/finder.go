@@ -30,6 +30,9 @@ const (
 	baseSpan = time.Minute
 	// contestFor is how long a Finder stands aside before it tries again to empty the queue, unless that has been short for calmFor.
 	contestFor, calmFor = time.Minute, 2 * time.Second
+	// A rate that stays so far under its peak for squeezedFor gets a contest on trial.
+	squeezed              = 8
+	squeezedFor, trialFor = time.Second, 5 * time.Second
 )
 
 // Feedback is what acknowledgements have said of the path.
@@ -74,11 +77,12 @@ type Finder struct {
 	tally     Feedback      // since loss was last judged
 	undrained time.Duration // by how much the cuts should have shortened a modest queue
 
-	capacity     float64 // as last measured
-	growth       float64
-	longSince    time.Duration // the queue has been long, or in a contest when it last was; or zero
-	longest      time.Duration // in that time
-	contestUntil time.Duration
+	capacity      float64 // as last measured
+	growth        float64
+	longSince     time.Duration // the queue has been long, or in a contest when it last was; or zero
+	longest       time.Duration // in that time
+	contestUntil  time.Duration
+	squeezedSince time.Duration // or zero
 }
 
 // Rate returns the rate to pace to.
@@ -175,6 +179,7 @@ func (f *Finder) adjust(now, period, base time.Duration, delivered float64) {
 	correction := max(1+float64(target-queue)/float64(3*max(period, 3*ackDelay)), deepestCut)
 
 	f.watchContest(now, period, queue, target, f.rate < bitRate(all.Arrived, allTook))
+	f.watchSqueeze(now, period, all.Limited)
 	f.watchBase(now, queue, target, correction)
 	wanted := f.rate
 	switch measured := fullTook >= max(period/2, 2*ackDelay); {
@@ -255,5 +260,19 @@ func (f *Finder) watchContest(now, period, queue, target time.Duration, isCut bo
 		f.contestUntil, f.longSince = now+contestFor, now
 	default:
 		f.longest = max(f.longest, queue)
+	}
+}
+
+// watchSqueeze notices others who take up all that is given way, so that the queue stays short. A link that
+// has become much slower looks the same, so the contest is brief, and the peak is forgotten.
+func (f *Finder) watchSqueeze(now, period time.Duration, limited bool) {
+	switch {
+	case !limited || f.Contested() || f.Ceiling > 0 || squeezed*f.rate > max(f.peak, f.lastPeak):
+		f.squeezedSince = 0
+	case f.squeezedSince == 0:
+		f.squeezedSince = now
+	case now-f.squeezedSince > squeezedFor+3*period:
+		f.contestUntil, f.longSince = now+trialFor, now
+		f.peak, f.lastPeak = 0, 0
 	}
 }

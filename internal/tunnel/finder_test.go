@@ -152,14 +152,29 @@ func TestAFinderIsNotStarvedByAFlowThatKeepsTheQueueFull(t *testing.T) {
 	}
 }
 
-// Once the rate has given way, the others' queue must not pass for that of a slow link.
-func TestAFinderThatHasGivenWayComesBack(t *testing.T) {
+func TestAFinderIsNotSqueezedOutBehindAShortQueue(t *testing.T) {
 	b := newBottleneck(50e6, 80*time.Millisecond)
 	b.run(4 * time.Second)
-	b.Finder.rate, b.others = 300e3, 60e6
-	b.run(5 * time.Second)
+	for range 100 { // it has given way
+		b.Finder.rate, b.capacity, b.growth = 2e6, 2e6, firstGrowth
+		b.run(5 * time.Millisecond)
+	}
+	for range 300 {
+		b.others = b.rate * float64(b.roundTrip+4*time.Millisecond) / float64(b.roundTrip+b.queue()) // a fixed window
+		b.run(5 * time.Millisecond)
+	}
 	if !b.Contested() {
 		t.Errorf("it paces to %d", b.Rate())
+	}
+}
+
+func TestAFinderSettlesOnALinkThatHasBecomeMuchSlower(t *testing.T) {
+	b := newBottleneck(50e6, 80*time.Millisecond)
+	b.run(4 * time.Second)
+	b.rate = 4e6
+	b.run(10 * time.Second)
+	if used, wait := b.run(5 * time.Second); used < 0.95 || wait > 15*time.Millisecond || b.Contested() {
+		t.Errorf("%.2f is used, with a wait of %v; contested: %v", used, wait, b.Contested())
 	}
 }
 

@@ -95,7 +95,8 @@ func (p *parts) add(kind uint64, bytes []byte, number, highest uint64) (record [
 		*piece(number) = part{uint8(kind), buffer, uint16(copy(p.buffers[buffer][:], bytes))}
 		return nil, 0, 0, false
 	}
-	if held := piece(first); number == first+1 && number == last && held.buffer != evicted && int(held.size)+len(bytes) <= partBuffer {
+	inOrder := last-first == 1 && number == last
+	if held := piece(first); inOrder && held.buffer != evicted && int(held.size)+len(bytes) <= partBuffer {
 		record = append(p.buffers[held.buffer][:held.size], bytes...) // the usual case needs no copy of the first part
 		p.release(held)
 		return record, first, last, false

@@ -73,8 +73,8 @@ if ((EUID == 0)); then
   for _ in 1 2 3; do ./refrain bench veth; done
   title 'Live'
   for _ in 1 2 3; do benchmark ./perf/live SlowLink; done
-  benchmark ./perf/live 'Stores|Accelerate|RepairOff|RepairRealTime|RepairOverdriven|Rate|Video'
-  benchmark ./perf/live RepairDownload -count 3
+  benchmark ./perf/live 'Stores|Accelerate|RepairOff|RepairRealTime|RepairOverdriven|Rate(Follows|Partly|On)|Video'
+  benchmark ./perf/live 'RepairDownload|RateShares' -count 3
   benchmark ./perf/live 'Cache|Labels|Overload|Burst|SocketMode|Recovery|Failover|Idle'
   title 'What analyze predicts, against a real tunnel'
   captures=$(mktemp -d)
