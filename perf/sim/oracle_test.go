@@ -112,7 +112,9 @@ func (d *direction) auditOrder(expired bool) error {
 			_, came := d.firstTry[id]
 			mended = !came
 		}
-		mended = mended || f.late && !f.promised && d.followsAGap(f.first) // so it may have waited for bytes that it refers to
+		if f.late && !f.promised && !mended { // it may have waited for bytes that it refers to
+			mended = d.followsAGap(f.first) || d.overtakesAResend(f.first)
+		}
 		if f.late && (!expired || !d.repaired) && (f.tcp || !mended || !d.repaired) {
 			return fmt.Errorf("frame %d was delivered after a later one of its flow", number)
 		}
@@ -132,6 +134,15 @@ func (d *direction) followsAGap(id datagramID) bool {
 		gap = gap || !came
 	}
 	return false
+}
+
+// overtakesAResend reports whether an earlier datagram, however far back, was lost and came only after this one.
+func (d *direction) overtakesAResend(id datagramID) bool {
+	return slices.ContainsFunc(d.arrivals, func(a arrival) bool {
+		_, came := d.firstTry[a.datagramID]
+		earlier := a.era == id.era && a.lane == id.lane && int32(id.number-a.number) > 0
+		return earlier && !came && a.at > d.firstTry[id]
+	})
 }
 
 // excuse forgets the datagrams that a restart has caught on their way, or waiting for repair.

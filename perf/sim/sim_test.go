@@ -57,7 +57,7 @@ func TestHardSeeds(t *testing.T) {
 			t.Errorf("seed %d %v", seed, err)
 		}
 	}
-	for _, seed := range []uint64{747, 3025} {
+	for _, seed := range []uint64{747, 3025, 8061} {
 		if _, err := simulate(seed, 5000); err != nil {
 			t.Errorf("seed %d %v", seed, err)
 		}
