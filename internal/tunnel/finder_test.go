@@ -156,7 +156,8 @@ func TestAFinderIsNotSqueezedOutBehindAShortQueue(t *testing.T) {
 	b := newBottleneck(50e6, 80*time.Millisecond)
 	b.run(4 * time.Second)
 	for range 100 { // it has given way
-		b.Finder.rate, b.capacity, b.growth = 2e6, 2e6, firstGrowth
+		b.Finder.rate, b.capacity = 2e6, 2e6
+		b.growth = firstGrowth
 		b.run(5 * time.Millisecond)
 	}
 	for range 300 {
