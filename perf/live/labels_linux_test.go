@@ -207,7 +207,9 @@ func crossChain(t testing.TB, line testbed.Line, sixth int) (gotTwice, sentTwice
 	after, stateful := r.status(1).Labels, r.status(0).Labels
 	stateless := int(status.Labels.ServedBytes)
 	crossed := int(after.LabelledBytes - after.WithheldBytes - before.LabelledBytes + before.WithheldBytes)
-	if stateless < sixth*19/10 || crossed > sixth*21/10 {
+	// The ACK that reaches into each of its two parts passes the stateless router, with a credit that depends on how the client bunches its ACKs.
+	const passed = 2 * (64 << 10)
+	if stateless < 2*sixth-passed || crossed > 2*sixth+passed {
 		t.Errorf("of six times %d bytes, the origin has sent %d and the stateless router %d; %+v", sixth, crossed, stateless, stateful)
 	}
 	head, _ := r.Sites[0].Run("curl", "-sI", urlOf("/file"))
@@ -215,7 +217,7 @@ func crossChain(t testing.TB, line testbed.Line, sixth int) (gotTwice, sentTwice
 }
 
 func TestAChainOfRoutersSharesAFile(t *testing.T) {
-	const sixth = 300_000
+	const sixth = 600_000
 	// On a busy machine the server may resend a little.
 	if gotTwice, sentTwice, _ := crossChain(t, shortLine, sixth); gotTwice > sixth/10 || sentTwice > sixth/10 {
 		t.Errorf("the client has got %d bytes twice, and %d were sent twice", gotTwice, sentTwice)
