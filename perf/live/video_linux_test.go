@@ -176,9 +176,11 @@ func testVideo(t *testing.T, source clip, format, link string) {
 	got := l.stream(source, format)
 	whole, damaged := source.judge(got)
 	flows, _, _ := l.cli(0, "flows")
-	t.Logf("%s: of %d pictures, %d are whole and %d damaged; %+v", t.Name(), len(source.pictures), whole, damaged, l.status(0).Video)
-	// How many get through depends on the machine's pace too, so the margin is wide.
-	if damaged > 0 || whole < len(source.pictures)*2/5 || !source.soundIsWhole(got) || !strings.Contains(flows, "pictures sent") {
+	video := l.status(0).Video
+	t.Logf("%s: of %d pictures, %d are whole and %d damaged; %+v", t.Name(), len(source.pictures), whole, damaged, video)
+	// A busy machine sends fewer pictures, so their share is left to the queue's tests and the benchmark.
+	const unflushed = 25
+	if damaged > 0 || whole < max(int(video.PicturesSent)-unflushed, unflushed) || !source.soundIsWhole(got) || !strings.Contains(flows, "pictures sent") {
 		t.Errorf("%d of %d frames of sound came\n%s", len(got.sound), len(source.sound), flows)
 	}
 }
