@@ -75,6 +75,7 @@ type Finder struct {
 	baseAt         time.Duration
 
 	tally     Feedback      // since loss was last judged
+	lastLost  float64       // the share in the tally before
 	undrained time.Duration // by how much the cuts should have shortened a modest queue
 
 	capacity      float64 // as last measured
@@ -175,6 +176,7 @@ func (f *Finder) adjust(now, period, base time.Duration, delivered float64) {
 	queue := f.rounds[0].LeastTrip - base
 	periods := min(float64(now-f.rounds[0].start)/float64(period), 1)
 	full, fullTook := f.lately(now, period, base+target/3)
+	_, longFor := f.lately(now, period, base+2*target)
 	// Three periods to move the queue are slow enough not to swing, with news that is one period old.
 	correction := max(1+float64(target-queue)/float64(3*max(period, 3*ackDelay)), deepestCut)
 
@@ -191,7 +193,8 @@ func (f *Finder) adjust(now, period, base time.Duration, delivered float64) {
 		wanted = f.found(f.rate)
 	case f.rounds[0].Limited && (queue < target/3 || f.growth == startGrowth && queue < 2*target):
 		wanted = max(f.grow(periods, bitRate(all.Passed, allTook)), f.capacity)
-	case measured && queue > 3*target:
+	// While the pace holds nothing back, a passing delay may be others' doing, and says nothing of the link's rate.
+	case measured && queue > 3*target && (full.Limited || longFor >= period):
 		wanted = correction * f.found(bitRate(full.Arrived, fullTook))
 	// With a short queue, loss is noise, and takes the link's time too. If much less has passed than
 	// the pace allows, the hosts have paused, and the queue may be only jitter.
@@ -210,12 +213,14 @@ func (f *Finder) found(capacity float64) float64 {
 }
 
 // judgeLoss returns the share of bytes that have arrived, once in so many datagrams. In between it returns 1.
+// It takes the better of two tallies in a row, since one burst of noise can spoil one.
 func (f *Finder) judgeLoss() (delivered float64) {
 	if f.tally.Passed < 64*MaxDatagram {
 		return 1
 	}
-	delivered = float64(f.tally.Arrived) / float64(f.tally.Passed)
-	f.tally = Feedback{}
+	lost := 1 - float64(f.tally.Arrived)/float64(f.tally.Passed)
+	delivered = 1 - min(lost, f.lastLost)
+	f.tally, f.lastLost = Feedback{}, lost
 	return delivered
 }
 

@@ -1,6 +1,7 @@
 package tunnel
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"testing"
 	"time"
@@ -13,6 +14,8 @@ type bottleneck struct {
 	roundTrip, buffer time.Duration
 	loss              float64
 	silent            bool
+	offered           float64 // if set, the sender has no more than this
+	burst             int     // so many more datagrams are lost
 
 	random                   *rand.Rand
 	now, sendAt, free, ackBy time.Duration
@@ -40,7 +43,7 @@ func (b *bottleneck) run(d time.Duration) (used float64, wait time.Duration) {
 		if b.queue() < b.buffer {
 			b.free = max(b.free, b.now) + time.Duration(float64(tick)*b.others/b.rate)
 		}
-		for ; b.sendAt <= b.now; b.sendAt += timeOf(float64(b.Rate())) {
+		for ; b.sendAt <= b.now; b.sendAt += timeOf(cmp.Or(b.offered, float64(b.Rate()))) {
 			if b.silent {
 				continue
 			}
@@ -49,7 +52,8 @@ func (b *bottleneck) run(d time.Duration) (used float64, wait time.Duration) {
 				b.free = max(b.free, b.now) + timeOf(b.rate)
 				used += float64(timeOf(b.rate)) / float64(d)
 			}
-			b.flying = append(b.flying, flight{b.now, b.free + b.roundTrip, full || b.random.Float64() < b.loss})
+			b.flying = append(b.flying, flight{b.now, b.free + b.roundTrip, full || b.burst > 0 || b.random.Float64() < b.loss})
+			b.burst = max(b.burst-1, 0)
 		}
 		for ; len(b.flying) > 0 && b.flying[0].heard <= b.now; b.flying = b.flying[1:] {
 			b.feedback.Passed += size
@@ -62,7 +66,7 @@ func (b *bottleneck) run(d time.Duration) (used float64, wait time.Duration) {
 			}
 		}
 		if b.acked >= ackEvery || b.acked > 0 && b.now >= b.ackBy {
-			b.feedback.Limited = !b.silent
+			b.feedback.Limited = !b.silent && b.offered == 0
 			b.Learn(b.now, b.feedback)
 			b.feedback, b.acked = Feedback{}, 0
 			b.ackBy = b.now + ackDelay
@@ -133,6 +137,35 @@ func TestAFinderKeepsItsRateWhileNothingIsSent(t *testing.T) {
 		b.silent = false
 		if used, _ := b.run(500 * time.Millisecond); used < 0.85 {
 			t.Fatalf("after a pause, %.2f of the link is used", used)
+		}
+	}
+}
+
+func TestAFinderKeepsItsRateWhenATrickleIsBrieflyDelayed(t *testing.T) {
+	b := newBottleneck(50e6, 80*time.Millisecond)
+	b.run(4 * time.Second)
+	b.offered = 2e6
+	b.run(time.Second)
+	before := b.Rate()
+	b.roundTrip += 20 * time.Millisecond
+	b.run(130 * time.Millisecond)
+	b.roundTrip -= 20 * time.Millisecond
+	b.run(time.Second)
+	if b.Rate() < before*9/10 {
+		t.Errorf("it has gone from %d to %d", before, b.Rate())
+	}
+}
+
+func TestAFinderKeepsItsRateThroughBurstsOfLoss(t *testing.T) {
+	b := newBottleneck(50e6, 80*time.Millisecond)
+	b.Ceiling = 49e6
+	for range 20 {
+		b.burst = 30
+		for range 30 {
+			b.run(10 * time.Millisecond)
+			if b.Rate() < b.Ceiling {
+				t.Fatalf("at %v it paces to %d", b.now, b.Rate())
+			}
 		}
 	}
 }
