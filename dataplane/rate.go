@@ -45,6 +45,7 @@ func (c *tunnelCarrier) followPath(limited bool) {
 		roundTrip = time.Second // a drop now would handicap the hosts in the contest that may follow
 	}
 	c.queue.SetPath(c.rate, roundTrip)
+	l.Options.Rate = c.rate
 }
 
 // serve starts afresh if the settings ask something else of it.

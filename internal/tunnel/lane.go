@@ -48,6 +48,7 @@ type Options struct {
 	KeepWhole  bool // do not split a record that fits a datagram of its own
 	Wrapping   int  // what the wire adds to a datagram
 	Feedback   bool // is gathered
+	Rate       int  // the pace, in bits a second, or zero
 }
 
 // Counters are a lane's totals.

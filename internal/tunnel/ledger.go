@@ -208,6 +208,9 @@ func (l *Lane) judge() {
 
 // count takes note of a datagram's fate. One that has been repaired counts as lost too.
 func (l *Lane) count(e *sent) {
+	if l.repairing && !e.probe {
+		l.loss.follow(e.resent || e.state == missing)
+	}
 	switch {
 	case e.probe:
 	case e.came() && e.resent:

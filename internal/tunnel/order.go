@@ -36,10 +36,17 @@ const lastIndex = 0xff
 // order grows from each record to the next.
 func (p place) order() uint64 { return p.number<<7 | uint64(p.index) }
 
-// chains holds the place of each flow's last record. Flows whose hashes meet wait for each other.
+// A chain has the place of a flow's last record.
+type chain struct {
+	number uint64
+	index  uint8
+	age    uint16 // records since it last had none under way, up to youth
+}
+
+// chains are found by hash. Flows whose hashes meet wait for each other.
 type chains struct {
-	reliable, realTime [chainCount]place
-	previous           *place // the chain of the last record
+	reliable, realTime [chainCount]chain
+	previous           *chain // of the last record
 	marked             [maxMark + maxRecord]byte
 }
 
@@ -53,17 +60,32 @@ func (l *Lane) PutInOrder(flow Flow, head, tail []byte) (first, last uint64) {
 	first = l.number
 	looksPlain := len(head) > 0 && head[0] < markFlag
 	if chain != l.previous || chain.number+1 < first || !flow.Reliable || !looksPlain {
-		mark := l.appendMark(l.marked[:0], *chain, flow.Reliable)
+		mark := l.appendMark(l.marked[:0], place{chain.number, chain.index}, flow.Reliable)
 		l.Counters.Repair.Bytes += uint64(len(mark))
 		head = append(mark, head...)
 	}
-	l.pack(head, tail, !flow.Reliable)
-	*chain = place{l.number, l.open.records - 1}
+	l.pack(head, tail, l.urgencyOf(flow, chain))
+	chain.number, chain.index = l.number, l.open.records-1
 	l.previous = chain
 	if l.open.records == keptRecords {
 		l.seal()
 	}
 	return first, chain.number
+}
+
+// urgencyOf counts the next record of a chain.
+func (l *Lane) urgencyOf(flow Flow, c *chain) urgency {
+	if c.number < l.judged {
+		c.age = 0
+	}
+	switch {
+	case !flow.Reliable:
+		return realTime
+	case c.age == youth:
+		return patient
+	}
+	c.age++
+	return young
 }
 
 func (l *Lane) appendMark(dst []byte, after place, reliable bool) []byte {

@@ -7,17 +7,17 @@ import (
 
 // packer holds the datagram that is being filled.
 type packer struct {
-	number      uint64 // that it will have
-	open        sent
-	length      int
-	records     uint64 // put so far, not counting one that is half packed
-	lastSeal    time.Duration
-	flushBy     time.Duration
-	before      time.Duration // the last seal of an earlier batch
-	headroom    int           // that is left for the header of parity
-	hasRealTime bool          // a record in it cannot wait for a resend
-	plain       *[MaxDatagram]byte
-	ownPlain    [MaxDatagram]byte // a lane that is repairing uses its keeper's buffers instead
+	number   uint64 // that it will have
+	open     sent
+	length   int
+	records  uint64 // put so far, not counting one that is half packed
+	lastSeal time.Duration
+	flushBy  time.Duration
+	before   time.Duration // the last seal of an earlier batch
+	headroom int           // that is left for the header of parity
+	urgency  urgency       // the highest of its records
+	plain    *[MaxDatagram]byte
+	ownPlain [MaxDatagram]byte // a lane that is repairing uses its keeper's buffers instead
 }
 
 func (l *Lane) room() int { return l.Size() - Overhead - l.headroom - l.length }
@@ -35,7 +35,7 @@ func (l *Lane) LargestWhole() int {
 func (l *Lane) Put(head, tail []byte) (first, last uint64) {
 	l.makeRoom(len(head) + len(tail))
 	first = l.number
-	l.pack(head, tail, false)
+	l.pack(head, tail, patient)
 	last = l.number
 	if l.open.records == recordsPerDatagram {
 		l.seal()
@@ -51,7 +51,7 @@ func (l *Lane) makeRoom(size int) {
 	}
 }
 
-func (l *Lane) pack(head, tail []byte, realTime bool) {
+func (l *Lane) pack(head, tail []byte, u urgency) {
 	size := len(head) + len(tail)
 	if size+2 <= l.room() {
 		l.putRecord(wholeRecord+size, head, tail)
@@ -64,13 +64,13 @@ func (l *Lane) pack(head, tail []byte, realTime bool) {
 			tail = tail[n-ofHead:]
 			size -= n
 			l.open.continues = true
-			l.hasRealTime = l.hasRealTime || realTime
+			l.urgency = max(l.urgency, u)
 			l.seal()
 		}
 		l.plain[0], l.length = lastPart, 1
 		l.putRecord(size, head, tail)
 	}
-	l.hasRealTime = l.hasRealTime || realTime
+	l.urgency = max(l.urgency, u)
 	l.records++
 }
 
@@ -165,5 +165,5 @@ func (l *Lane) seal() {
 	}
 	l.number++
 	l.open, l.length = sent{}, 0
-	l.hasRealTime = false
+	l.urgency = patient
 }

@@ -3,7 +3,6 @@ package tunnel
 import (
 	"encoding/binary"
 	"iter"
-	"math"
 	"math/bits"
 	"time"
 
@@ -18,8 +17,6 @@ const (
 	maxRows    = 32
 	// A short datagram is one of acknowledgements, keystrokes or requests.
 	shortDatagram = 256
-	// residualLoss is the share of datagrams that parity leaves to resending.
-	residualLoss = 8e-4
 
 	// A shard is a datagram's length and its messages.
 	maxShard = 2 + MaxDatagram - Overhead
@@ -48,41 +45,19 @@ func (m *memberSet) all() iter.Seq[int] {
 
 // A group is the datagrams that the next parity covers.
 type group struct {
-	first    uint64
-	members  memberSet
-	count    int
-	endsAt   time.Duration
-	realTime bool
-}
-
-// A budget bounds the parity for records that could have waited, in bytes.
-type budget struct {
-	credit     int
-	creditedAt time.Duration
-}
-
-const (
-	mostCredit      = 352 << 10
-	creditPerSecond = 4 << 10
-	creditShare     = 128 // one byte for so many of traffic
-)
-
-func (b *budget) earn(traffic int) { b.credit = min(b.credit+traffic/creditShare, mostCredit) }
-
-// affords reports whether there is parity for a datagram of TCP. That spares a short exchange a round
-// trip, and keeps a new connection from taking the wait for a full queue, which would end its slow start.
-func (l *Lane) affords(short bool) bool {
-	seconds := (l.now - l.creditedAt) / time.Second
-	l.creditedAt += seconds * time.Second
-	l.credit = min(l.credit+int(seconds)*creditPerSecond, mostCredit)
-	return l.credit > 0 && (short || l.now-l.idleAt < l.roundTrip)
+	first   uint64
+	members memberSet
+	count   int
+	endsAt  time.Duration
+	// Whether it has members of these urgencies.
+	young, realTime bool
 }
 
 // protect adds a datagram to a group, if it deserves parity and a resend would be much slower.
 func (l *Lane) protect(c *keptCopy) {
 	short := c.size <= shortDatagram
 	fits := int(c.size)+parityHeader+Overhead <= l.Size()
-	if !fits || l.roundTrip < shortTrip || !l.hasRealTime && !l.affords(short) {
+	if !fits || l.roundTrip < shortTrip || l.urgency != realTime && !l.affords(short) {
 		return
 	}
 	g := &l.groups[1]
@@ -92,10 +67,11 @@ func (l *Lane) protect(c *keptCopy) {
 	if g.count == 0 {
 		g.first, g.endsAt = c.number, l.now+groupSpan
 	}
-	if l.hasRealTime {
+	g.young = g.young || l.urgency == young
+	if l.urgency == realTime {
 		g.realTime = true
 	} else {
-		g.endsAt = min(g.endsAt, l.now+max(l.roundTrip/16, 3*time.Millisecond))
+		g.endsAt = min(g.endsAt, l.now+l.briefSpan())
 	}
 	if member := c.number - g.first; member < groupRange {
 		g.members[member/8] |= 1 << (member % 8)
@@ -103,6 +79,9 @@ func (l *Lane) protect(c *keptCopy) {
 		c.sentAt = never // it is not lost before its parity has failed
 	}
 }
+
+// briefSpan is a wait that TCP does not take for a queue.
+func (l *Lane) briefSpan() time.Duration { return max(l.roundTrip/16, 3*time.Millisecond) }
 
 func (l *Lane) closeAt(g *group) time.Duration {
 	switch {
@@ -112,23 +91,6 @@ func (l *Lane) closeAt(g *group) time.Duration {
 		return l.now
 	}
 	return g.endsAt
-}
-
-// rowsFor returns how many datagrams of parity a group needs, if losses are independent.
-func rowsFor(members int, loss float64) int {
-	for rows := range min(maxRows, members+2) {
-		// A lost datagram stays so if as many of the others are lost as there are rows.
-		others := members + rows - 1
-		term, fewer := math.Pow(1-loss, float64(others)), 0.0
-		for lost := range rows {
-			fewer += term
-			term *= float64(others-lost) / float64(lost+1) * loss / (1 - loss)
-		}
-		if loss*(1-fewer) <= residualLoss {
-			return rows
-		}
-	}
-	return min(maxRows, members+2)
 }
 
 func (l *Lane) sendParity(g *group) {
@@ -145,15 +107,19 @@ func (l *Lane) sendParity(g *group) {
 		longest, last = max(longest, int(c.size)), member
 	}
 	if g.count > 0 && longest+parityHeader+Overhead <= l.Size() && l.number-g.first < recentCount {
-		for row := range rowsFor(g.count, l.loss.share()) {
-			l.sendRow(g, row, g.members[:last/8+1], longest)
+		usual := rowsFor(g.count, l.loss.share())
+		for row := range max(usual, l.rowsForBursts(g, longest)) {
+			cost := l.sendRow(g, row, g.members[:last/8+1], longest)
+			if !g.realTime || row >= usual {
+				l.credit -= cost
+			}
 		}
 	}
 	l.lastKept = l.now
 	*g = group{}
 }
 
-func (l *Lane) sendRow(g *group, row int, members []byte, longest int) {
+func (l *Lane) sendRow(g *group, row int, members []byte, longest int) (cost int) {
 	var buffer [parityHeader]byte
 	head := binary.AppendUvarint(append(buffer[:0], parity), l.number-g.first)
 	head = append(append(head, byte(row), byte(len(members))), members...)
@@ -166,12 +132,10 @@ func (l *Lane) sendRow(g *group, row int, members []byte, longest int) {
 		addShard(shard, coefficient(row, member), l.messages(l.copyOf(g.first+uint64(member))), &l.scratch)
 	}
 	l.Counters.Repair.Parity++
-	cost := l.length + Overhead + l.Options.Wrapping
+	cost = l.length + Overhead + l.Options.Wrapping
 	l.Counters.Repair.Bytes += uint64(cost)
-	if !g.realTime {
-		l.credit -= cost
-	}
 	l.seal()
+	return cost
 }
 
 // addShard adds a multiple of a datagram's shard to sum.

@@ -18,7 +18,6 @@ const (
 	lossMemory = 10 * time.Second
 	// Under this round trip, a resend is as quick as parity.
 	shortTrip = groupSpan / 2
-	soundings = 384
 )
 
 // RepairCounters are a lane's totals.
@@ -114,27 +113,6 @@ func (l *Lane) Mend() bool {
 	return l.resendNext() || l.sound()
 }
 
-// soundAt returns when to send the next of the few empty datagrams that measure a new path's loss,
-// so that parity is there for the first connection too. They give way to traffic.
-func (l *Lane) soundAt() time.Duration {
-	if l.sounded == soundings || l.roundTrip < shortTrip || !l.Up() {
-		return never
-	}
-	return l.lastSeal + time.Millisecond/2
-}
-
-func (l *Lane) sound() (sent bool) {
-	if l.now < l.soundAt() || l.length > 0 {
-		return false
-	}
-	l.sounded++
-	if l.sounded%(soundings/4) == 0 {
-		l.putPing()
-	}
-	l.seal()
-	return true
-}
-
 // MendAt returns when Mend has something to do.
 func (l *Lane) MendAt() time.Duration {
 	switch {
@@ -144,32 +122,4 @@ func (l *Lane) MendAt() time.Duration {
 		return l.now
 	}
 	return min(l.closeAt(&l.groups[0]), l.closeAt(&l.groups[1]), l.soundAt())
-}
-
-// A lossMeter estimates the share of datagrams that the path loses. It forgets by datagrams and not
-// by time, so that it still knows after a pause.
-type lossMeter struct {
-	lost, total float64
-	lastLoss    time.Duration
-}
-
-func (m *lossMeter) add(now time.Duration, lost, total uint64) {
-	const enoughLost, enough = 32, 2000
-	if m.lost > enoughLost && m.total > 4*enoughLost || m.total > enough {
-		m.lost /= 2
-		m.total /= 2
-	}
-	m.lost += float64(lost)
-	m.total += float64(total)
-	if lost > 0 {
-		m.lastLoss = now
-	}
-}
-
-// share is bounded, since more loss than this is an outage or congestion, which parity does not help.
-func (m *lossMeter) share() float64 { return min(m.lost/max(m.total, 1), 0.25) }
-
-func (l *Lane) noteLoss(datagrams uint64) {
-	l.loss.add(l.now, datagrams, 0)
-	l.Feedback.Lost = true
 }

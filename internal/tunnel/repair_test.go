@@ -205,6 +205,89 @@ func TestParityFollowsTheLossDownToNothing(t *testing.T) {
 	}
 }
 
+// loseBursts has the sender see twenty bursts of this length, among datagrams that have arrived.
+func (s *side) loseBursts(length int) {
+	for i := range 20 * 400 {
+		s.loss.follow(i%400 < length)
+	}
+	s.loss.add(s.now, uint64(length), 400)
+	s.Mend()
+}
+
+// rowsAfter sends a group of full datagrams, and returns how many of parity follow.
+func (s *side) rowsAfter(flow Flow, datagrams int) int {
+	before := s.Counters.Repair.Parity
+	for range datagrams {
+		s.PutInOrder(flow, []byte{0}, make([]byte, 1000))
+		s.Flush()
+	}
+	s.sendParity(&s.groups[1])
+	s.take()
+	return int(s.Counters.Repair.Parity - before)
+}
+
+func TestAYoungFlowGetsParityThatOutlastsABurst(t *testing.T) {
+	for _, c := range []struct {
+		flow              Flow
+		burst, rate, rows int
+	}{{tcp, 8, 50e6, 17}, {tcp, 1, 50e6, 1}, {tcp, 8, 5e6, 5}, {udp, 8, 50e6, 3}} {
+		p := repairing()
+		p.a.Options.Rate = c.rate
+		p.a.loseBursts(c.burst)
+		if rows := p.a.rowsAfter(c.flow, 20); rows != c.rows {
+			t.Errorf("%+v: %d rows", c, rows)
+		}
+	}
+}
+
+func TestALongTransferLeavesParityForTheNext(t *testing.T) {
+	p := repairing()
+	p.a.loseBursts(8)
+	for range youth / 16 {
+		p.a.rowsAfter(tcp, 16)
+	}
+	p.a.credit = mostCredit
+	for range 400 {
+		p.a.rowsAfter(tcp, 20)
+	}
+	left := p.a.credit
+	if rows := p.a.rowsAfter(otherTCP, 20); left < youngCredit*9/10 || rows != 17 {
+		t.Errorf("it leaves %d bytes, and the next gets %d rows", left, rows)
+	}
+}
+
+func TestParityForYoungFlowsIsBounded(t *testing.T) {
+	for burst, most := range map[int]int{1: mostCredit, 8: mostCredit + overdraft} {
+		p := repairing()
+		p.a.loseBursts(burst)
+		const flows, datagrams = 600, 16
+		for hash := range uint64(flows) {
+			p.a.rowsAfter(Flow{hash, true}, datagrams)
+		}
+		most += flows * datagrams * 1000 / creditShare
+		if spent := int(p.a.Counters.Repair.Bytes); spent < most*9/10 || spent > most*11/10 {
+			t.Errorf("with bursts of %d, they get %d bytes, not %d", burst, spent, most)
+		}
+	}
+}
+
+func TestALastDatagramOutlastsABurstOfLostPings(t *testing.T) {
+	for burst, want := range map[int]int{1: 3, 8: 8} {
+		p := repairing()
+		p.a.loseBursts(burst)
+		p.a.credit = 0
+		p.a.reportUntil = p.now + lossMemory
+		p.a.send(tcp, "last")
+		for end := p.now + p.a.roundTrip; p.now < end; p.now += time.Millisecond / 10 {
+			p.a.SetTime(p.now)
+			p.a.Tick(false)
+		}
+		if pings := len(p.a.take()); pings != want {
+			t.Errorf("with bursts of %d, it asks %d times in a round trip", burst, pings)
+		}
+	}
+}
+
 func TestOneFlowOnACleanPathPaysNothing(t *testing.T) {
 	p := repairing()
 	for range 2000 {

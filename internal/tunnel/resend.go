@@ -162,5 +162,6 @@ func (l *Lane) tailPingAt() time.Duration {
 		return never
 	}
 	wait := max(l.roundTrip/4, 2*time.Millisecond)
-	return l.lastKept + max(wait, 3*(l.lastPing-l.lastKept))
+	backoff := 1 + 2/l.loss.meanBurst() // a burst may take many pings, or their answers
+	return l.lastKept + max(wait, time.Duration(backoff*float64(max(l.lastPing-l.lastKept, 0))))
 }

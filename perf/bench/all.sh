@@ -74,7 +74,8 @@ if ((EUID == 0)); then
   title 'Live'
   for _ in 1 2 3; do benchmark ./perf/live SlowLink; done
   benchmark ./perf/live 'Stores|Accelerate|RepairOff|RepairRealTime|RepairOverdriven|Rate(Follows|Partly|On)|Video'
-  benchmark ./perf/live 'RepairDownload|RateShares' -count 3
+  benchmark ./perf/live RepairDownload -count 7
+  benchmark ./perf/live RateShares -count 3
   benchmark ./perf/live 'Cache|Labels|Overload|Burst|SocketMode|Recovery|Failover|Idle'
   title 'What analyze predicts, against a real tunnel'
   captures=$(mktemp -d)

@@ -10,7 +10,7 @@ import (
 
 func TestRepair(t *testing.T) {
 	total := runSeeds(t, func(seed uint64) (outcome, error) { return simulateRepair(seed, *frames/2) })
-	if !t.Failed() && *seeds >= 100 && (total.resent < total.frames/200 || total.parity < total.frames/200 || total.promised < total.frames/2 || total.unrepaired > int(*seeds)/20) {
+	if !t.Failed() && *seeds >= 100 && (total.resent < total.frames/400 || total.parity < total.frames/200 || total.promised < total.frames/2 || total.unrepaired > int(*seeds)/20) {
 		t.Error("the simulations did too little to prove anything")
 	}
 }
