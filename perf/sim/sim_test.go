@@ -65,7 +65,7 @@ func TestHardSeeds(t *testing.T) {
 	if _, err := simulateRepair(401, 1000); err != nil {
 		t.Error(err)
 	}
-	for _, seed := range []uint64{2, 140, 526, 2370, 3264} {
+	for _, seed := range []uint64{2, 64, 140, 526, 2370, 3264} {
 		if _, err := simulateCustody(seed); err != nil {
 			t.Errorf("seed %d of custody %v", seed, err)
 		}
@@ -98,11 +98,12 @@ func TestTeeth(t *testing.T) {
 		{"wide window", "Repair$", "internal/tunnel/open.go", "too little", []string{"limit, opened = wide,", "limit, opened = 64,"}},
 		{"early FIN", "Custody", "internal/edge/custody/memory.go", "acknowledged early", []string{"if p.finAcked {", "if p.ended() {"}},
 		{"FIN beyond a gap", "Custody", "internal/edge/custody/memory.go", "looks complete", []string{"p.fin && p.Next == p.finSeq", "p.fin"}},
-		{"reset of the far host", "HardSeeds", "internal/edge/custody/end.go", "hangs", []string{"c.farProbes = farProbes", "_ = farProbes"}},
-		{"split keys", "HardSeeds", "internal/tunnel/handshake.go", "stalled", []string{"|| split", "|| split && false"}},
 		{"lease", "Stores", "cache/lease.go", "loss spread", []string{"m.expiry(p) >= m.limit.Load()", "true"}},
 		{"sums of pages", "Stores", "internal/keeper/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
-		// The simulator's LAN is never full, and its records seldom outlast a lease. So the packages' own tests stand in for these.
+		// The simulator's LAN is never full, and it meets the other cases in few seeds, which any change of timing moves.
+		// So the packages' own tests stand in for these.
+		{"reset of the far host", "WhoseNodeHasRestarted", "internal/edge/custody/end.go", "hangs", []string{"c.farProbes = farProbes", "_ = farProbes"}},
+		{"split keys", "KeepsToOlderKeys", "internal/tunnel/handshake.go", "began: false", []string{"|| split", "|| split && false"}},
 		{"pins of the lease", "ABorrowedPage", "cache/lease.go", "reused under", []string{"min(turn, shard.pinned.Load())", "min(turn, shard.pinned.Load()|noTurn)"}},
 		{"verdict on held records", "AHeldRecord", "internal/tunnel/ack.go", "is held", []string{"number >= heldFrom", "false"}},
 		{"end of repair", "OrderOutlastsTheEnd", "internal/tunnel/hold.go", "with no room", []string{" && l.unordered == 0", ""}},

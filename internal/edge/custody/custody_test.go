@@ -297,6 +297,20 @@ func TestAResetOutlastsAnOutage(t *testing.T) {
 	r.expect(t, server, "", true)
 }
 
+func TestAnIdleHostWhoseNodeHasRestartedIsReset(t *testing.T) {
+	r := opened()
+	r.sites[server] = newRig().sites[server]
+	r.sites[client].Lose(r.now)
+	r.run(time.Second)
+	if len(r.sites[server].lan.frames) == 0 {
+		t.Fatal("the far host hangs, since nothing asks for its number")
+	}
+	r.heard(server)
+	r.say(server, edge.ACK, "")
+	r.run(time.Second)
+	r.expect(t, server, "", true)
+}
+
 func TestAPeerThatStaysAwayResetsTheHost(t *testing.T) {
 	r := opened()
 	r.setLink(false)
