@@ -26,8 +26,9 @@ demo: refrain
 	./refrain demo
 
 # One package at a time, because the live tests need the cores.
+# No result is taken from Go's cache, which cannot see that they build and run the binary.
 test:
-	go test -p 1 -timeout 12m -skip TestTeeth ./...
+	go test -count 1 -p 1 -timeout 12m -skip TestTeeth ./...
 	go test -tags noasm . ./cache ./shim
 
 # Takes each guard out in turn, and builds the simulator without it.
