@@ -40,12 +40,22 @@ linters:
         edge:
           files: ["**/internal/edge/**"]
           list-mode: lax
-          allow: [refrain/internal/edge, refrain/internal/packet, refrain/workers]
+          allow: [refrain/internal/tcp, refrain/internal/packet, refrain/workers]
+          deny: [{pkg: refrain}]
+        tcp:
+          files: ["**/internal/tcp/**"]
+          list-mode: lax
+          allow: [refrain/internal/packet]
+          deny: [{pkg: refrain}]
+        accelerate:
+          files: ["**/internal/accelerate/**"]
+          list-mode: lax
+          allow: [refrain/internal/tcp, refrain/internal/packet]
           deny: [{pkg: refrain}]
         mrtcp:
           files: ["**/internal/mrtcp/**"]
           list-mode: lax
-          allow: [refrain/internal/edge, refrain/internal/packet]
+          allow: [refrain/internal/tcp, refrain/internal/packet]
           deny: [{pkg: refrain}]
         label:
           files: ["**/label/**"]
@@ -55,7 +65,7 @@ linters:
         objects:
           files: ["**/internal/objects/**"]
           list-mode: lax
-          allow: [refrain/internal/edge, refrain/internal/flock, refrain/workers]
+          allow: [refrain/internal/edge, refrain/internal/tcp, refrain/internal/flock, refrain/workers]
           deny: [{pkg: refrain}]
         keeper:
           files: ["**/internal/keeper/**"]
@@ -63,7 +73,7 @@ linters:
           allow: [refrain$, refrain/cache, refrain/shim, refrain/internal/flock, refrain/internal/human, refrain/internal/mem]
           deny: [{pkg: refrain}]
         ground-floor:
-          files: ["!**/internal/keeper/**", "!**/internal/edge/**", "!**/internal/mrtcp/**", "!**/label/**", "!**/internal/objects/**", "!**/internal/queue/**", "!**/cmd/**", "!**/perf/**", "!**/ctrl/**", "!**/dataplane/**", "!**/shim/**", "!**/internal/probe/**", "!**/internal/nic/**", "!$test"]
+          files: ["!**/internal/keeper/**", "!**/internal/edge/**", "!**/internal/tcp/**", "!**/internal/accelerate/**", "!**/internal/mrtcp/**", "!**/label/**", "!**/internal/objects/**", "!**/internal/queue/**", "!**/cmd/**", "!**/perf/**", "!**/ctrl/**", "!**/dataplane/**", "!**/shim/**", "!**/internal/probe/**", "!**/internal/nic/**", "!$test"]
           list-mode: lax
           allow: [refrain/internal/mem, refrain/internal/gf2, refrain/internal/human]
           deny: [{pkg: refrain}]

@@ -13,7 +13,8 @@ func accelerationStatus(s *dataplane.AccelerationStats) *Acceleration {
 	}
 	return &Acceleration{
 		State: s.State, Connections: s.Connections, HeldBytes: s.HeldBytes, SizeBytes: s.Size,
-		Accelerated: s.Accelerated, NoRoom: s.NoRoom, Reset: s.Broken, TakenBytes: s.Taken, FedBytes: s.Fed,
+		Accelerated: s.Accelerated, NoRoom: s.NoRoom, Reset: s.Broken, HandedBack: s.HandedBack,
+		TakenBytes: s.Taken, FedBytes: s.Fed,
 	}
 }
 
@@ -27,7 +28,7 @@ func accelerationWarning(now, before *dataplane.AccelerationStats) string {
 		return "accelerate=on needs a paced link: set wan-rate to its real rate, or to auto."
 	case before == nil:
 	case now.Broken > before.Broken:
-		return "Accelerated connections were reset, because the peer has restarted or stayed away, or a host has stopped answering."
+		return "Accelerated connections were reset, because an end has died while it held their bytes, or those have waited 20 minutes for the link or a host."
 	case now.NoRoom > before.NoRoom:
 		return "New connections pass without acceleration, for want of room: raise accelerate-memory, and restart."
 	}
@@ -78,9 +79,10 @@ func writeAccelerationMetrics(metric func(name, help string) family, s *dataplan
 	metric("accelerate_connections_started_total", "Connections that have been accelerated.").count(s.Accelerated)
 	metric("accelerate_no_room_connections_total", "Connections that passed untouched, for want of room.").count(s.NoRoom)
 	metric("accelerate_reset_connections_total", "Connections that this end has had to reset.").count(s.Broken)
+	metric("accelerate_handed_back_connections_total", "Connections that it has left to their hosts.").count(s.HandedBack)
 	metric("accelerate_taken_bytes_total", "Bytes that this end has acknowledged to its LAN's hosts.").count(s.Taken)
 	metric("accelerate_fed_bytes_total", "Bytes that it has fed to them.").count(s.Fed)
 	metric("accelerate_resent_bytes_total", "Bytes that it has sent to the peer again.").count(s.Repeated)
-	metric("accelerate_held_bytes", "Bytes in custody.").set(float64(s.HeldBytes))
+	metric("accelerate_held_bytes", "Bytes that it holds.").set(float64(s.HeldBytes))
 	metric("accelerate_size_bytes", "Memory for them.").set(float64(s.Size))
 }

@@ -120,8 +120,9 @@ type Acceleration struct {
 	Accelerated uint64 `json:"accelerated_connections"`
 	NoRoom      uint64 `json:"no_room_connections"`
 	Reset       uint64 `json:"reset_connections"`
-	TakenBytes  uint64 `json:"taken_bytes"` // from this LAN's hosts
-	FedBytes    uint64 `json:"fed_bytes"`   // to them
+	HandedBack  uint64 `json:"handed_back_connections"` // to their hosts, which go on without acceleration
+	TakenBytes  uint64 `json:"taken_bytes"`             // from this LAN's hosts
+	FedBytes    uint64 `json:"fed_bytes"`               // to them
 }
 
 // Labels is the state of labelled content.
@@ -134,6 +135,7 @@ type Labels struct {
 	WithheldBytes uint64 `json:"withheld_bytes"` // that the sender has left to routers
 
 	ServedBytes uint64 `json:"served_bytes"`
+	ResentBytes uint64 `json:"resent_bytes"` // to clients that had lost them
 	StoredBytes uint64 `json:"stored_bytes"`
 	UsedBytes   int64  `json:"used_bytes"`
 	SizeBytes   int64  `json:"size_bytes"`
@@ -141,6 +143,7 @@ type Labels struct {
 
 	Connections int    `json:"connections"`
 	Unwatched   uint64 `json:"unwatched_connections"`
+	Evicted     uint64 `json:"evicted_connections"` // dead handshakes and idle ones that have given way
 }
 
 // A Mark is the body of POST /v1/label: what a server writes to a connection next. Package label sends them.
@@ -171,11 +174,13 @@ type Cache struct {
 	ServedBytes   uint64            `json:"served_bytes"`
 
 	Stored            uint64 `json:"stored"`
-	NotStored         uint64 `json:"not_stored"` // for want of room or time
+	NotStored         uint64 `json:"not_stored"`  // for want of room or time
+	Invalidated       uint64 `json:"invalidated"` // objects that a change has made obsolete
 	DiskErrors        uint64 `json:"disk_errors"`
 	NeighbourFailures uint64 `json:"neighbour_failures"`
 	Connections       int    `json:"connections"`
 	Unwatched         uint64 `json:"unwatched_connections"`
+	Evicted           uint64 `json:"evicted_connections"` // dead handshakes and idle ones that have given way
 }
 
 // An Object is an element of the answer to GET /v1/cache.

@@ -1,22 +1,17 @@
 package ctrl
 
 import (
-	"context"
 	"encoding/json"
 	"errors"
 	"maps"
 	"net/http"
 	"slices"
-	"time"
 
 	"refrain/dataplane"
 )
 
 // MaxListed is the most objects in one answer.
 const MaxListed = 10_000
-
-// searchTimeout is less than a client waits.
-const searchTimeout = 9 * time.Second
 
 func cacheStatus(s *dataplane.CacheStats) *Cache {
 	if s == nil {
@@ -26,14 +21,12 @@ func cacheStatus(s *dataplane.CacheStats) *Cache {
 		Objects: s.Objects, UsedBytes: s.Used, SizeBytes: s.Size,
 		Hits: s.Hits, Revalidated: s.Revalidated, NeighbourHits: s.NeighbourHits, Misses: s.Misses, ServedBytes: s.ServedBytes,
 		Stored: s.Stored, NotStored: s.NotStored, DiskErrors: s.DiskErrors, NeighbourFailures: s.NeighbourFailures,
-		Connections: s.Connections, Unwatched: s.Unwatched,
+		Connections: s.Connections, Unwatched: s.Unwatched, Evicted: s.Evicted, Invalidated: s.Invalidated,
 	}
 }
 
 func (d *daemon) listCache(r *http.Request) (any, error) {
-	ctx, cancel := context.WithTimeout(r.Context(), searchTimeout)
-	defer cancel()
-	found, err := d.end.ListCache(ctx, r.URL.Query().Get("prefix"), MaxListed)
+	found, err := d.end.ListCache(r.Context(), r.URL.Query().Get("prefix"), MaxListed)
 	list := []Object{}
 	for _, o := range found {
 		list = append(list, Object{o.URL, o.Server, o.Status, o.Size, int64(o.Age.Seconds()), int64(o.Fresh.Seconds())})
@@ -48,9 +41,7 @@ func (d *daemon) purgeCache(r *http.Request) (any, error) {
 	if err := decoder.Decode(&p); err != nil {
 		return nil, errors.New(`the body must be {"prefix": "URL"}, or {} for all`)
 	}
-	ctx, cancel := context.WithTimeout(r.Context(), searchTimeout)
-	defer cancel()
-	n, err := d.end.PurgeCache(ctx, p.Prefix)
+	n, err := d.end.PurgeCache(r.Context(), p.Prefix)
 	return purged{n}, err
 }
 
@@ -66,10 +57,12 @@ func writeCacheMetrics(metric func(name, help string) family, s *dataplane.Cache
 	metric("cache_served_bytes_total", "Bytes of bodies that the cache has sent.").count(s.ServedBytes)
 	metric("cache_stored_total", "Responses stored.").count(s.Stored)
 	metric("cache_not_stored_total", "Responses that were not stored for want of room or time.").count(s.NotStored)
+	metric("cache_invalidated_total", "Objects removed because their URL has changed at the origin.").count(s.Invalidated)
 	metric("cache_disk_errors_total", "Failed reads and writes, and damaged objects.").count(s.DiskErrors)
 	metric("cache_objects", "Objects in the cache.").set(float64(s.Objects))
 	metric("cache_used_bytes", "Bytes that they take on the disk.").set(float64(s.Used))
 	metric("cache_size_bytes", "Most bytes that they may take.").set(float64(s.Size))
 	metric("cache_connections", "Connections that the cache is watching or serving.").set(float64(s.Connections))
 	metric("cache_unwatched_connections_total", "Connections that passed unseen.").count(s.Unwatched)
+	metric("cache_evicted_connections_total", "Dead handshakes and idle connections that have given way to new ones.").count(s.Evicted)
 }

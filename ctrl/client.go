@@ -59,6 +59,13 @@ func (c Client) socket() (string, error) {
 }
 
 func (c Client) call(ctx context.Context, method, path string, request, answer any) error {
+	return c.callWithin(ctx, 10*time.Second, method, path, request, answer)
+}
+
+// searchTimeout lets a slow disk read every object of a full cache.
+const searchTimeout = 12 * time.Hour
+
+func (c Client) callWithin(ctx context.Context, timeout time.Duration, method, path string, request, answer any) error {
 	socket, err := c.socket()
 	if err != nil {
 		return err
@@ -71,7 +78,7 @@ func (c Client) call(ctx context.Context, method, path string, request, answer a
 	if err != nil {
 		return err
 	}
-	client := http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{
+	client := http.Client{Timeout: timeout, Transport: &http.Transport{
 		DisableKeepAlives: true,
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "unix", socket)
@@ -81,6 +88,8 @@ func (c Client) call(ctx context.Context, method, path string, request, answer a
 	switch {
 	case errors.Is(err, fs.ErrPermission):
 		return fmt.Errorf("only its owner may use the control socket %q: try sudo", socket)
+	case errors.Is(err, context.Canceled):
+		return context.Canceled
 	case os.IsTimeout(err):
 		return fmt.Errorf("refrain does not answer on %q: it may be stopped or stuck", socket)
 	case err != nil:
@@ -146,14 +155,14 @@ func (c Client) Flush(ctx context.Context) error {
 
 // Objects returns those in the cache whose URLs start with prefix: the MaxListed that were used last.
 func (c Client) Objects(ctx context.Context, prefix string) (list []Object, err error) {
-	err = c.call(ctx, http.MethodGet, "/v1/cache?prefix="+url.QueryEscape(prefix), nil, &list)
+	err = c.callWithin(ctx, searchTimeout, http.MethodGet, "/v1/cache?prefix="+url.QueryEscape(prefix), nil, &list)
 	return list, err
 }
 
 // Purge removes the objects whose URLs start with prefix, and returns how many there were.
 func (c Client) Purge(ctx context.Context, prefix string) (int, error) {
 	var answer purged
-	err := c.call(ctx, http.MethodPost, "/v1/cache/purge", purge{prefix}, &answer)
+	err := c.callWithin(ctx, searchTimeout, http.MethodPost, "/v1/cache/purge", purge{prefix}, &answer)
 	return answer.Objects, err
 }
 

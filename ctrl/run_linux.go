@@ -123,9 +123,8 @@ func run(ctx context.Context, prepare preparer, load func() (dataplane.Settings,
 }
 
 func (d *daemon) serve(listener net.Listener, routes http.Handler) (stop func()) {
-	const timeout = 15 * time.Second
 	server := &http.Server{
-		Handler: routes, ReadTimeout: timeout, WriteTimeout: timeout, MaxHeaderBytes: 16 << 10,
+		Handler: routes, ReadTimeout: serveTimeout, WriteTimeout: serveTimeout, MaxHeaderBytes: 16 << 10,
 		ErrorLog: slog.NewLogLogger(d.log.Handler(), slog.LevelWarn),
 	}
 	go func() { _ = server.Serve(netutil.LimitListener(listener, 64)) }() // it ends when the server is closed

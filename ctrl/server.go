@@ -4,7 +4,10 @@ import (
 	"encoding/json"
 	"errors"
 	"net/http"
+	"time"
 )
+
+const serveTimeout = 15 * time.Second
 
 func (d *daemon) controlRoutes() http.Handler {
 	routes := http.NewServeMux()
@@ -12,7 +15,11 @@ func (d *daemon) controlRoutes() http.Handler {
 		routes.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
 			r.Body = http.MaxBytesReader(w, r.Body, maxFileSize)
 			w.Header().Set("Content-Type", "application/json")
+			// An answer may take long to find, but not to send.
+			control := http.NewResponseController(w)
+			_ = control.SetWriteDeadline(time.Time{}) // every connection has deadlines
 			body, err := answer(r)
+			_ = control.SetWriteDeadline(time.Now().Add(serveTimeout))
 			if err != nil {
 				w.WriteHeader(refusal)
 				body = failure{err.Error()}

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"refrain/internal/edge"
 	"refrain/internal/packet"
+	"refrain/internal/tcp"
 )
 
 // Three stages answer for hosts. From the LAN to the link, they are the object cache's edge, the labels and custody.
@@ -61,9 +61,9 @@ func (w *worker) answerer(frame []byte, layout *packet.Layout, fromServer bool) 
 		}
 		owner = w.ownerOfConnection(client, server)
 		ok = w.custody != nil || w.edge != nil && w.edge.cache.ports.Has(server.Port())
-	case w.custody != nil && layout.Protocol != packet.UDP:
-		var complaint edge.TooBig
-		complaint, ok = edge.ParseTooBig(frame)
+	case (w.custody != nil || w.edge != nil) && layout.Protocol != packet.UDP:
+		var complaint tcp.TooBig
+		complaint, ok = tcp.ParseTooBig(frame)
 		owner = w.ownerOfConnection(complaint.From, complaint.To)
 	}
 	if labels := w.end.labels; labels != nil {

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
-	"refrain/internal/edge"
 	"refrain/internal/mem"
 	"refrain/internal/objects"
+	"refrain/internal/tcp"
 	"refrain/workers"
 )
 
@@ -21,7 +21,7 @@ const (
 type objectCache struct {
 	*objects.Cache
 	loop   *workers.Loop
-	ports  *edge.Ports
+	ports  *tcp.Ports
 	memory *mem.Region
 }
 
@@ -70,11 +70,13 @@ type CacheStats struct {
 	Used, Size  int64
 	Connections int    // that are watched or claimed
 	Unwatched   uint64 // connections that passed unseen, for want of room
+	Evicted     uint64 // dead handshakes and idle connections that have given way to new ones
 
 	Hits, Revalidated                uint64
 	NeighbourHits, NeighbourFailures uint64
 	Misses                           map[string]uint64 // by reason
 	ServedBytes                      uint64
+	Invalidated                      uint64 // objects that a change has made obsolete
 	Stored, NotStored, DiskErrors    uint64
 	Warnings                         []string
 }
@@ -89,7 +91,7 @@ func (c *objectCache) stats() *CacheStats {
 		Objects: s.Objects, Used: s.Used, Size: s.Size,
 		Hits: s.Hits, Revalidated: s.Revalidated, NeighbourHits: s.NeighbourHits, NeighbourFailures: s.NeighbourFailures,
 		Misses: misses, ServedBytes: s.ServedBytes,
-		Stored: s.Stored, NotStored: s.NotStored, DiskErrors: s.DiskErrors, Warnings: s.Warnings,
+		Invalidated: s.Invalidated, Stored: s.Stored, NotStored: s.NotStored, DiskErrors: s.DiskErrors, Warnings: s.Warnings,
 	}
 }
 

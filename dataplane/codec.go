@@ -3,7 +3,7 @@ package dataplane
 import (
 	"errors"
 
-	"refrain/internal/edge/custody"
+	"refrain/internal/accelerate"
 	"refrain/internal/tunnel"
 	"refrain/shim"
 )
@@ -35,7 +35,7 @@ func (d *laneCodec) Deliver(record []byte, order uint64, mayWait bool) tunnel.Re
 		w.counters.Drops[d.explain(err)]++
 	case buffer == nil:
 		w.counters.Drops[LANFull]++
-	case marked && w.custody == nil && !custody.Handshake(frame): // it is from before this end's start
+	case marked && w.custody == nil && !accelerate.Handshake(frame): // it is from before this end's start
 	case len(frame) > min(len(buffer), w.end.config.LAN.MaxFrame) || len(frame) == 0:
 		w.counters.Drops[TooLongForLAN]++
 	default:

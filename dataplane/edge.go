@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"refrain/internal/edge"
+	"refrain/internal/tcp"
 	"refrain/workers"
 )
 
@@ -14,7 +15,7 @@ type edgeStage struct {
 	told   bool // in this step
 	cache  *objectCache
 
-	toLAN  edge.Port
+	toLAN  tcp.Port
 	toLink *workers.Ring
 	own    input // reads toLink
 }

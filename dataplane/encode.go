@@ -22,6 +22,7 @@ type tunnelCarrier struct {
 	encoding                     [][]byte // for the probe
 	contested, yielding          bool     // see tunnel.Finder
 	peerRepairs, peerAccelerates bool
+	peerHandsBack                bool
 	prefixed                     []byte      // the head of a marked frame's record
 	flow                         tunnel.Flow // of the frame that is being encoded, under repair
 	paused                       bool        // while the store is changed under it

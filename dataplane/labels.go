@@ -7,10 +7,10 @@ import (
 	"net/netip"
 	"time"
 
-	"refrain/internal/edge"
 	"refrain/internal/mem"
 	"refrain/internal/mrtcp"
 	"refrain/internal/settings"
+	"refrain/internal/tcp"
 	"refrain/internal/tunnel"
 	"refrain/workers"
 )
@@ -111,9 +111,11 @@ type LabelStats struct {
 	Sender, Router, Stateless bool
 	Connections               int
 	Unwatched                 uint64 // connections that passed unseen, for want of room
+	Evicted                   uint64 // dead handshakes and idle connections that have given way to new ones
 
 	Labels, LabelledBytes, WithheldBytes uint64 // of the sender
 	StoredBytes, ServedBytes, Conflicts  uint64 // of the router
+	ResentBytes                          uint64 // by the router, to a client that had lost them
 	Used, Size                           int64
 }
 
@@ -123,9 +125,9 @@ func (s *labelStage) report(stats *Stats) {
 	stats.Drops[QueueFull] += c.LinkFull
 	*stats.Labels = LabelStats{
 		Sender: len(s.settings.LabelPorts) > 0, Router: routes, Stateless: routes && s.settings.LabelFlows == 0,
-		Connections: c.Connections, Unwatched: c.Unwatched,
+		Connections: c.Connections, Unwatched: c.Unwatched, Evicted: c.Evicted,
 		Labels: c.Labels, LabelledBytes: c.LabelledBytes, WithheldBytes: c.WithheldBytes,
-		StoredBytes: c.StoredBytes, ServedBytes: c.ServedBytes, Conflicts: c.Conflicts,
+		StoredBytes: c.StoredBytes, ServedBytes: c.ServedBytes, Conflicts: c.Conflicts, ResentBytes: c.ResentBytes,
 		Used: c.UsedBytes, Size: int64(s.settings.LabelCacheSize),
 	}
 }
@@ -172,8 +174,8 @@ func (e *End) Mark(m Mark) (labelled bool, err error) {
 	return labelled, err
 }
 
-func portSet(ranges []settings.Range) *edge.Ports {
-	ports := new(edge.Ports)
+func portSet(ranges []settings.Range) *tcp.Ports {
+	ports := new(tcp.Ports)
 	for _, r := range ranges {
 		ports.AddRange(r.First, r.Last)
 	}

@@ -34,6 +34,7 @@ func (c *tunnelCarrier) openLanes(session tunnel.Link, ownPorts bool) {
 		c.keeper = c.peer.keeper
 	}
 	c.peerRepairs, c.peerAccelerates = session.Repairs, session.Accelerates
+	c.peerHandsBack = session.HandsBack
 	if c.custody != nil {
 		c.custody.Lose(c.now)
 	}

@@ -217,6 +217,7 @@ func (w *worker) report(s *Stats) {
 	if w.edge != nil {
 		s.Cache.Connections += w.edge.Counters.Connections
 		s.Cache.Unwatched += w.edge.Counters.Unwatched
+		s.Cache.Evicted += w.edge.Counters.Evicted
 	}
 	if w.labels != nil {
 		w.labels.report(s)

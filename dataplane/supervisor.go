@@ -76,7 +76,7 @@ func featuresOf(config *Config) tunnel.Features {
 		return tunnel.Features{}
 	}
 	s := &config.Settings
-	return tunnel.Features{Repairs: true, Accelerates: true, Shares: s.BothWays, Restores: true, Saves: s.StoreDir != ""}
+	return tunnel.Features{Repairs: true, Accelerates: true, HandsBack: true, Shares: s.BothWays, Restores: true, Saves: s.StoreDir != ""}
 }
 
 var refusals = map[tunnel.Refusal]struct {

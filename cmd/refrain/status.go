@@ -210,7 +210,11 @@ func repairLine(s *ctrl.Status) string {
 }
 
 func accelerationLine(a *ctrl.Acceleration) string {
-	line := fmt.Sprintf("%d accelerated now, %d in all; %s of %s held", a.Connections, a.Accelerated, human.Bytes(a.HeldBytes), human.Bytes(a.SizeBytes))
+	line := fmt.Sprintf("%d accelerated now, %d in all", a.Connections, a.Accelerated)
+	if a.HandedBack > 0 {
+		line += fmt.Sprintf(", %d handed back", a.HandedBack)
+	}
+	line += fmt.Sprintf("; %s of %s held", human.Bytes(a.HeldBytes), human.Bytes(a.SizeBytes))
 	if a.State != "on" {
 		line += "; no new ones: " + a.State
 	}

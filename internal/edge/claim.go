@@ -1,11 +1,18 @@
 package edge
 
-import "time"
+import (
+	"time"
+
+	"refrain/internal/tcp"
+)
+
+// resetWithin is how long a client's reset waits for the bytes before it.
+const resetWithin = 2 * time.Second
 
 // obey takes a command from the source. One that has come too late is ignored.
 func (e *Edge) obey(m Message) {
-	c := &e.conns[uint32(m.Conn)]
-	if c.id != m.Conn || c.state == free || c.state == gone {
+	c := e.conns.At(tcp.ID(m.Conn))
+	if c == nil || c.name != m.Conn || c.state == gone {
 		return
 	}
 	asked := c.state.holds() && m.B == c.question
@@ -29,89 +36,109 @@ func (e *Edge) obey(m Message) {
 }
 
 func (e *Edge) tryClaim(c *conn) {
-	if Before(c.claimAt, c.serverNext) {
+	if tcp.Before(c.claimAt, c.serverNext) {
 		e.release(c)
 	}
 	if c.state != draining || c.acked != c.claimAt {
 		return
 	}
 	c.state, c.unsaid = claimed, true
-	client, origin := &c.ends[Client], &c.ends[Origin]
-	origin.resets, origin.resetSeq = true, c.clientNext
+	c.deadline = tcp.Never
+	c.ends[Origin].Abort(c.clientNext)
 
-	mss := client.Agree(&c.offers[Client], &c.offers[Origin], e.longestSegment(c))
-	client.out = outbox{Feeder: NewFeeder(c.claimAt, mss, int(c.window)<<client.scale)}
-	client.in = newReceiver(c.clientNext, clientWindow)
+	client := &c.ends[Client]
+	client.begin(e.pool, open, c.claimAt)
+	client.in.Open(e.pool, c.clientNext)
+	client.Agree(e.now, &c.greetings[Client], &c.greetings[Origin], e.config.MaxFrame)
+	client.Recent.Note(e.now, c.echoes[Origin])
 	// With the clock far ahead, the client refuses whatever the server may still send.
-	client.Clock = c.serverTime + 1<<24 - uint32(e.now/time.Millisecond)
-	client.phase, client.heard = open, e.now
-	for c.heldSize > 0 {
-		var s Segment
+	c.clock = c.serverTime + 1<<24 - uint32(e.now/time.Millisecond)
+	for c.held.Held() > 0 {
+		var s tcp.Segment
 		s.Parse(e.unhold(c, e.scratch))
 		s.Ack, s.Window = c.acked, c.window // it may have been held for long
 		e.receive(c, Client, &s)
 	}
 }
 
-// longestSegment leaves room for the two tags that the LAN's longest frame allows for.
-func (e *Edge) longestSegment(c *conn) int {
-	return c.ends[Client].LongestSegment(e.config.MaxFrame)
-}
-
 func (e *Edge) dialMSS(c *conn) uint16 {
 	const unstated = 536
-	return uint16(min(max(int(c.offers[Client].MSS), unstated), e.longestSegment(c)))
+	return uint16(min(max(int(c.greetings[Client].MSS), unstated), c.ends[Client].Path.FitFrame(e.config.MaxFrame)))
 }
 
 func (e *Edge) obeyClaimed(c *conn, m *Message) {
 	end := &c.ends[m.Side]
-	if m.Kind == Dial {
-		end.abort(e.pool)
+	switch {
+	case m.Kind == Dial:
+		end.abort()
 		// The server's acknowledgements will be of bytes that the client has not sent, which every TCP refuses.
 		c.dials++
-		seq := c.ends[Client].in.Next + 1<<30 + c.dials%32<<24
-		end.out = outbox{Feeder: Feeder{Una: seq, Next: seq, Highest: seq}}
-		end.phase, end.number = dialling, m.B
-		return
-	}
-	if m.Kind == Ignore || m.Kind == Abort && m.Side == Client {
+		end.begin(e.pool, dialling, c.ends[Client].in.Next+1<<30+c.dials%32<<24)
+		end.number = m.B
+	case m.Kind == Ignore:
 		e.forget(c)
-	}
-	if end.phase != open && end.phase != dialling {
-		return
-	}
-	switch m.Kind {
-	case Reserve:
-		end.out.asked += int(m.A)
-	case Send:
-		end.out.write(e.pool, m.Data)
-	case Want:
-		end.in.wanted += int(m.A)
-	case Close:
-		end.out.Closing, end.out.asked = true, 0
-	case Abort:
-		end.abort(e.pool)
+	case m.Kind == Abort && m.Side == Client:
+		c.deadline = min(c.deadline, e.now+resetWithin)
+	case m.Kind == Abort:
+		end.abort()
+	case end.phase != open && end.phase != dialling:
+	case m.Kind == Want:
+		end.wanted += int(m.A)
+	case m.Kind == Finish:
+		end.in.FinAcked = end.in.Ended()
+	case end.out.Ended():
+	case m.Kind == Reserve:
+		end.asked += int(m.A)
+	case m.Kind == Send:
+		end.out.Write(m.Data)
+	case m.Kind == Close:
+		end.out.End()
+		end.asked = 0
 	}
 }
 
-func (e *Edge) receive(c *conn, from Side, s *Segment) {
-	if s.Odd || !s.Sound() {
-		return
+func (e *Edge) receive(c *conn, from Side, s *tcp.Segment) {
+	end, verdict := &c.ends[from], tcp.Stray
+	switch {
+	case s.Odd:
+	case end.phase == open:
+		verdict = end.Check(e.now, s)
+	case end.phase != dialling:
+		end.Refuse(s)
+	case !e.answered(c, s):
+		verdict = tcp.Reset
 	}
-	end, alive := &c.ends[from], true
-	switch end.phase {
-	case open:
-		alive = end.receive(e.pool, e.now, s)
-	case dialling:
-		alive = end.answered(e.now, s, e.dialMSS(c))
-	default:
-		end.refuse(s)
+	if verdict == tcp.Genuine {
+		end.Take(s)
+		e.conns.Use(e.now, c.id)
 	}
-	if !alive {
+	if verdict == tcp.Genuine && from == Client {
+		c.ends[Origin].Path.Follow(s)
+	}
+	if verdict == tcp.Reset {
 		end.phase = failed // so that no reset is sent back
 		e.fail(c, from)
 	}
 	e.wake(c)
+}
+
+// tooBig shortens the segments to a host behind a narrower link. It reports whether the frame was about those.
+func (e *Edge) tooBig(frame []byte, side Side) bool {
+	complaint, ok := tcp.ParseTooBig(frame)
+	if !ok {
+		return false
+	}
+	client, server := complaint.To, complaint.From
+	if side == Origin {
+		client, server = server, client
+	}
+	c := e.conns.Find(tcp.KeyOf(client, server, complaint.VLANs))
+	if c == nil || c.ends[side].phase != open {
+		return false
+	}
+	c.ends[side].TooBig(&complaint)
+	e.wake(c)
+	return true
 }
 
 // fail ends a connection. What the origin has sent before is still passed on.
@@ -121,42 +148,28 @@ func (e *Edge) fail(c *conn, side Side) {
 		return
 	}
 	c.ends[Origin].phase = failed
-	c.ends[Origin].out.Deadline = 0
-	e.wake(c)
 }
 
-// serve gives a connection its turn, and reports whether it needs another.
-func (e *Edge) serve(c *conn, lan, link Port) (more bool) {
-	if c.state.holds() {
-		return false
-	}
-	more = e.forward(c, link)
-	if c.state == claimed {
-		c.unsaid = c.unsaid && !e.tell(c, Message{Kind: Claimed})
-		more = c.unsaid || !e.report(c, Client) || !e.report(c, Origin)
-	}
+// serveClaimed reports whether the connection needs another turn.
+func (e *Edge) serveClaimed(c *conn, lan, link tcp.Port) (more bool) {
 	client, origin := &c.ends[Client], &c.ends[Origin]
-	more = client.transmit(e.pool, e.now, lan) || more
-	more = origin.transmit(e.pool, e.now, link) || more
-	if origin.phase == dialling && origin.out.Deadline == 0 {
-		if !link.Fits(1) {
-			return true
-		}
-		origin.sendSYN(e.now, link, e.dialMSS(c))
+	if !origin.expire(e.now) {
+		e.fail(c, Origin)
 	}
-	switch {
-	case c.state == claimed && client.finished():
-		client.release(e.pool)
+	c.unsaid = c.unsaid && !e.tell(c, Message{Kind: Claimed})
+	more = c.unsaid || !e.report(c, Client) || !e.report(c, Origin)
+
+	client.Clock.Value = c.clock + uint32(e.now/time.Millisecond)
+	origin.in.FinAcked = origin.in.Ended() && client.out.FinAcked
+	alive := client.expire(e.now)
+	more = client.transmit(e.now, lan) || more
+	more = origin.transmit(e.now, link) || !origin.dial(e.now, link, e.dialMSS(c)) || more
+	aborts := c.deadline != tcp.Never && client.out.Held() == 0
+	if !alive || aborts || client.Closed() && !more {
 		e.forget(c)
-	case c.state == claimed:
-		e.schedule(c)
-	case c.state == gone && !more && !c.isReady:
-		if c.known && !e.tell(c, Message{Kind: Closed}) {
-			return true
-		}
-		c.state = free
-		e.free = append(e.free, c)
+		return true
 	}
+	e.conns.WakeBy(c.id, min(client.deadline(e.now), origin.deadline(e.now)))
 	return more
 }
 
@@ -166,32 +179,36 @@ func (e *Edge) report(c *conn, side Side) bool {
 	if end.phase != open && end.phase != failed {
 		return true
 	}
-	m := Message{Side: side, Conn: c.id, B: end.number}
-	for end.in.waiting() > 0 && end.in.wanted > 0 {
+	m := Message{Side: side, Conn: c.name, A: end.out.Start - end.first, B: end.number}
+	for end.in.Held() > 0 && end.wanted > 0 {
 		if !events.Fits(1) {
 			return false
 		}
 		m.Kind = Received
 		buffer := events.Buffer()
 		m.Append(buffer[:0])
-		events.Send(messageHeader + end.in.read(e.pool, buffer[messageHeader:]))
+		events.Send(messageHeader + end.read(e.now, buffer[messageHeader:]))
 	}
-	if !events.Fits(2) {
+	if !events.Fits(3) {
 		return false
 	}
-	if end.in.waiting() == 0 && end.in.ended() && !end.in.told {
-		m.Kind, end.in.told = Ended, true
+	if end.in.Held() == 0 && end.in.Ended() && !end.toldEnd {
+		m.Kind, end.toldEnd = Ended, true
 		e.tell(c, m)
 	}
-	if end.phase == failed && end.in.waiting() == 0 {
+	if end.out.FinAcked && !end.toldDelivery {
+		m.Kind, end.toldDelivery = Delivered, true
+		e.tell(c, m)
+	}
+	if end.phase == failed && end.in.Held() == 0 {
 		m.Kind = Failed
 		e.tell(c, m)
-		end.release(e.pool)
+		end.release()
 	}
 	if end.phase != open {
 		return true
 	}
-	if n := end.out.grant(e.pool); n > 0 {
+	if n := end.grant(); n > 0 {
 		m.Kind, m.A = Granted, uint32(n)
 		e.tell(c, m)
 	}

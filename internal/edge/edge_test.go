@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"refrain/internal/tcp"
 	"refrain/workers"
 )
 
@@ -16,7 +17,7 @@ type rig struct {
 	*Edge
 	now       time.Duration
 	lan, link *workers.Ring
-	paths     [2]Path // from each side
+	paths     [2]tcp.Path // from each side
 	frame     []byte
 	sack      [12]byte
 	batch     [64][]byte
@@ -30,27 +31,34 @@ const request = "GET /a HTTP/1.1\r\nHost: h\r\n\r\n"
 var names = new(Names)
 
 func newRig() *rig {
-	client, server := netip.MustParseAddrPort("10.0.0.1:999"), netip.MustParseAddrPort("10.0.0.2:80")
 	r := &rig{lan: workers.NewRing(1<<17, 1522), link: workers.NewRing(1<<17, 1522), frame: make([]byte, 2000)}
-	tagged := [maxLinkHeader]byte{12: 0x81, 15: 7, 16: 8}
-	r.paths = [2]Path{{tagged, 18, 0, 0, client, server}, {tagged, 18, 0, 0, server, client}}
-	named := ServerOf(server, 7)
+	r.usePort(999)
+	named := ServerOf(netip.MustParseAddrPort("10.0.0.2:80"), 7)
 	name, _ := NameOf(&named, []byte("H"), []byte("/a"))
 	names.Set(name, 1)
-	ports := new(Ports)
+	ports := new(tcp.Ports)
 	ports.AddRange(80, 80)
 	r.Edge = New(Config{
-		Connections: 2, Memory: make([]byte, 64*ChunkSize), MaxFrame: 1522, Ports: ports, Names: names,
+		Connections: 2, Memory: make([]byte, 64*tcp.ChunkSize), MaxFrame: 1522, Ports: ports, Names: names,
 		Events: workers.NewRing(1<<20, MaxMessage), Commands: workers.NewRing(0, MaxMessage),
 	})
 	r.Exempt(func(_, _ netip.AddrPort) bool { return false })
 	return r
 }
 
+// usePort has the client at 10.0.0.1 call 10.0.0.2:80, on VLAN 7.
+func (r *rig) usePort(port uint16) {
+	frame := append(make([]byte, 12), 0x81, 0, 0, 7, 8, 0, 0x45, 0, 0, 40, 0, 0, 0, 0, 64, 6, 0, 0, 10, 0, 0, 1, 10, 0, 0, 2)
+	frame = append(be.AppendUint16(frame, port), 0, 80, 0, 0, 0, 0, 0, 0, 0, 0, 0x50, 0, 0, 0, 0, 0, 0, 0)
+	var s tcp.Segment
+	s.Parse(frame)
+	r.paths = [2]tcp.Path{tcp.PathOf(&s), tcp.PathOf(&s).Reversed()}
+}
+
 // send reports whether the segment passes.
 func (r *rig) send(from Side, seq, ack uint32, flags uint8, options []byte, payload string) bool {
 	p := &r.paths[from]
-	frame := append(p.Start(r.frame, seq, ack, flags, 30000), options...)
+	frame := append(p.Start(r.frame, tcp.Header{Seq: seq, Ack: ack, Flags: flags, Window: 30000}), options...)
 	start := len(frame)
 	frame = append(frame, payload...)
 	p.Finish(frame, start)
@@ -89,10 +97,10 @@ func (r *rig) take(ring *workers.Ring) [][]byte {
 
 // ask makes a connection and a request, and reports whether that is held.
 func (r *rig) ask(options []byte) bool {
-	r.send(Client, 98, 0, SYN, options, "") // which ends any connection before
-	r.send(Client, 99, 0, SYN, options, "")
-	r.send(Origin, 499, 100, SYN|ACK, options, "")
-	held := !r.send(Client, 100, 500, ACK, nil, request)
+	r.send(Client, 98, 0, tcp.SYN, options, "") // which ends any connection before
+	r.send(Client, 99, 0, tcp.SYN, options, "")
+	r.send(Origin, 499, 100, tcp.SYN|tcp.ACK, options, "")
+	held := !r.send(Client, 100, 500, tcp.ACK, nil, request)
 	r.step(time.Millisecond)
 	return held
 }
@@ -114,13 +122,13 @@ func TestAHostThatPlaysTricksEndsTheWatch(t *testing.T) {
 	for name, trick := range map[string]func(*rig){
 		"the server's name": func(r *rig) {
 			r.paths[Client], r.paths[Origin] = r.paths[Origin], r.paths[Client]
-			r.send(Client, 500, 100, ACK, nil, "HTTP/1.1 200 OK")
+			r.send(Client, 500, 100, tcp.ACK, nil, "HTTP/1.1 200 OK")
 		},
 		"a low TTL": func(r *rig) {
-			r.conns[uint32(r.conn)].clientTTL++
-			r.send(Client, 100, 500, ACK, nil, "GET")
+			r.conns.At(tcp.ID(r.conn)).clientTTL++
+			r.send(Client, 100, 500, tcp.ACK, nil, "GET")
 		},
-		"urgent data": func(r *rig) { r.send(Client, 100, 500, ACK|URG, nil, "GET") },
+		"urgent data": func(r *rig) { r.send(Client, 100, 500, tcp.ACK|tcp.URG, nil, "GET") },
 	} {
 		r := newRig()
 		r.ask(nil)
@@ -133,10 +141,10 @@ func TestAHostThatPlaysTricksEndsTheWatch(t *testing.T) {
 
 func TestWhatWasSentBeforeIsNeverHeld(t *testing.T) {
 	r := newRig()
-	r.send(Client, 99, 0, SYN, nil, "")
-	r.send(Origin, 499, 100, SYN|ACK, nil, "")
-	r.send(Client, 100, 500, ACK, nil, "miss")
-	if r.send(Client, 104, 500, ACK, nil, request) || !r.send(Client, 100, 500, ACK, nil, "miss") {
+	r.send(Client, 99, 0, tcp.SYN, nil, "")
+	r.send(Origin, 499, 100, tcp.SYN|tcp.ACK, nil, "")
+	r.send(Client, 100, 500, tcp.ACK, nil, "miss")
+	if r.send(Client, 104, 500, tcp.ACK, nil, request) || !r.send(Client, 100, 500, tcp.ACK, nil, "miss") {
 		t.Error("the hit has passed, or the miss before it is held")
 	}
 }
@@ -158,26 +166,26 @@ func TestTheOriginsNumbersAreNeverTheClients(t *testing.T) {
 	r.ask(nil)
 	r.command(Message{Kind: Claim, A: 500, B: r.question})
 	r.command(Message{Kind: Dial, Side: Origin, B: 1})
-	var reset, call Segment
+	var reset, call tcp.Segment
 	sent := r.take(r.link)
 	if len(sent) != 2 || !reset.Parse(sent[0]) || !call.Parse(sent[1]) {
 		t.Fatalf("%q", sent)
 	}
 	ahead := call.Seq - 100
-	if reset.Flags != RST || reset.Seq != 100 || call.Flags != SYN || ahead < 1<<29 || ahead >= 1<<31 || call.VLANs != 7 || !call.Sound() {
+	if reset.Flags != tcp.RST || reset.Seq != 100 || call.Flags != tcp.SYN || ahead < 1<<29 || ahead >= 1<<31 || call.VLANs != 7 || !call.Sound() {
 		t.Errorf("%+v\n%+v", reset, call)
 	}
 }
 
-func TestAFINIsAcknowledgedOnlyByAClose(t *testing.T) {
+func TestAFINIsAcknowledgedOnlyOnTheSourcesWord(t *testing.T) {
 	r := newRig()
 	r.ask(nil)
 	r.command(Message{Kind: Claim, A: 500, B: r.question})
-	r.send(Client, 99, 0, SYN, nil, "") // a late copy changes nothing
+	r.send(Client, 99, 0, tcp.SYN, nil, "") // a late copy changes nothing
 	end := uint32(100 + len(request))
-	r.send(Client, end, 500, FIN|ACK, nil, "")
+	r.send(Client, end, 500, tcp.FIN|tcp.ACK, nil, "")
 	lastAck := func() uint32 {
-		var s Segment
+		var s tcp.Segment
 		sent := r.take(r.lan)
 		s.Parse(sent[len(sent)-1])
 		return s.Ack
@@ -185,6 +193,7 @@ func TestAFINIsAcknowledgedOnlyByAClose(t *testing.T) {
 	r.step(0)
 	before := lastAck()
 	r.command(Message{Kind: Close})
+	r.command(Message{Kind: Finish})
 	if after := lastAck(); before != end || after != end+1 {
 		t.Errorf("%d is acknowledged, and then %d", before, after)
 	}
@@ -197,20 +206,21 @@ func (r *rig) play(script []byte) {
 		side := Side(script[0] & 1)
 		a := uint32(script[2])
 		b := uint32(script[3])
-		c := &r.conns[uint32(r.conn)]
+		c := r.conns.At(tcp.ID(r.conn))
+		isClaimed := c != nil && c.state == claimed
 		switch action := script[0] >> 1 % 8; {
-		case action < 4 && c.state == claimed:
+		case action < 4 && isClaimed:
 			end := &c.ends[side]
-			flags := [...]uint8{ACK, ACK, ACK, ACK, ACK, ACK | FIN, ACK | SYN, script[1]}[script[1]%8]
-			sack := be.AppendUint32(be.AppendUint32(append(r.sack[:0], 1, 1, optionSACK, 10), 0), end.out.Una+a*b)
-			r.send(side, end.in.Next+a%4*a-b%2*b, end.out.Una+min(a*b, end.out.Highest-end.out.Una), flags, sack[:script[1]>>7*12], filler[:b])
+			flags := [...]uint8{tcp.ACK, tcp.ACK, tcp.ACK, tcp.ACK, tcp.ACK, tcp.ACK | tcp.FIN, tcp.ACK | tcp.SYN, script[1]}[script[1]%8]
+			sack := be.AppendUint32(be.AppendUint32(append(r.sack[:0], 1, 1, 5, 10), end.Una+a), end.Una+a*b)
+			r.send(side, end.in.Next+a%4*a-b%2*b, end.Una+min(a*b, end.Next-end.Una), flags, sack[:script[1]>>7*12], filler[:b])
 		case action < 4:
-			r.send(side, 100+400*uint32(side)+a%2*28, 500-400*uint32(side), ACK|script[1]&script[2]&script[3], nil, filler[:b%3*28])
-		case action == 4 && c.state != claimed:
-			r.ask([]byte{optionMSS, 4, script[2] % 8, script[3], 1, optionScale, 3, script[1], 1, 1, optionSACKAllowed, 2})
+			r.send(side, 100+400*uint32(side)+a%2*28, 500-400*uint32(side), tcp.ACK|script[1]&script[2]&script[3], nil, filler[:b%3*28])
+		case action == 4 && !isClaimed:
+			r.ask([]byte{2, 4, script[2] % 8, script[3], 1, 3, 3, script[1], 1, 1, 4, 2})
 			r.command(Message{Kind: Claim, A: 500, B: r.question})
 		case action < 7:
-			kind := [...]Kind{Reserve, Reserve, Send, Send, Send, Want, Want, Ignore + Kind(script[1]>>3%11)}[script[1]%8]
+			kind := [...]Kind{Reserve, Reserve, Send, Send, Send, Want, Want, Ignore + Kind(script[1]>>3%12)}[script[1]%8]
 			if kind != Dial || side == Origin {
 				r.command(Message{Kind: kind, Side: side, A: a * b, B: r.question, Data: r.frame[:7*a]})
 			}
@@ -229,8 +239,8 @@ func (r *rig) checkNothingLeaks(t testing.TB) {
 		r.take(r.lan)
 		r.take(r.link)
 	}
-	if r.pool.Free() != r.pool.Chunks() || len(r.free) != len(r.conns) || r.told[Opened] != r.told[Closed] {
-		t.Errorf("%d chunks and %d connections are free, after %v", r.pool.Free(), len(r.free), r.told)
+	if r.pool.Free() != r.pool.Chunks() || r.conns.Len() > 0 || r.told[Opened] != r.told[Closed] {
+		t.Errorf("%d chunks are free and %d connections left, after %v", r.pool.Free(), r.conns.Len(), r.told)
 	}
 }
 

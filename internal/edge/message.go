@@ -1,21 +1,29 @@
 package edge
 
-import "refrain/internal/packet"
+import (
+	"encoding/binary"
+	"time"
+
+	"refrain/internal/packet"
+)
+
+var be = binary.BigEndian
 
 // A Kind says what a message between an Edge and its source means.
 type Kind uint8
 
-// An Edge sends these.
+// An Edge sends these. From Received to Failed, A counts the bytes that the host has acknowledged.
 const (
-	Opened   Kind = iota // A and B are the first numbers of client and server; Data is the Server and its TTL
-	Copied               // Data is a frame that has passed
-	Asked                // about the request in Data, which starts at A and is held; B numbers the question
-	Claimed              // from the request on, the connection is the source's
-	Received             // Data
-	Ended                // by a FIN, after all that was received
-	Granted              // room for A bytes
-	Failed               // the connection to the origin
-	Closed               // there will be no more about this connection
+	Opened    Kind = iota // A and B are the first numbers of client and server; Data is for ReadAbout
+	Copied                // Data is a frame that has passed
+	Asked                 // about the request in Data, which starts at A and is held; B numbers the question
+	Claimed               // from the request on, the connection is the source's
+	Received              // Data
+	Ended                 // by a FIN, after all that was received
+	Delivered             // all that was sent, and the FIN
+	Failed                // the connection to the origin
+	Granted               // room for A bytes
+	Closed                // there will be no more about this connection
 )
 
 // The source sends these.
@@ -30,7 +38,8 @@ const (
 	Send                             // Data, for which room has been granted
 	Want                             // A more bytes
 	Close                            // after all that was sent
-	Abort                            // by a reset
+	Finish                           // acknowledge the FIN, since all before it has been passed on
+	Abort                            // by a reset; a client first gets what was sent, if it takes that soon
 )
 
 // A Side is one of a connection's hosts.
@@ -73,4 +82,21 @@ func ReadMessage(bytes []byte) Message {
 		Kind: Kind(bytes[6]), Side: Side(bytes[7]), Conn: be.Uint64(bytes[8:]),
 		A: be.Uint32(bytes[16:]), B: be.Uint32(bytes[20:]), Data: bytes[messageHeader:],
 	}
+}
+
+// About is what a handshake has shown of a server.
+type About struct {
+	Server
+	TTL       uint8 // with which its segments arrive
+	RoundTrip time.Duration
+}
+
+func (a *About) append(dst []byte) []byte {
+	return be.AppendUint64(append(append(dst, a.Server[:]...), a.TTL), uint64(a.RoundTrip))
+}
+
+// ReadAbout takes the Data of Opened.
+func ReadAbout(data []byte) About {
+	rest := data[len(Server{}):]
+	return About{Server(data), rest[0], time.Duration(be.Uint64(rest[1:]))}
 }

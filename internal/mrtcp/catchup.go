@@ -3,30 +3,31 @@ package mrtcp
 import (
 	"time"
 
-	"refrain/internal/edge"
+	"refrain/internal/tcp"
 )
 
 // fromClient turns an ACK into one that the server can take. It reports whether the segment passes as it is.
 func (n *sender) fromClient(s *segment) (passes bool) {
-	if s.has(edge.SYN) {
-		if !s.has(edge.ACK) {
+	if s.Has(tcp.SYN) {
+		if !s.Has(tcp.ACK) {
 			n.hearSYN(s)
 		}
 		return true
 	}
-	c := n.conns.Find(keyToServer(s))
+	c := n.conns.Find(s.SourceKey())
 	switch {
 	case c == nil && s.ack != nil && s.bare() && s.Sound():
 		n.adopt(s)
 		return true
 	case c == nil || c.phase != established:
 		return true
-	case s.has(edge.RST):
+	case s.Has(tcp.RST):
 		c.hearReset(s)
+		n.conns.heard(n.now, &c.conn)
 		return true
 	case !c.believes(s, c.promised()+bit(c.adopted)*partSize):
 		if len(s.Payload) > 0 {
-			n.doubt(keyToServer(s))
+			n.doubt(s.SourceKey())
 		}
 		return true
 	}
@@ -37,30 +38,35 @@ func (n *sender) fromClient(s *segment) (passes bool) {
 		c.exchange.readRequests(c.client.position(s.Seq), s.Payload, c.client.next)
 	}
 	ack := c.server.position(s.Ack)
-	c.losing = s.SACKs || ack == c.acked && s.bare() && s.Window == c.client.window
+	gap := s.ShowsGap(s.Ack)
+	c.losing = gap || ack == c.acked && s.bare() && s.Window == c.client.window
 	c.heed(s, ack)
-	c.hearClient(s, n.now)
+	c.hearClient(s)
+	n.conns.heard(n.now, &c.conn)
+	if s.query != nil && !c.adopted {
+		n.tellTerms(c)
+	}
 	c.skipped.dropBefore(c.acked)
 	n.resetIfCutShort(c)
 
 	lowered, units := c.offer(n.now, ack)
-	if lowered < ack && s.bare() && !s.SACKs && !c.isNews(lowered, units) {
+	if lowered < ack && s.bare() && !gap && !c.isNews(lowered, units) {
 		return false // it would look like a sign of loss
 	}
-	control := s.control()
-	control.ack, control.window = c.tell(lowered, units)
-	if s.has(edge.FIN) {
+	h := s.Header
+	h.Ack, h.Window = c.tell(lowered, units)
+	if s.Has(tcp.FIN) {
 		// A server that sees the client leave stops sending, and logs half a response.
 		c.holdsFIN = ack > c.server.next
 	}
 	if c.holdsFIN {
-		control.flags &^= edge.FIN
-		control.seq = c.client.seq(min(c.client.position(s.Seq), c.client.next-1))
+		h.Flags &^= tcp.FIN
+		h.Seq = c.client.seq(min(c.client.position(s.Seq), c.client.next-1))
 	}
-	if control != s.control() {
-		s.rewrite(control)
+	if h != s.Header {
+		s.Rewrite(h)
 	}
-	n.lan.pass(s.frame)
+	n.lan.pass(s.Frame)
 	return false
 }
 
@@ -132,6 +138,11 @@ func (c *origin) offer(now time.Duration, ack int64) (lowered, window int64) {
 	if !exact || unit > c.mss {
 		limit += unit - 1
 	}
+	// It must be able to resend all that it has sent, and to send the last few bytes that a router waits for.
+	limit = max(limit, c.server.next)
+	if lowered < limit {
+		limit = max(limit, lowered+unit)
+	}
 	window = min((min(c.room, limit)-lowered)/unit, 1<<16-1)
 	return lowered, max(window, 0)
 }
@@ -157,11 +168,11 @@ func (n *sender) catchUp(c *origin) {
 	if !c.isNews(lowered, units) && !finishes {
 		return
 	}
-	control := control{seq: c.client.seq(c.client.next - bit(c.holdsFIN)), flags: edge.ACK}
-	control.ack, control.window = c.tell(lowered, units)
+	h := tcp.Header{Seq: c.client.seq(c.client.next - bit(c.holdsFIN)), Flags: tcp.ACK}
+	h.Ack, h.Window = c.tell(lowered, units)
 	if finishes {
-		control.flags |= edge.FIN
+		h.Flags |= tcp.FIN
 		c.holdsFIN = false
 	}
-	n.lan.send(&c.client.header, control, c.timeOption(n.options[:0], &c.client, &c.server), nil)
+	n.lan.send(&c.client.path, h, c.timeOption(n.options[:0], &c.client, &c.server), nil)
 }

@@ -4,53 +4,79 @@ import (
 	"net/netip"
 	"time"
 
-	"refrain/internal/edge"
+	"refrain/internal/tcp"
 )
 
-// conns is a table of connections, whose values start with a conn.
+// conns is a table of connections by client and server, whose values start with a conn.
 type conns[V any, P interface {
 	*V
 	shared() *conn
 }] struct {
-	edge.Table[connKey, V]
-	hand int
-}
-
-// sweep looks at the next few entries. It removes those that have expired and, if room is short, those that have closed.
-func (t *conns[V, P]) sweep(now time.Duration, few int) {
-	for range min(few, len(t.Entries)) {
-		t.hand = (t.hand + 1) % len(t.Entries)
-		e := &t.Entries[t.hand]
-		if c := P(&e.Value).shared(); e.InUse && (c.expired(now) || t.Full() && c.closed()) {
-			t.Remove(e.Key)
-		}
-	}
+	tcp.Table[tcp.Key, V]
+	// canSpare reports whether a connection would go on unharmed without the node.
+	canSpare func(*V) bool
 }
 
 // open returns a connection's entry, which is new if it had none, or nil if there is no room.
-func (t *conns[V, P]) open(key connKey, now time.Duration) *V {
+func (t *conns[V, P]) open(key tcp.Key, n *common) *V {
 	if v := t.Find(key); v != nil {
 		return v
 	}
 	if t.Full() {
-		t.sweep(now, 32)
+		victim := t.Victim(n.now, t.canSpare)
+		if victim == nil {
+			return nil
+		}
+		if !P(victim).shared().closed() {
+			n.counters.Evicted++
+		}
+		t.Remove(P(victim).shared().id)
 	}
-	v := t.Add(key)
-	if v != nil {
-		*P(v).shared() = conn{heard: now}
-	}
+	id, v := t.Add(n.now, key)
+	var fresh V
+	*v = fresh
+	P(v).shared().id = id
+	t.WakeBy(id, n.now+handshakeTimeout)
 	return v
+}
+
+// heard is for after each segment that is believed.
+func (t *conns[V, P]) heard(now time.Duration, c *conn) {
+	if c.closed() {
+		t.Retire(now, c.id)
+	} else {
+		t.Use(now, c.id)
+	}
+}
+
+// step serves those that are awake, and removes those that have been silent for too long.
+func (t *conns[V, P]) step(now time.Duration, serve func(*V)) (due time.Duration) {
+	for range t.Ready(now) {
+		v := t.Next()
+		c := P(v).shared()
+		expiry := t.UsedAt(c.id) + c.timeout()
+		if now >= expiry {
+			t.Remove(c.id)
+			continue
+		}
+		t.WakeBy(c.id, min(expiry, now+closedTimeout))
+		if c.phase == established {
+			serve(v)
+		}
+	}
+	return t.Due()
 }
 
 // between finds a connection whatever its VLAN.
 func (t *conns[V, P]) between(client, server netip.AddrPort) *V {
-	key := connKey{client: endpointOf(client), server: endpointOf(server)}
-	if v := t.Find(key); v != nil {
+	client = netip.AddrPortFrom(client.Addr().Unmap().WithZone(""), client.Port())
+	server = netip.AddrPortFrom(server.Addr().Unmap().WithZone(""), server.Port())
+	if v := t.Find(tcp.KeyOf(client, server, 0)); v != nil {
 		return v
 	}
-	for i := range t.Entries {
-		if e := &t.Entries[i]; e.InUse && e.Key.client == key.client && e.Key.server == key.server {
-			return &e.Value
+	for v := range t.All() {
+		if first, second := t.KeyAt(P(v).shared().id).Ends(); first == client && second == server {
+			return v
 		}
 	}
 	return nil
@@ -64,37 +90,11 @@ type Flow struct {
 }
 
 func (t *conns[V, P]) appendFlows(flows []Flow) []Flow {
-	for i := range t.Entries {
-		e := &t.Entries[i]
-		if c := P(&e.Value).shared(); e.InUse && c.labelled > 0 {
-			flows = append(flows, Flow{e.Key.client.addrPort(), e.Key.server.addrPort(), c.labelled, c.spared})
+	for v := range t.All() {
+		if c := P(v).shared(); c.labelled > 0 {
+			client, server := t.KeyAt(c.id).Ends()
+			flows = append(flows, Flow{client, server, c.labelled, c.spared})
 		}
 	}
 	return flows
-}
-
-// A worklist holds the connections that have something to do later.
-type worklist[V any] struct {
-	waiting []*V
-	listed  func(*V) *bool
-}
-
-func (w *worklist[V]) add(v *V) {
-	if listed := w.listed(v); !*listed {
-		*listed = true
-		w.waiting = append(w.waiting, v)
-	}
-}
-
-// serve visits each, and keeps those that have more to do.
-func (w *worklist[V]) serve(visit func(*V) (more bool)) {
-	kept := w.waiting[:0]
-	for _, v := range w.waiting {
-		if visit(v) {
-			kept = append(kept, v)
-		} else {
-			*w.listed(v) = false
-		}
-	}
-	w.waiting = kept
 }

@@ -3,7 +3,7 @@ package mrtcp
 import (
 	"time"
 
-	"refrain/internal/edge"
+	"refrain/internal/tcp"
 )
 
 // A fate is what the sender does with some of a server's bytes.
@@ -29,7 +29,7 @@ func (n *sender) forward(c *origin, s *segment) {
 	start := c.server.position(s.Seq)
 	end := start + s.length()
 	news := s.Ack != c.server.ack
-	c.server.hear(s)
+	c.server.hear(s, &c.client)
 	if start < min(c.acked, c.server.next) {
 		c.toldAck = -endless // it has missed an ACK
 	}
@@ -50,8 +50,8 @@ func (n *sender) forward(c *origin, s *segment) {
 		c.freshAt = n.now
 		c.watch(n.now, span{start, end}, c.mss)
 	}
-	c.server.next = max(c.server.next, end+bit(s.has(edge.FIN)))
-	if !finished && (news || s.has(edge.FIN)) {
+	c.server.next = max(c.server.next, end+bit(s.Has(tcp.FIN)))
+	if !finished && (news || s.Has(tcp.FIN)) {
 		n.sendRest(c, s, end)
 	}
 }
@@ -133,26 +133,26 @@ func (n *sender) sendPiece(c *origin, s *segment, p *piece, payload []byte) (end
 		options = d.appendTo(options)
 		n.noteCrossing(c, d)
 	} else if size == s.length() {
-		n.link.pass(s.frame)
+		n.link.pass(s.Frame)
 		return p.end
 	}
-	h, control := headerOf(s), s.control()
-	control.seq = c.server.seq(p.start)
+	h := s.Header
+	h.Seq = c.server.seq(p.start)
 	if size < int64(len(payload)) {
-		control.flags &^= edge.FIN | edge.PSH
+		h.Flags &^= tcp.FIN | tcp.PSH
 	}
-	n.link.send(&h, control, options, payload[:size])
+	n.link.resend(s, h, options, payload[:size])
 	return p.start + size
 }
 
 // sendRest sends what a segment says apart from its bytes, which end at the given position.
 func (n *sender) sendRest(c *origin, s *segment, end int64) {
-	h, control := headerOf(s), s.control()
-	if !s.has(edge.FIN) {
+	h := s.Header
+	if !s.Has(tcp.FIN) {
 		end = max(end, c.acked) // or the client would take it for an old one
 	} else if c.stubDue {
 		n.sendStub(c)
 	}
-	control.seq = c.server.seq(end)
-	n.link.send(&h, control, s.packOptions(n.options[:0]), nil)
+	h.Seq = c.server.seq(end)
+	n.link.resend(s, h, s.packOptions(n.options[:0]), nil)
 }

@@ -2,7 +2,7 @@
 //
 // The sender, beside the servers, puts labels on their bytes. A router keeps labelled bytes, and answers a
 // client's ACKs with those that it has. The sender then holds back the server's copies, and lets it catch up.
-// The server still resends all that is lost, so no node keeps bytes for a connection.
+// A router resends from its cache, and the server all the rest, so no node keeps bytes for a connection.
 //
 // A Node belongs to one worker, which must see every frame that Concerns it. It does no I/O,
 // is told the time, and allocates nothing.
@@ -13,20 +13,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"refrain/internal/edge"
-)
-
-const (
-	never = time.Duration(1 << 62)
-
-	sweepEvery = time.Second
-	sweepSize  = 4096
+	"refrain/internal/tcp"
 )
 
 // A Config is what a Node is made from.
 type Config struct {
 	// Ports makes the node the sender for those ports of the LAN's servers.
-	Ports *edge.Ports
+	Ports *tcp.Ports
 	// Memory makes it a router for the LAN's clients, which is stateless if Flows is zero.
 	Memory []byte
 	Flows  int
@@ -35,7 +28,7 @@ type Config struct {
 	ID       uint16   // random too: it tells the sender which clients share a router
 	MaxFrame int
 	// LAN and Link take the frames of labelled connections. A router leaves room in LAN for Reserve frames that are not its own.
-	LAN, Link edge.Port
+	LAN, Link tcp.Port
 	Reserve   int
 }
 
@@ -44,9 +37,11 @@ type Counters struct {
 	Connections int
 	UsedBytes   int64
 	Unwatched   uint64 // connections that found no room
+	Evicted     uint64 // dead handshakes and idle connections that have given way
 
 	Labels, LabelledBytes, WithheldBytes uint64 // of the sender
 	StoredBytes, ServedBytes, Conflicts  uint64 // of the router
+	ResentBytes                          uint64
 	LANFull, LinkFull                    uint64 // frames
 }
 
@@ -66,9 +61,9 @@ type common struct {
 	// servers has a bit for the hash of each that has offered labels. Every worker reads it.
 	servers [1 << 11]atomic.Uint32
 
-	now, sweepAt time.Duration
-	segment      segment
-	options      [2 * maxOptions]byte
+	now     time.Duration
+	segment segment
+	options [2 * maxOptions]byte
 }
 
 // New returns a Node with no connections.
@@ -101,13 +96,13 @@ func (n *common) hasOffered(server netip.AddrPort) bool {
 	return word.Load()&mask != 0
 }
 
-func (n *Node) sendsFor(server netip.AddrPort) bool {
-	return n.sender != nil && n.config.Ports.Has(server.Port())
+func (n *common) sendsFor(server netip.AddrPort) bool {
+	return n.config.Ports != nil && n.config.Ports.Has(server.Port())
 }
 
 // Concerns reports whether the node must see a frame. Any worker may ask.
 func (n *Node) Concerns(frame []byte) bool {
-	var s edge.Segment
+	var s tcp.Segment
 	if s.Parse(frame) {
 		return n.concerns(&s)
 	}
@@ -115,14 +110,15 @@ func (n *Node) Concerns(frame []byte) bool {
 	return ok
 }
 
-func (n *Node) concerns(s *edge.Segment) bool {
+func (n *Node) concerns(s *tcp.Segment) bool {
 	switch {
 	case n.sendsFor(s.From) || n.sendsFor(s.To):
 		return true
 	case n.router == nil:
 		return false
 	case n.config.Flows > 0:
-		return s.Flags&edge.SYN != 0 || n.hasOffered(s.From) || n.hasOffered(s.To)
+		return s.Flags&tcp.SYN != 0 || n.hasOffered(s.From) || n.hasOffered(s.To) ||
+			len(s.OptionBytes()) >= dataSize && marksOf(s).data != nil
 	}
 	m := marksOf(s)
 	return m.data != nil || m.ack != nil
@@ -137,12 +133,12 @@ func (n *Node) take(now time.Duration, frame []byte) *segment {
 		return nil
 	}
 	if s.Odd && n.sendsFor(s.To) {
-		n.sender.doubt(keyToServer(s))
+		n.sender.doubt(s.SourceKey())
 	}
 	if s.Odd || !n.concerns(&s.Segment) {
 		return nil
 	}
-	s.read(frame)
+	s.read()
 	return s
 }
 
@@ -153,7 +149,7 @@ func (n *Node) heedICMP(frame []byte) {
 		n.sender.narrow(key)
 	}
 	if ok && n.router != nil && !n.router.stateless() {
-		n.router.forget(key)
+		n.router.ignore(n.router.conns.Find(key))
 	}
 }
 
@@ -183,29 +179,25 @@ func (n *Node) FromWAN(now time.Duration, frame []byte) bool {
 
 // Step does what has been put off, and returns by when it must be called again.
 func (n *Node) Step(now time.Duration) (due time.Duration) {
-	n.now, due = now, never
-	sweeps := now >= n.sweepAt
-	if sweeps {
-		n.sweepAt = now + sweepEvery
-	}
+	n.now, due = now, tcp.Never
 	if n.sender != nil {
-		due = n.sender.step(sweeps)
+		due = n.sender.conns.step(now, n.sender.serve)
 	}
 	if n.router != nil {
-		n.router.step(sweeps)
+		due = min(due, n.router.conns.step(now, n.router.feed))
 	}
-	return min(due, n.sweepAt)
+	return due
 }
 
 // Counters returns the node's counters.
 func (n *Node) Counters() Counters {
 	c := n.counters
 	if n.sender != nil {
-		c.Connections += n.sender.conns.Used
+		c.Connections += n.sender.conns.Len()
 	}
 	if n.router != nil {
-		c.Connections += n.router.conns.Used
-		c.UsedBytes = int64(n.router.store.blocks.Used) * blockSize
+		c.Connections += n.router.conns.Len()
+		c.UsedBytes = int64(n.router.store.blocks.Len()) * blockSize
 	}
 	return c
 }

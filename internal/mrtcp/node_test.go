@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"refrain/internal/edge"
 	"refrain/internal/packet"
+	"refrain/internal/tcp"
 )
 
 // A tray is a port that keeps its frames until it is cleared.
@@ -36,11 +36,20 @@ var (
 	content50k  = bytes.Repeat([]byte("0123456789"), 5000)
 )
 
+func appendTime(dst []byte, value, echo uint32) []byte {
+	return append(dst, tcp.AppendTime(nil, value, echo)[2:]...)
+}
+
+func header(seq, ack uint32, flags uint8, window uint16) tcp.Header {
+	return tcp.Header{Seq: seq, Ack: ack, Flags: flags, Window: window}
+}
+
 // A rig is one node, and hosts whose first bytes have the number 1.
 type rig struct {
 	*Node
 	lan, link, made tray
 	now             time.Duration
+	first           [54]byte
 	serverOnLAN     bool
 	port            uint16 // the client's
 }
@@ -49,7 +58,7 @@ func newRig(flows int, sends bool) *rig {
 	r := &rig{serverOnLAN: sends, port: client.Port()}
 	config := Config{Flows: flows, MaxFrame: 1522, LAN: &r.lan, Link: &r.link}
 	if sends {
-		config.Ports = new(edge.Ports)
+		config.Ports = new(tcp.Ports)
 		config.Ports.AddRange(80, 80)
 	} else {
 		config.Memory = make([]byte, 8*blockSize)
@@ -59,14 +68,16 @@ func newRig(flows int, sends bool) *rig {
 }
 
 // send gives the node a segment, and returns the frames that then go to each host.
-func (r *rig) send(fromServer bool, c control, options, payload []byte) (toClient, toServer [][]byte) {
-	h := header{network: packet.EthernetSize, size: packet.EthernetSize + packet.IPv4Size + packet.TCPSize}
-	copy(h.bytes[12:], []byte{8, 0, 0x45, 0, 0, 0, 0, 0, 0, 0, 64, packet.TCP, 0, 0, 10, 0, 0, 1, 10, 0, 0, 2, byte(r.port >> 8), byte(r.port), 0, 80})
+func (r *rig) send(fromServer bool, c tcp.Header, options, payload []byte) (toClient, toServer [][]byte) {
+	frame := append(r.first[:12], 8, 0, 0x45, 0, 0, 40, 0, 0, 0, 0, 64, packet.TCP, 0, 0, 10, 0, 0, 1, 10, 0, 0, 2, byte(r.port>>8), byte(r.port), 0, 80)
+	var first tcp.Segment
+	first.Parse(append(frame, 0, 0, 0, 0, 0, 0, 0, 0, 0x50, 0, 0, 0, 0, 0, 0, 0))
+	path := tcp.PathOf(&first)
 	if fromServer {
-		h = h.reversed()
+		path = path.Reversed()
 	}
 	r.made.frames = r.made.frames[:0]
-	outlet{&r.made, &r.counters.LinkFull}.send(&h, c, options, payload)
+	path.Send(&r.made, c, options, payload)
 	r.offer(fromServer == r.serverOnLAN, r.made.frames[0])
 	if r.serverOnLAN {
 		return r.link.frames, r.lan.frames
@@ -90,13 +101,13 @@ var labelledSYNACK = dataOption{}.appendTo(bytes.Clone(synOptions))
 // open makes a new connection.
 func (r *rig) open() {
 	r.port++
-	r.send(false, control{0, 0, edge.SYN, 60000}, synOptions, nil)
+	r.send(false, header(0, 0, tcp.SYN, 60000), synOptions, nil)
 	options := labelledSYNACK
 	if r.serverOnLAN {
 		options = synOptions
 	}
-	r.send(true, control{0, 1, edge.SYN | edge.ACK, 60000}, options, nil)
-	r.send(false, control{1, 1, edge.ACK, 1000}, timeOptions, nil)
+	r.send(true, header(0, 1, tcp.SYN|tcp.ACK, 60000), options, nil)
+	r.send(false, header(1, 1, tcp.ACK, 1000), timeOptions, nil)
 }
 
 // deliver has the server send a router the content up to an offset, with a promise up to another.
@@ -104,14 +115,14 @@ func (r *rig) deliver(upTo, promised int64) {
 	var options [maxOptions]byte
 	for at := int64(0); at < upTo; at += 1000 {
 		d := dataOption{label: 7, offset: at, length: 1000, promised: promised - at - 1000}
-		r.send(true, control{uint32(1 + at), 1, edge.ACK, 500}, d.appendTo(append(options[:0], timeOptions...)), content50k[at:at+1000])
+		r.send(true, header(uint32(1+at), 1, tcp.ACK, 500), d.appendTo(append(options[:0], timeOptions...)), content50k[at:at+1000])
 	}
 }
 
 func segmentOf(frame []byte) *segment {
 	var s segment
 	s.Parse(frame)
-	s.read(frame)
+	s.read()
 	return &s
 }
 
@@ -121,9 +132,9 @@ func TestNothingIsAllocated(t *testing.T) {
 		router.port, sender.port = 1, sender.port+1
 		router.open()
 		router.deliver(20_000, 50_000)
-		router.send(false, control{1, 20_001, edge.ACK, 1000}, timeOptions, nil)
+		router.send(false, header(1, 20_001, tcp.ACK, 1000), timeOptions, nil)
 		ack, seq := sender.respond()
-		sender.send(true, control{seq, ack, edge.ACK, 500}, timeOptions, content50k[:1000])
+		sender.send(true, header(seq, ack, tcp.ACK, 500), timeOptions, content50k[:1000])
 	}
 	work()
 	if n := testing.AllocsPerRun(20, work); n > 0 {
@@ -134,9 +145,9 @@ func TestNothingIsAllocated(t *testing.T) {
 // FuzzNode gives each role segments of a connection that it follows, and then any frame.
 func FuzzNode(f *testing.F) {
 	ask := stateOption{1000, 500, 1424}.appendTo(ackOption{label: 7, credit: 5000}.appendTo(appendTime(nil, 5, 6)))
-	f.Add(false, uint32(1), uint32(3001), uint8(edge.ACK), uint16(1000), ask, []byte{})
-	f.Add(true, uint32(3001), uint32(1), uint8(edge.ACK), uint16(1000), dataOption{label: 7, offset: 9, promised: 9}.appendTo(nil), []byte{})
-	f.Add(true, uint32(40), uint32(29), uint8(edge.ACK|edge.FIN), uint16(0), sackOptions, tooBigFor(make([]byte, 60)))
+	f.Add(false, uint32(1), uint32(3001), uint8(tcp.ACK), uint16(1000), ask, []byte{})
+	f.Add(true, uint32(3001), uint32(1), uint8(tcp.ACK), uint16(1000), dataOption{label: 7, offset: 9, promised: 9}.appendTo(nil), []byte{})
+	f.Add(true, uint32(40), uint32(29), uint8(tcp.ACK|tcp.FIN), uint16(0), sackOptions, tooBigFor(make([]byte, 60)))
 	sender := newRig(0, true)
 	f.Fuzz(func(t *testing.T, fromServer bool, seq, ack uint32, flags uint8, window uint16, options, payload []byte) {
 		stateful, stateless := newRig(2, false), newRig(0, false)
@@ -147,7 +158,7 @@ func FuzzNode(f *testing.F) {
 		sender.respond()
 		options, payload = options[:min(len(options), maxOptions)], payload[:min(len(payload), 1400)]
 		for _, r := range []*rig{stateful, stateless, sender} {
-			toClient, toServer := r.send(fromServer, control{seq, ack, flags, window}, options, payload)
+			toClient, toServer := r.send(fromServer, header(seq, ack, flags, window), options, payload)
 			for _, frame := range append(toClient[:len(toClient):len(toClient)], toServer...) {
 				if !segmentOf(frame).Sound() {
 					t.Fatalf("%x is unsound", frame)

@@ -3,17 +3,18 @@ package mrtcp
 import (
 	"encoding/binary"
 
-	"refrain/internal/edge"
+	"refrain/internal/tcp"
 )
 
 var be = binary.BigEndian
 
 // The options are experiments under RFC 6994. docs/protocol.md draws them.
 const (
-	kindDown, kindUp = 253, 254 // DATA goes to the client; ACK and STATE go to the server
+	kindDown, kindUp = 253, 254 // DATA and TERMS go to the client; ACK, STATE and QUERY go to the server
 	experiment       = 0x4d52
 
 	dataSize, ackSize, stateSize = 20, 20, 10
+	querySize, termsSize         = 4, 8
 	maxOptions                   = 40
 
 	// Offsets have 26 bits, so longer content has a label for each part.
@@ -99,6 +100,27 @@ func readState(option []byte) stateOption {
 	return stateOption{ahead: word >> 8, mss: word & 0xff * mssUnit, window: be.Uint16(option[8:])}
 }
 
+// appendQuery asks the sender for TERMS.
+func appendQuery(dst []byte) []byte {
+	return be.AppendUint16(append(dst, kindUp, querySize), experiment)
+}
+
+// termsOption is what the handshake has agreed.
+type termsOption struct {
+	scale uint8
+	sack  bool
+	mss   int64
+}
+
+func (t termsOption) appendTo(dst []byte) []byte {
+	dst = be.AppendUint16(append(dst, kindDown, termsSize), experiment)
+	return be.AppendUint16(append(dst, t.scale, byte(bit(t.sack))), uint16(t.mss))
+}
+
+func readTerms(option []byte) termsOption {
+	return termsOption{scale: option[4], sack: option[5]&1 != 0, mss: int64(be.Uint16(option[6:]))}
+}
+
 func bit(set bool) int64 {
 	if set {
 		return 1
@@ -107,10 +129,10 @@ func bit(set bool) int64 {
 }
 
 // marks are the places of a segment's options in its frame. Those that it lacks are nil.
-type marks struct{ data, ack, state, time []byte }
+type marks struct{ data, ack, state, query, terms, time []byte }
 
-func marksOf(s *edge.Segment) (m marks) {
-	for option, rest := edge.NextOption(s.OptionBytes()); option != nil; option, rest = edge.NextOption(rest) {
+func marksOf(s *tcp.Segment) (m marks) {
+	for option, rest := tcp.NextOption(s.OptionBytes()); option != nil; option, rest = tcp.NextOption(rest) {
 		switch kind, size := option[0], len(option); {
 		case kind == kindTime && size == timeSize:
 			m.time = option
@@ -121,6 +143,10 @@ func marksOf(s *edge.Segment) (m marks) {
 			m.ack = option
 		case kind == kindUp && size == stateSize:
 			m.state = option
+		case kind == kindUp && size == querySize:
+			m.query = option
+		case kind == kindDown && size == termsSize:
+			m.terms = option
 		}
 	}
 	return m

@@ -1,9 +1,10 @@
 package mrtcp
 
 import (
+	"net/netip"
 	"time"
 
-	"refrain/internal/edge"
+	"refrain/internal/tcp"
 )
 
 // A router keeps the labelled bytes that come from the WAN, and sends them again to the LAN's clients.
@@ -11,14 +12,12 @@ type router struct {
 	*common
 	store   *store
 	conns   conns[viewer, *viewer] // none if it is stateless
-	hungry  worklist[viewer]
 	payload [maxPayload]byte
 }
 
 // A viewer is a connection as a stateful router sees it. Its server.next is the end of what the client has been sent.
 type viewer struct {
 	conn
-	listed bool
 	feeding
 }
 
@@ -32,11 +31,14 @@ type feeding struct {
 	ripe    int64 // the end of what they have left to this router
 	fed     int64 // the end of what it has sent in their place
 
-	near, far  window // for its own segments, and for theirs
-	helped     bool   // routers have sent bytes, so the server's own window is no guide
-	duplicates int
-	losing     bool
-	recoverAt  int64
+	lacksTerms bool // it has joined in mid-flight, and only stores so far
+	termsAsked int
+
+	near   tcp.Sender // of all that the client has been sent
+	far    tcp.Window // for what comes from upstream
+	wan    tcp.RoundTrip
+	helped bool // routers have sent bytes, so the server's own window is no guide
+	losing bool // and only the server can make up for it
 
 	answered bool // it has sent bytes that they have not been told of
 	toldAck  int64
@@ -46,18 +48,27 @@ type feeding struct {
 func newRouter(c *common) *router {
 	flows := c.config.Flows
 	n := &router{common: c, store: newStore(c.config.Memory)}
-	n.conns.Table = edge.NewTable[connKey, viewer](flows)
-	n.hungry = worklist[viewer]{make([]*viewer, 0, flows), func(c *viewer) *bool { return &c.listed }}
+	n.conns.Table = tcp.NewTable[tcp.Key, viewer](flows)
+	n.conns.canSpare = func(*viewer) bool { return true }
 	return n
 }
 
 func (n *router) stateless() bool { return n.config.Flows == 0 }
 
-// forget leaves a connection to its hosts and the other nodes.
-func (n *router) forget(key connKey) {
-	if c := n.conns.Find(key); c != nil {
+// ignore leaves a connection, if there is one, to its hosts and the other nodes.
+func (n *router) ignore(c *viewer) {
+	if c != nil {
 		c.phase = reset
-		n.conns.Remove(key)
+		n.conns.heard(n.now, &c.conn)
+	}
+}
+
+// distrust is for a host on the LAN that speaks in a server's name, since a gateway may send that back.
+func (n *router) distrust(s *segment) {
+	if s.data != nil && !n.sendsFor(s.From) {
+		n.ignore(n.conns.open(s.DestinationKey(), n.common))
+	} else {
+		n.ignore(n.conns.Find(s.DestinationKey()))
 	}
 }
 
@@ -67,17 +78,21 @@ func (n *router) fromLAN(s *segment) (passes bool) {
 		n.answer(s)
 		return true
 	}
-	n.forget(keyToClient(s)) // a host here speaks in a server's name, and a gateway may send that back
-	if s.has(edge.SYN) {
+	n.distrust(s)
+	if s.Has(tcp.SYN) {
 		n.hearSYN(s)
 		return true
 	}
-	c := n.conns.Find(keyToServer(s))
+	c := n.conns.Find(s.SourceKey())
+	if c != nil && c.phase == joining {
+		n.confirm(c, s)
+	}
 	switch {
 	case c == nil || c.phase != established:
 		return true
-	case s.has(edge.RST):
+	case s.Has(tcp.RST):
 		c.hearReset(s)
+		n.conns.heard(n.now, &c.conn)
 		return true
 	case !c.believes(s, c.server.next+partSize): // routers downstream may be ahead
 		return true
@@ -87,11 +102,11 @@ func (n *router) fromLAN(s *segment) (passes bool) {
 }
 
 func (n *router) hearSYN(s *segment) {
-	if s.has(edge.ACK) || !suits(s) || n.exempt(s.From, s.To) {
+	if s.Has(tcp.ACK) || !suits(s) || n.exempt(s.From, s.To) {
 		return
 	}
-	if c := n.conns.open(keyToServer(s), n.now); c != nil {
-		c.hearCall(s)
+	if c := n.conns.open(s.SourceKey(), n.common); c != nil {
+		c.hearCall(s, n.now)
 	} else {
 		n.counters.Unwatched++
 	}
@@ -102,15 +117,25 @@ func (n *router) hearSYNACK(c *viewer, s *segment) {
 	switch {
 	case !ok || !first:
 	case s.data == nil || !suits(s):
-		n.forget(keyToClient(s))
+		n.conns.Remove(c.id)
 	default:
-		c.conn = agree(c.call, s, n.now)
-		c.feeding = feeding{content: content{server: endpointOf(s.From), vlans: s.VLANs}}
-		c.near = newWindow(initialSegments*c.mss, maxNear)
-		c.far = c.firstFar()
-		word, mask := n.serverBit(s.From)
-		word.Or(mask)
+		c.agree(s)
+		n.follow(c, s.From, s.VLANs)
+		c.wan.Seed(n.now - c.call.at)
+		c.toldAt = n.now
+		n.noteOffer(s)
 	}
+}
+
+func (n *router) follow(c *viewer, server netip.AddrPort, vlans uint32) {
+	c.feeding = feeding{content: content{server: endpointOf(server), vlans: vlans}, toldAt: -tcp.Never}
+	c.startWindows()
+}
+
+// noteOffer has the workers pass on all that goes to a segment's source.
+func (n *router) noteOffer(s *segment) {
+	word, mask := n.serverBit(s.From)
+	word.Or(mask)
 }
 
 func (c *viewer) contentOf(label uint64) content {
@@ -125,22 +150,21 @@ func (n *router) fromServer(s *segment) (passes bool) {
 		}
 		return true
 	}
-	c := n.conns.Find(keyToClient(s))
+	c := n.conns.Find(s.DestinationKey())
 	switch {
-	case c == nil:
-		return true
-	case s.has(edge.SYN):
+	case c != nil && s.Has(tcp.SYN):
 		n.hearSYNACK(c, s)
+		return true
+	case c == nil || c.phase < established:
+		n.join(s)
 		return true
 	case c.phase != established:
 		return true
 	}
 	if !c.believesServer(s) || n.receive(c, s) {
-		n.lan.pass(s.frame)
+		n.lan.pass(s.Frame)
 	}
-	if n.feed(c) {
-		n.hungry.add(c)
-	}
+	n.feed(c)
 	return false
 }
 
@@ -162,22 +186,26 @@ func (c *viewer) believesServer(s *segment) bool {
 		end += d.promised
 	}
 	unacked := c.client.next - c.client.position(s.Ack)
-	return c.acked <= end && start <= c.room && (s.has(edge.RST) || 0 <= unacked && unacked < clientReach) && s.Sound()
+	plausible := s.Has(tcp.RST) || 0 <= unacked && unacked < clientReach && !c.client.refuses(s)
+	return c.acked <= end && start <= c.room && plausible && s.Sound()
 }
 
 // receive takes a server's segment that is believed, and reports whether the client is to have it now.
 func (n *router) receive(c *viewer, s *segment) (passes bool) {
-	if s.has(edge.RST) {
-		c.phase = reset
+	if s.Has(tcp.RST) {
+		n.ignore(c)
 		return true
 	}
-	c.server.hear(s)
+	c.server.hear(s, &c.client)
+	if s.terms != nil && c.lacksTerms {
+		n.takeTerms(c, readTerms(s.terms))
+	}
 	start := c.server.position(s.Seq)
 	end := start + s.length()
 	behind := c.server.next < c.ripe && c.server.next < start
 	if d, ok := s.labelled(); ok {
 		if !n.keep(c.contentOf(d.label), d, s.Payload) {
-			c.phase = reset
+			n.ignore(c)
 			return true
 		}
 		c.learn(run{span: span{start, end + d.promised}, label: d.label, offset: d.offset})
@@ -188,17 +216,19 @@ func (n *router) receive(c *viewer, s *segment) (passes bool) {
 		case d.length == 0:
 			c.ripe = max(c.ripe, end+d.promised)
 			return false
-		case early && !s.has(edge.FIN): // the client would take it for a sign of loss
+		case early && !s.Has(tcp.FIN): // the client would take it for a sign of loss
 			c.ripe = max(c.ripe, end)
 			return false
 		case d.cached && s.time != nil && s.Time != c.server.time: // a stateless router knows only an old one
 			be.PutUint32(s.time[2:], c.server.time)
-			setChecksums(s.frame)
+			s.Rewrite(s.Header)
 		}
 		c.labelled += uint64(d.length)
 	}
 	if !behind && !s.bare() {
-		c.server.next = max(c.server.next, end+bit(s.has(edge.FIN)))
+		end += bit(s.Has(tcp.FIN))
+		c.server.next = max(c.server.next, end)
+		c.near.Sent(n.now, s.Seq, int(end-start))
 	}
 	return true
 }
@@ -217,11 +247,4 @@ func (c *viewer) learn(told run) {
 		c.granted = min(told.start+c.grant(), told.end)
 		c.asked = max(c.asked, c.granted)
 	}
-}
-
-func (n *router) step(sweeps bool) {
-	if sweeps {
-		n.conns.sweep(n.now, sweepSize)
-	}
-	n.hungry.serve(n.feed)
 }

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"testing"
 
-	"refrain/internal/edge"
+	"refrain/internal/tcp"
 )
 
 func TestARouterKeepsToTheWindowAndThePromise(t *testing.T) {
@@ -13,20 +13,20 @@ func TestARouterKeepsToTheWindowAndThePromise(t *testing.T) {
 	r.open()
 	r.deliver(50_000, 50_000)
 	r.open()
-	r.send(false, control{1, 1, edge.ACK, 125}, timeOptions, nil)
+	r.send(false, header(1, 1, tcp.ACK, 125), timeOptions, nil)
 	r.deliver(13_000, 30_001)
 	for _, step := range []struct {
 		ack    uint32
 		window uint16
 		end    uint32
 	}{{13_001, 20, 13_001 + 1428}, {14_429, 1, 14_429 + 128}, {14_557, 1000, 30_002}} {
-		toClient, _ := r.send(false, control{1, step.ack, edge.ACK, step.window}, timeOptions, nil)
+		toClient, _ := r.send(false, header(1, step.ack, tcp.ACK, step.window), timeOptions, nil)
 		last := segmentOf(toClient[len(toClient)-1])
 		if end := last.End(); end > step.end || step.window != 1000 && end != step.end || !bytes.HasSuffix(content50k[:end-1], last.Payload) {
 			t.Errorf("after an ACK of %d, the client has been sent up to %d, not %d", step.ack, end, step.end)
 		}
 	}
-	r.send(false, control{1, 25_000, edge.ACK, 1000}, timeOptions, nil)
+	r.send(false, header(1, 25_000, tcp.ACK, 1000), timeOptions, nil)
 	if served := r.Counters().ServedBytes; served != 17_001 {
 		t.Errorf("%d bytes have been served", served)
 	}
@@ -38,16 +38,16 @@ func TestARouterStoresOnlyFromTheServerOfAHandshake(t *testing.T) {
 		"no offer of labels": func(r *rig) {
 			r.open()
 			r.port++
-			r.send(false, control{0, 0, edge.SYN, 60000}, synOptions, nil)
-			r.send(true, control{0, 1, edge.SYN | edge.ACK, 60000}, synOptions, nil)
+			r.send(false, header(0, 0, tcp.SYN, 60000), synOptions, nil)
+			r.send(true, header(0, 1, tcp.SYN|tcp.ACK, 60000), synOptions, nil)
 		},
 		"an answer to another call": func(r *rig) {
-			r.send(false, control{99, 0, edge.SYN, 60000}, synOptions, nil)
-			r.send(true, control{0, 1, edge.SYN | edge.ACK, 60000}, labelledSYNACK, nil)
+			r.send(false, header(99, 0, tcp.SYN, 60000), synOptions, nil)
+			r.send(true, header(0, 1, tcp.SYN|tcp.ACK, 60000), labelledSYNACK, nil)
 		},
 		"outside the window": func(r *rig) {
-			r.send(false, control{0, 0, edge.SYN, 60000}, synOptions, nil)
-			r.send(true, control{1 << 20, 1, edge.SYN | edge.ACK, 60000}, labelledSYNACK, nil)
+			r.send(false, header(0, 0, tcp.SYN, 60000), synOptions, nil)
+			r.send(true, header(1<<20, 1, tcp.SYN|tcp.ACK, 60000), labelledSYNACK, nil)
 		},
 		"from the LAN": func(r *rig) { r.open(); r.serverOnLAN = true },
 		"after a host on the LAN has posed as the server": func(r *rig) {
@@ -71,7 +71,7 @@ func TestARouterStoresOnlyFromTheServerOfAHandshake(t *testing.T) {
 func TestASegmentThatWasCutUpIsNotStored(t *testing.T) {
 	r := newRig(2, false)
 	r.open()
-	r.send(true, control{501, 1, edge.ACK, 500}, dataOption{label: 7, length: 1000}.appendTo(nil), content50k[:500])
+	r.send(true, header(501, 1, tcp.ACK, 500), dataOption{label: 7, length: 1000}.appendTo(nil), content50k[:500])
 	if stored := r.Counters().StoredBytes; stored > 0 {
 		t.Errorf("%d bytes are stored", stored)
 	}
@@ -81,10 +81,10 @@ func TestAStatelessRouterAnswersOnlyMarkedACKs(t *testing.T) {
 	r := newRig(0, false)
 	r.deliver(3000, 50_000)
 	ask := ackOption{label: 7, next: 1000, credit: 5000}.appendTo(appendTime(nil, 5, 6))
-	if toClient, _ := r.send(false, control{1, 1, edge.ACK, 1000}, ask, nil); len(toClient) > 0 {
+	if toClient, _ := r.send(false, header(1, 1, tcp.ACK, 1000), ask, nil); len(toClient) > 0 {
 		t.Error("an ACK without STATE is answered")
 	}
-	toClient, toServer := r.send(false, control{1, 1, edge.ACK, 1000}, stateOption{1000, 500, 1424}.appendTo(ask), nil)
+	toClient, toServer := r.send(false, header(1, 1, tcp.ACK, 1000), stateOption{1000, 500, 1424}.appendTo(ask), nil)
 	left, last := readAck(segmentOf(toServer[0]).ack), segmentOf(toClient[1])
 	if left != (ackOption{label: 7, next: 3000, credit: 3000, answered: true}) || last.End() != 3001 || last.Time != 6 || !last.Sound() {
 		t.Errorf("the client is sent up to %d, and the server %+v", last.End(), left)
@@ -94,9 +94,9 @@ func TestAStatelessRouterAnswersOnlyMarkedACKs(t *testing.T) {
 func TestAStatelessRouterSendsNothingOfALabelThatHasLied(t *testing.T) {
 	r := newRig(0, false)
 	r.deliver(3000, 50_000)
-	r.send(true, control{1, 1, edge.ACK, 500}, dataOption{label: 7, length: 5}.appendTo(nil), []byte("other"))
+	r.send(true, header(1, 1, tcp.ACK, 500), dataOption{label: 7, length: 5}.appendTo(nil), []byte("other"))
 	ask := stateOption{1000, 500, 1424}.appendTo(ackOption{label: 7, next: 1000, credit: 5000}.appendTo(nil))
-	if toClient, _ := r.send(false, control{1, 1, edge.ACK, 1000}, ask, nil); len(toClient) > 0 {
+	if toClient, _ := r.send(false, header(1, 1, tcp.ACK, 1000), ask, nil); len(toClient) > 0 {
 		t.Error("it sends the old bytes")
 	}
 }
@@ -109,7 +109,7 @@ func TestARouterAssumesNothingBetweenTwoRunsOfALabel(t *testing.T) {
 	// The server's bytes from 1000 to 2000 are for this client alone, and are lost.
 	for _, offset := range []int64{0, 2000} {
 		stub := dataOption{label: 7, offset: offset, promised: 1000}
-		r.send(true, control{uint32(1 + offset), 1, edge.ACK, 500}, stub.appendTo(nil), nil)
+		r.send(true, header(uint32(1+offset), 1, tcp.ACK, 500), stub.appendTo(nil), nil)
 	}
 	if served := r.Counters().ServedBytes; served != 1000 {
 		t.Errorf("%d bytes have been served", served)

@@ -6,8 +6,8 @@ import (
 	"hash"
 	"time"
 
-	"refrain/internal/edge"
 	"refrain/internal/packet"
+	"refrain/internal/tcp"
 )
 
 const senderConns = 4096
@@ -16,7 +16,6 @@ const senderConns = 4096
 type sender struct {
 	*common
 	conns   conns[origin, *origin]
-	later   worklist[origin]
 	crossed [1024]crossing
 
 	mac     hash.Hash
@@ -26,7 +25,6 @@ type sender struct {
 // An origin is a connection as the sender sees it.
 type origin struct {
 	conn
-	listed bool
 	course
 }
 
@@ -57,8 +55,8 @@ type course struct {
 
 func newSender(c *common) *sender {
 	n := &sender{common: c, mac: hmac.New(sha256.New, c.config.Secret[:])}
-	n.conns.Table = edge.NewTable[connKey, origin](senderConns)
-	n.later = worklist[origin]{make([]*origin, 0, senderConns), func(c *origin) *bool { return &c.listed }}
+	n.conns.Table = tcp.NewTable[tcp.Key, origin](senderConns)
+	n.conns.canSpare = func(c *origin) bool { return c.closed() || c.acked <= c.server.next && !c.holdsFIN }
 	n.labelOf(endpoint{}, digest{}) // the first use allocates
 	return n
 }
@@ -75,7 +73,7 @@ func (n *sender) hearSYN(s *segment) {
 	if !suits(s) || n.exempt(s.From, s.To) {
 		return
 	}
-	c := n.conns.open(keyToServer(s), n.now)
+	c := n.conns.open(s.SourceKey(), n.common)
 	if c == nil {
 		n.counters.Unwatched++
 		return
@@ -83,14 +81,12 @@ func (n *sender) hearSYN(s *segment) {
 	if c.phase == calling {
 		c.adopted = false
 	}
-	const tags = 8
-	headers, network := s.Headers()
-	fits := n.config.MaxFrame - tags - packet.EthernetSize - (len(headers) - network)
-	s.MSS = uint16(max(min(int(s.MSS), fits, maxPayload+dataSize+paddedTimeSize), leastMSS))
-	c.hearCall(s)
+	path := tcp.PathOf(&s.Segment)
+	s.MSS = uint16(max(min(int(s.MSS), path.FitFrame(n.config.MaxFrame), maxPayload+dataSize+tcp.TimeSize), leastMSS))
+	c.hearCall(s, n.now)
 	var layout packet.Layout
-	layout.Parse(s.frame)
-	layout.ClampMSS(s.frame, len(headers)+int(s.MSS)-dataSize)
+	layout.Parse(s.Frame)
+	layout.ClampMSS(s.Frame, path.Size()+int(s.MSS)-dataSize)
 }
 
 // hearSYNACK adds an empty DATA option, which tells the routers that labels may follow.
@@ -98,28 +94,26 @@ func (n *sender) hearSYNACK(c *origin, s *segment) (passes bool) {
 	ok, first := c.answers(s)
 	options := dataOption{}.appendTo(s.packOptions(n.options[:0]))
 	if !ok || !suits(s) || s.data != nil || len(options) > maxOptions {
-		n.conns.Remove(keyToClient(s))
-		c.phase = reset
+		n.conns.Remove(c.id)
 		return true
 	}
 	if first {
-		c.conn = agree(c.call, s, n.now)
+		c.agree(s)
 		c.course = course{toldRoom: c.room}
 	}
 	c.freshAt = n.now
-	h := headerOf(s)
-	n.link.send(&h, s.control(), options, nil)
+	n.link.resend(s, s.Header, options, nil)
 	return false
 }
 
-func (n *sender) narrow(key connKey) {
+func (n *sender) narrow(key tcp.Key) {
 	if c := n.conns.Find(key); c != nil {
 		c.narrow, c.steered = true, false
 	}
 }
 
 // doubt is for a client's segment that the server may read, and the node does not.
-func (n *sender) doubt(key connKey) {
+func (n *sender) doubt(key tcp.Key) {
 	if c := n.conns.Find(key); c != nil {
 		c.exchange.stopped = true
 	}
@@ -127,20 +121,23 @@ func (n *sender) doubt(key connKey) {
 
 // fromServer reports whether the segment passes as it is.
 func (n *sender) fromServer(s *segment) (passes bool) {
-	c := n.conns.Find(keyToClient(s))
+	c := n.conns.Find(s.DestinationKey())
 	switch {
 	case c == nil:
 		return true
-	case s.has(edge.SYN):
-		return !s.has(edge.ACK) || n.hearSYNACK(c, s)
+	case s.Has(tcp.SYN):
+		return !s.Has(tcp.ACK) || n.hearSYNACK(c, s)
 	case c.phase == reset || c.phase == calling && !c.adopted || !s.Sound():
 		return true
-	case s.has(edge.RST):
+	case c.client.refuses(s) && !s.Has(tcp.RST):
+		return true
+	case s.Has(tcp.RST):
 		c.phase = reset
-		control := s.control()
-		control.seq = c.server.seq(max(c.server.position(s.Seq), c.acked)) // the client may be ahead
-		s.rewrite(control)
-		n.link.pass(s.frame)
+		n.conns.heard(n.now, &c.conn)
+		h := s.Header
+		h.Seq = c.server.seq(max(c.server.position(s.Seq), c.acked)) // the client may be ahead
+		s.Rewrite(h)
+		n.link.pass(s.Frame)
 		return false
 	case c.phase == calling:
 		c.resume(s, n.now)
@@ -152,13 +149,13 @@ func (n *sender) fromServer(s *segment) (passes bool) {
 		if c.server.position(s.Seq) < c.server.next {
 			c.toldAck = -endless // it probes, so the client's answer must get through
 		}
-		c.server.hear(s)
-		n.link.pass(s.frame)
+		c.server.hear(s, &c.client)
+		n.link.pass(s.Frame)
 		return false
 	}
 	n.findBodies(c, s)
 	n.forward(c, s)
-	n.later.add(c)
+	n.conns.Wake(c.id)
 	n.resetIfCutShort(c)
 	return false
 }
@@ -166,7 +163,7 @@ func (n *sender) fromServer(s *segment) (passes bool) {
 // resetIfCutShort ends a connection whose server has closed behind its client, which would never see that FIN.
 func (n *sender) resetIfCutShort(c *origin) {
 	if c.server.ended && c.acked > c.server.next {
-		n.link.send(&c.server.header, control{seq: c.server.seq(c.acked), flags: edge.RST}, nil, nil)
+		n.link.send(&c.server.path, tcp.Header{Seq: c.server.seq(c.acked), Flags: tcp.RST}, nil, nil)
 	}
 }
 
@@ -185,25 +182,15 @@ func (n *sender) findBodies(c *origin, s *segment) {
 	}
 }
 
-func (n *sender) step(sweeps bool) (due time.Duration) {
-	if sweeps {
-		n.conns.sweep(n.now, sweepSize)
+// serve does what has been put off to the end of a batch, or until its time.
+func (n *sender) serve(c *origin) {
+	n.catchUp(c)
+	if c.stubDue && n.now >= c.stubAt {
+		n.sendStub(c)
 	}
-	due = never
-	n.later.serve(func(c *origin) bool {
-		if c.phase != established {
-			return false
-		}
-		n.catchUp(c)
-		if c.stubDue && n.now >= c.stubAt {
-			n.sendStub(c)
-		}
-		_, next := c.ceiling(n.now)
-		if c.stubDue {
-			next = min(next, c.stubAt)
-		}
-		due = min(due, next)
-		return next != never
-	})
-	return due
+	_, next := c.ceiling(n.now)
+	if c.stubDue {
+		next = min(next, c.stubAt)
+	}
+	n.conns.WakeBy(c.id, next)
 }

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"refrain/internal/edge"
 	"refrain/internal/packet"
+	"refrain/internal/tcp"
 )
 
 var getA, response = []byte(plainGet), fmt.Appendf(nil, "HTTP/1.1 200 OK\r\nETag: \"1\"\r\nContent-Length: 50000\r\n\r\n")
@@ -16,15 +16,15 @@ var getA, response = []byte(plainGet), fmt.Appendf(nil, "HTTP/1.1 200 OK\r\nETag
 // respond has the server start a labelled body, and returns the numbers that the client and the server go on with.
 func (r *rig) respond() (clientSeq, serverSeq uint32) {
 	r.open()
-	r.send(false, control{1, 1, edge.ACK, 1000}, timeOptions, getA)
+	r.send(false, header(1, 1, tcp.ACK, 1000), timeOptions, getA)
 	clientSeq = uint32(1 + len(getA))
-	r.send(true, control{1, clientSeq, edge.ACK, 500}, timeOptions, response)
+	r.send(true, header(1, clientSeq, tcp.ACK, 500), timeOptions, response)
 	return clientSeq, uint32(1 + len(response))
 }
 
 func TestDATAFitsBesideTimestampsAndSACK(t *testing.T) {
 	r := newRig(0, true)
-	if _, toServer := r.send(false, control{0, 0, edge.SYN, 60000}, synOptions, nil); segmentOf(toServer[0]).MSS != 1440 {
+	if _, toServer := r.send(false, header(0, 0, tcp.SYN, 60000), synOptions, nil); segmentOf(toServer[0]).MSS != 1440 {
 		t.Error("the server is not told to leave room")
 	}
 	ack, seq := r.respond()
@@ -32,7 +32,7 @@ func TestDATAFitsBesideTimestampsAndSACK(t *testing.T) {
 		options      []byte
 		size, frames int
 	}{{timeOptions, 1428, 1}, {sackOptions, 1416, 1}, {timeOptions, 1448, 2}} {
-		toClient, _ := r.send(true, control{seq, ack, edge.ACK, 500}, c.options, content50k[:c.size])
+		toClient, _ := r.send(true, header(seq, ack, tcp.ACK, 500), c.options, content50k[:c.size])
 		seq += uint32(c.size)
 		s := segmentOf(toClient[len(toClient)-1])
 		if _, ok := s.labelled(); !ok || len(toClient) != c.frames || s.End() != seq || !s.Timed || len(s.packOptions(nil)) < len(c.options)-4+dataSize {
@@ -44,17 +44,17 @@ func TestDATAFitsBesideTimestampsAndSACK(t *testing.T) {
 func TestTheServerCatchesUpBeforeItHearsOfTheClose(t *testing.T) {
 	r := newRig(0, true)
 	ack, seq := r.respond()
-	_, toServer := r.send(false, control{ack, seq + 50_000, edge.ACK | edge.FIN, 1000}, timeOptions, nil)
+	_, toServer := r.send(false, header(ack, seq+50_000, tcp.ACK|tcp.FIN, 1000), timeOptions, nil)
 	for sent := uint32(0); ; sent += 1000 {
 		s := segmentOf(toServer[0])
-		if s.Ack != seq+sent || s.Seq != ack || s.has(edge.FIN) != (sent == 50_000) || !s.Sound() {
-			t.Fatalf("after %d bytes the server hears %+v", sent, s.control())
+		if s.Ack != seq+sent || s.Seq != ack || s.Has(tcp.FIN) != (sent == 50_000) || !s.Sound() {
+			t.Fatalf("after %d bytes the server hears %+v", sent, s.Header)
 		}
 		if sent == 50_000 {
 			return
 		}
 		var toClient [][]byte
-		if toClient, toServer = r.send(true, control{seq + sent, ack, edge.ACK, 500}, timeOptions, content50k[:1000]); len(toClient) > 0 {
+		if toClient, toServer = r.send(true, header(seq+sent, ack, tcp.ACK, 500), timeOptions, content50k[:1000]); len(toClient) > 0 {
 			t.Fatal("bytes that the client has cross the link")
 		}
 	}
@@ -63,9 +63,9 @@ func TestTheServerCatchesUpBeforeItHearsOfTheClose(t *testing.T) {
 func TestANarrowPathEndsLabelling(t *testing.T) {
 	r := newRig(0, true)
 	ack, seq := r.respond()
-	toClient, _ := r.send(true, control{seq, ack, edge.ACK, 500}, timeOptions, content50k[:1428])
+	toClient, _ := r.send(true, header(seq, ack, tcp.ACK, 500), timeOptions, content50k[:1428])
 	r.offer(false, tooBigFor(toClient[0]))
-	if toClient, _ = r.send(true, control{seq, ack, edge.ACK, 500}, timeOptions, content50k[:1300]); segmentOf(toClient[0]).data != nil {
+	if toClient, _ = r.send(true, header(seq, ack, tcp.ACK, 500), timeOptions, content50k[:1300]); segmentOf(toClient[0]).data != nil {
 		t.Error("a segment that fits the path is made longer")
 	}
 }
@@ -80,7 +80,7 @@ func tooBigFor(frame []byte) []byte {
 func TestMarksAreChecked(t *testing.T) {
 	r := newRig(0, true)
 	r.open()
-	r.send(true, control{1, 1, edge.ACK, 500}, timeOptions, content50k[:10])
+	r.send(true, header(1, 1, tcp.ACK, 500), timeOptions, content50k[:10])
 	to := netip.AddrPortFrom(client.Addr(), r.port)
 	for _, c := range []struct {
 		mark            Mark
@@ -99,7 +99,7 @@ func TestMarksAreChecked(t *testing.T) {
 			t.Errorf("%+v: %v, %v", c.mark, labelled, err)
 		}
 	}
-	toClient, _ := r.send(true, control{11, 1, edge.ACK, 500}, timeOptions, content50k[:200])
+	toClient, _ := r.send(true, header(11, 1, tcp.ACK, 500), timeOptions, content50k[:200])
 	var lengths []int64
 	for _, frame := range toClient {
 		d, _ := segmentOf(frame).labelled()
@@ -114,25 +114,25 @@ func TestAnAdoptedConnectionIsAcknowledgedOnlyAsTheClientHas(t *testing.T) {
 	r := newRig(0, true)
 	r.now = time.Hour
 	marked := ackOption{label: 7}.appendTo(bytes.Clone(timeOptions))
-	r.send(false, control{1, 5000, edge.ACK, 1000}, marked, nil)
-	if _, toServer := r.send(true, control{9000, 1, edge.ACK, 500}, timeOptions, content50k[:1000]); len(toServer) > 0 {
-		t.Errorf("the server hears %+v", segmentOf(toServer[0]).control())
+	r.send(false, header(1, 5000, tcp.ACK, 1000), marked, nil)
+	if _, toServer := r.send(true, header(9000, 1, tcp.ACK, 500), timeOptions, content50k[:1000]); len(toServer) > 0 {
+		t.Errorf("the server hears %+v", segmentOf(toServer[0]).Header)
 	}
-	if toClient, _ := r.send(true, control{5000, 1, edge.ACK, 500}, timeOptions, content50k[:1000]); len(toClient) != 1 {
+	if toClient, _ := r.send(true, header(5000, 1, tcp.ACK, 500), timeOptions, content50k[:1000]); len(toClient) != 1 {
 		t.Error("what the client lacks is not resent")
 	}
-	if _, toServer := r.send(false, control{1, 20_000, edge.ACK, 1000}, marked, nil); segmentOf(toServer[0]).Ack != 10_000 {
-		t.Errorf("the server hears %+v", segmentOf(toServer[0]).control())
+	if _, toServer := r.send(false, header(1, 20_000, tcp.ACK, 1000), marked, nil); segmentOf(toServer[0]).Ack != 10_000 {
+		t.Errorf("the server hears %+v", segmentOf(toServer[0]).Header)
 	}
 }
 
 func TestAnEntryKeepsNothingOfItsLastConnection(t *testing.T) {
 	r := newRig(0, true)
-	r.send(false, control{1, 1, edge.ACK, 1000}, ackOption{}.appendTo(nil), nil)
+	r.send(false, header(1, 1, tcp.ACK, 1000), ackOption{}.appendTo(nil), nil)
 	r.now += time.Minute
 	r.Step(r.now)
-	r.send(false, control{0, 0, edge.SYN, 60000}, synOptions, nil)
-	if toClient, toServer := r.send(true, control{7, 7, edge.ACK, 500}, nil, content50k[:1]); len(toClient) != 1 || len(toServer) > 0 {
+	r.send(false, header(0, 0, tcp.SYN, 60000), synOptions, nil)
+	if toClient, toServer := r.send(true, header(7, 7, tcp.ACK, 500), nil, content50k[:1]); len(toClient) != 1 || len(toServer) > 0 {
 		t.Error("a segment of an older connection has not simply passed")
 	}
 }
@@ -140,20 +140,20 @@ func TestAnEntryKeepsNothingOfItsLastConnection(t *testing.T) {
 func TestOnlyTheClientAnswersAKeepalive(t *testing.T) {
 	r := newRig(0, true)
 	ack, seq := r.respond()
-	r.send(false, control{ack, seq, edge.ACK, 1000}, timeOptions, nil)
-	if toClient, toServer := r.send(true, control{seq - 1, ack, edge.ACK, 500}, timeOptions, nil); len(toClient) != 1 || len(toServer) > 0 {
+	r.send(false, header(ack, seq, tcp.ACK, 1000), timeOptions, nil)
+	if toClient, toServer := r.send(true, header(seq-1, ack, tcp.ACK, 500), timeOptions, nil); len(toClient) != 1 || len(toServer) > 0 {
 		t.Error("the node has answered")
 	}
 }
 
 func TestAClientThatIsAheadHearsOfAnAbort(t *testing.T) {
-	for _, flag := range []uint8{edge.FIN, edge.RST} {
+	for _, flag := range []uint8{tcp.FIN, tcp.RST} {
 		r := newRig(0, true)
 		ack, seq := r.respond()
-		r.send(false, control{ack, seq + 20_000, edge.ACK, 1000}, timeOptions, nil)
-		toClient, _ := r.send(true, control{seq, ack, edge.ACK | flag, 500}, timeOptions, nil)
-		if s := segmentOf(toClient[len(toClient)-1]); !s.has(edge.RST) || s.Seq != seq+20_000 {
-			t.Errorf("after flag %d the client hears %+v", flag, s.control())
+		r.send(false, header(ack, seq+20_000, tcp.ACK, 1000), timeOptions, nil)
+		toClient, _ := r.send(true, header(seq, ack, tcp.ACK|flag, 500), timeOptions, nil)
+		if s := segmentOf(toClient[len(toClient)-1]); !s.Has(tcp.RST) || s.Seq != seq+20_000 {
+			t.Errorf("after flag %d the client hears %+v", flag, s.Header)
 		}
 	}
 }
@@ -161,9 +161,9 @@ func TestAClientThatIsAheadHearsOfAnAbort(t *testing.T) {
 func TestARequestThatTheNodeCannotReadEndsLabelling(t *testing.T) {
 	r := newRig(0, true)
 	r.open()
-	r.send(false, control{1, 1, edge.ACK | edge.URG, 1000}, timeOptions, getA)
-	r.send(false, control{1, 1, edge.ACK, 1000}, timeOptions, getA)
-	r.send(true, control{1, uint32(1 + len(getA)), edge.ACK, 500}, timeOptions, response)
+	r.send(false, header(1, 1, tcp.ACK|tcp.URG, 1000), timeOptions, getA)
+	r.send(false, header(1, 1, tcp.ACK, 1000), timeOptions, getA)
+	r.send(true, header(1, uint32(1+len(getA)), tcp.ACK, 500), timeOptions, response)
 	if r.Counters().Labels > 0 {
 		t.Error("the response is labelled")
 	}
@@ -172,11 +172,11 @@ func TestARequestThatTheNodeCannotReadEndsLabelling(t *testing.T) {
 func TestAnAdoptedServerIsTriedAtBothOfItsPossiblePlaces(t *testing.T) {
 	r := newRig(0, true)
 	marked := ackOption{label: 7}.appendTo(bytes.Clone(timeOptions))
-	r.send(false, control{1, 20_000, edge.ACK, 1000}, marked, nil)
+	r.send(false, header(1, 20_000, tcp.ACK, 1000), marked, nil)
 	for _, want := range []uint32{9000, 9001, 9000} {
-		r.send(true, control{9000, 1, edge.ACK, 500}, timeOptions, nil)
-		if _, toServer := r.send(false, control{1, 20_000, edge.ACK, 1000}, marked, nil); segmentOf(toServer[0]).Ack != want {
-			t.Errorf("the server hears %+v, not %d", segmentOf(toServer[0]).control(), want)
+		r.send(true, header(9000, 1, tcp.ACK, 500), timeOptions, nil)
+		if _, toServer := r.send(false, header(1, 20_000, tcp.ACK, 1000), marked, nil); segmentOf(toServer[0]).Ack != want {
+			t.Errorf("the server hears %+v, not %d", segmentOf(toServer[0]).Header, want)
 		}
 	}
 }

@@ -3,7 +3,7 @@ package mrtcp
 import (
 	"bytes"
 
-	"refrain/internal/edge"
+	"refrain/internal/tcp"
 )
 
 // blockSize is the run of a label's bytes that is kept and evicted as one.
@@ -22,16 +22,15 @@ type blockKey struct {
 }
 
 type block struct {
-	key          blockKey
-	bytes        []byte
-	held         spans
-	older, newer *block
+	id    tcp.ID
+	bytes []byte
+	held  spans
 }
 
 // A store is a router's cache.
 type store struct {
-	blocks edge.Table[blockKey, block]
-	ring   block // its newer is the oldest, and its older the newest
+	blocks tcp.Table[blockKey, block]
+	memory []byte
 	// liars are the last labels that have stood for two different things. Nothing of them is read.
 	liars [256]liar
 }
@@ -46,31 +45,14 @@ func (s *store) liarAt(c content) *liar { return &s.liars[c.label%uint64(len(s.l
 func (s *store) distrusts(c content) bool { return *s.liarAt(c) == liar{c, true} }
 
 func newStore(memory []byte) *store {
-	s := &store{blocks: edge.NewTable[blockKey, block](len(memory) / blockSize)}
-	for i := range s.blocks.Entries {
-		s.blocks.Entries[i].Value.bytes = memory[i*blockSize:][:blockSize]
-	}
-	s.ring.older, s.ring.newer = &s.ring, &s.ring
-	return s
-}
-
-func (b *block) unlink() {
-	b.older.newer = b.newer
-	b.newer.older = b.older
-}
-
-func (s *store) linkAsNewest(b *block) {
-	b.older, b.newer = s.ring.older, &s.ring
-	b.older.newer = b
-	s.ring.older = b
+	return &store{blocks: tcp.NewTable[blockKey, block](len(memory) / blockSize), memory: memory}
 }
 
 // use returns a block, if it is there, and makes it the last to be evicted.
 func (s *store) use(key blockKey) *block {
 	b := s.blocks.Find(key)
 	if b != nil {
-		b.unlink()
-		s.linkAsNewest(b)
+		s.blocks.Use(0, b.id)
 	}
 	return b
 }
@@ -80,13 +62,11 @@ func (s *store) open(key blockKey) *block {
 		return b
 	}
 	if s.blocks.Full() {
-		oldest := s.ring.newer
-		oldest.unlink()
-		s.blocks.Remove(oldest.key)
+		s.blocks.Remove(s.blocks.Oldest())
 	}
-	b := s.blocks.Add(key)
-	b.key, b.held = key, spans{}
-	s.linkAsNewest(b)
+	id, b := s.blocks.Add(0, key)
+	*b = block{id: id, bytes: s.memory[int(id-1)*blockSize:][:blockSize]}
+	s.blocks.Use(0, id)
 	return b
 }
 

@@ -3,7 +3,7 @@ package mrtcp
 import (
 	"time"
 
-	"refrain/internal/edge"
+	"refrain/internal/tcp"
 )
 
 // The viewers of a live stream all want bytes that their router does not have yet. So the sender
@@ -86,7 +86,7 @@ func (n *sender) sendStub(c *origin) {
 	}
 	d := dataOption{label: c.stub.label, offset: c.stub.offsetOf(start), promised: c.stub.end - start}
 	options := d.appendTo(c.timeOption(n.options[:0], &c.server, &c.client))
-	n.link.send(&c.server.header, control{c.server.seq(start), c.server.ack, edge.ACK, c.server.window}, options, nil)
+	n.link.send(&c.server.path, tcp.Header{Seq: c.server.seq(start), Ack: c.server.ack, Flags: tcp.ACK, Window: c.server.window}, options, nil)
 }
 
 func (c *origin) heedResend(position int64, now time.Duration) {

@@ -1,6 +1,10 @@
 package mrtcp
 
-import "time"
+import (
+	"time"
+
+	"refrain/internal/tcp"
+)
 
 const (
 	// ticksPerTrip is how finely a tempo keeps time.
@@ -55,7 +59,7 @@ func (t *tempo) ceiling(now time.Duration) (most int64, until time.Duration) {
 		t.count = copy(t.holds[:], t.holds[1:t.count])
 	}
 	if t.count == 0 {
-		return endless, never
+		return endless, tcp.Never
 	}
 	return t.holds[0].from, t.holds[0].until
 }

@@ -6,6 +6,7 @@
 package objects
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -39,6 +40,7 @@ type Stats struct {
 	Misses                           [MissCount]uint64
 	ServedBytes                      uint64 // of bodies
 	Stored, NotStored                uint64 // responses; the second for want of room or time
+	Invalidated                      uint64 // objects that a change has made obsolete
 	DiskErrors                       uint64
 	Warnings                         []string
 }
@@ -47,34 +49,45 @@ type Stats struct {
 type Cache struct {
 	Names edge.Names
 
-	options Options
-	dir     string
-	lockOf  *os.File
-	closing atomic.Bool
-	running sync.WaitGroup
+	options   Options
+	dir       string
+	closing   atomic.Bool
+	stopped   chan struct{}
+	running   sync.WaitGroup
+	visits    atomic.Int32
+	syncMutex sync.Mutex
 
-	mutex  sync.Mutex
-	now    time.Time
-	stats  Stats
-	closed bool
+	mutex    sync.Mutex
+	now      time.Time
+	stats    Stats
+	closed   bool
+	lockOf   *os.File
+	unusable error // the folder
 
-	index       index
-	changes     uint64 // of the index
-	loaded      bool
-	purgeOnLoad bool
-	newerFiles  uint64
-	obsolete    []edge.Name // found so before the index was loaded
-	purgedAt    time.Time
-	awaited     map[edge.Name]awaited
-	fills       map[edge.Name]*fill
+	index      index
+	changes    uint64 // of the index
+	loaded     bool
+	newerFiles uint64
+	obsolete   []urlKey // found so before the index was loaded
+	purgedAt   time.Time
+	purges     []*purge
+	log        changeLog
+	awaited    map[edge.Name]int // requests under way
+	fills      map[edge.Name]*fill
 
 	lanes              [diskLanes]lane
-	doomed             [diskLanes][]ref
 	writing            int
 	openFiles, maxOpen int // for hits
 	pausedUntil        time.Time
 	diskError          error
 	diskErrorAt        time.Time
+	slowRequests       int
+	slowAt             time.Time
+	removal
+
+	measuring             bool // the disk's room
+	measuredChanges       uint64
+	measuredAt, crampedAt time.Time
 
 	links   []*Link
 	memory  int
@@ -84,19 +97,19 @@ type Cache struct {
 	peers   *peers
 }
 
-// Open takes a folder, and reads what it holds in the background.
-func Open(options Options) (_ *Cache, err error) {
+// Open takes a folder, and reads what it holds in the background. If it cannot be used, Stats has a warning.
+func Open(options Options) (*Cache, error) {
 	c := &Cache{
 		options: options,
 		dir:     filepath.Join(options.Dir, objectsFolder),
-		awaited: map[edge.Name]awaited{},
+		awaited: map[edge.Name]int{},
+		stopped: make(chan struct{}),
+		log:     changeLog{latest: map[urlKey]time.Time{}},
 		maxOpen: min(max(openLimit()-2*maxFills, 64), 1<<14),
 		fills:   map[edge.Name]*fill{},
 		waiting: map[*proxy]struct{}{},
 	}
-	if c.lockOf, err = prepareDir(options.Dir); err != nil {
-		return nil, err
-	}
+	c.unusable = errors.New("cannot use cache-dir, since its disk does not answer")
 	c.index = newIndex(options.Size, c.removed)
 	for i := range c.lanes {
 		l := &c.lanes[i]
@@ -106,10 +119,19 @@ func Open(options Options) (_ *Cache, err error) {
 			c.running.Go(func() { c.serveLane(l) })
 		}
 	}
+	first := make(chan error, 1)
 	if options.Stepped {
-		c.load()
+		c.start(first)
 	} else {
-		c.running.Go(c.load)
+		c.running.Go(func() { c.start(first) })
+	}
+	select {
+	case err := <-first:
+		if _, shared := errors.AsType[sharedError](err); shared {
+			c.Close()
+			return nil, err
+		}
+	case <-time.After(time.Second):
 	}
 	return c, nil
 }
@@ -131,7 +153,7 @@ func (c *Cache) flush() {
 }
 
 const (
-	tickEvery, sweepEvery = 50 * time.Millisecond, 10 * time.Second
+	tickEvery, sweepEvery = 10 * time.Millisecond, 10 * time.Second
 	backlogRetry          = 200 * time.Microsecond
 )
 
@@ -171,6 +193,7 @@ func (c *Cache) tick() {
 	c.tickAt = c.now
 	c.Names.Now.Store(unixSeconds(c.now))
 	c.Names.Busy.Store(c.stalled())
+	c.measureRoom()
 	for p := range c.waiting {
 		if !p.expire() {
 			delete(c.waiting, p)
@@ -195,10 +218,18 @@ func (c *Cache) Stats() Stats {
 	defer c.unlock()
 	s := c.stats
 	s.Objects = c.index.count
-	s.Used, s.Size = c.index.used, c.index.capacity
+	s.Used, s.Size = c.index.used, c.options.Size
 	const recent = 10 * time.Second
-	if c.stalled() {
+	switch {
+	case c.unusable != nil:
+		s.Warnings = append(s.Warnings, fmt.Sprintf("Nothing is cached: %v.", c.unusable))
+	case c.stalled():
 		s.Warnings = append(s.Warnings, "The disk of cache-dir does not answer, so requests go to the origin.")
+	case c.slowRequests >= 3 && c.now.Sub(c.slowAt) < slowFor:
+		s.Warnings = append(s.Warnings, "The disk of cache-dir is too slow, so requests for stored objects go to the origin: use a faster disk, or one with less else to do.")
+	}
+	if c.cramped() {
+		s.Warnings = append(s.Warnings, "The disk of cache-dir has no space left for all of cache-size, so the cache keeps less: free some, or lower cache-size.")
 	}
 	if c.diskError != nil && c.now.Sub(c.diskErrorAt) < recent {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("The disk of cache-dir is failing (%v), so more requests go to the origin: check it, and that cache-size fits.", c.diskError))
@@ -215,6 +246,7 @@ func (c *Cache) Stats() Stats {
 // Close gives the disk a little time to take what is whole. The workers must have stopped.
 func (c *Cache) Close() {
 	c.closing.Store(true)
+	close(c.stopped)
 	if c.peers != nil {
 		c.peers.close()
 	}
@@ -236,7 +268,7 @@ func (c *Cache) Close() {
 	done := make(chan struct{})
 	go func() {
 		c.running.Wait()
-		_ = c.lockOf.Close() // it is empty
+		_ = c.lockOf.Close() // it is empty, or was never opened
 		close(done)
 	}()
 	select {

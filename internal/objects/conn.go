@@ -2,6 +2,7 @@ package objects
 
 import (
 	"refrain/internal/edge"
+	"refrain/internal/tcp"
 	"refrain/workers"
 )
 
@@ -67,7 +68,7 @@ func (c *conn) send(m edge.Message) {
 
 func (c *Cache) take(l *Link, m edge.Message) {
 	if m.Kind == edge.Opened {
-		opened := &conn{cache: c, link: l, id: m.Conn, server: server{edge.Server(m.Data), m.Data[len(edge.Server{})]}}
+		opened := &conn{cache: c, link: l, id: m.Conn, server: server(edge.ReadAbout(m.Data))}
 		opened.watcher = newWatcher(&opened.server, c, m.A, m.B)
 		l.conns[m.Conn] = opened
 	}
@@ -96,7 +97,7 @@ func (c *conn) take(m *edge.Message) {
 
 func (c *conn) watch(side edge.Side, frame []byte) {
 	w := c.watcher
-	var s edge.Segment
+	var s tcp.Segment
 	if !s.Parse(frame) || !s.Sound() { // the host will drop it too
 		return
 	}

@@ -3,9 +3,8 @@ package objects
 import (
 	"errors"
 	"io/fs"
-	"os"
-	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -14,13 +13,12 @@ import (
 
 const (
 	diskLanes = 4
-	// longestWait is the bound of Branch and Bound: beyond it, requests go to the origin.
+	// longestWait is the bound of Branch and Bound: beyond it, requests go to an origin that is near.
 	longestWait = 5 * time.Millisecond
 	// A job that has run for stalledAfter shows that the disk has stopped.
 	stalledAfter = 250 * time.Millisecond
-	// pauseAfterError is for how long nothing is stored once a write has failed.
-	pauseAfterError = 5 * time.Second
-	mostRead        = 256 << 10
+	slowFor      = time.Minute
+	mostRead     = 256 << 10
 )
 
 // A job works on files, without the cache's lock. It may use scratch until what it returns has run, with the lock.
@@ -34,6 +32,10 @@ type lane struct {
 	ended   time.Time
 	mean    time.Duration
 	scratch []byte
+	beat    atomic.Uint64 // counts the jobs, and the steps of long ones; it needs no lock
+
+	doomed   []ref  // files to remove
+	unlinked uint64 // and how many have been
 }
 
 func (c *Cache) laneOf(name edge.Name) *lane { return &c.lanes[name[15]%diskLanes] }
@@ -66,6 +68,7 @@ func (c *Cache) runJob(l *lane) {
 	l.started = c.now
 	c.unlock()
 	then := j(l.scratch)
+	l.beat.Add(1)
 	ended := c.options.Now()
 	c.lock()
 	// One long job must not look like a slow disk.
@@ -93,10 +96,28 @@ func (c *Cache) stalled() bool {
 
 func (c *Cache) canOpen() bool { return !c.stalled() && c.openFiles < c.maxOpen }
 
-// quick reports whether the disk is expected to begin on a name within the bound.
-func (c *Cache) quick(name edge.Name) bool {
-	l := c.laneOf(name)
-	return c.canOpen() && time.Duration(len(l.jobs)+1)*l.recentMean(c.now) <= longestWait
+// quick reports whether the disk is expected to begin on a request well before its origin could.
+func (c *Cache) quick(r *request) bool {
+	l := c.laneOf(r.name)
+	slow := time.Duration(len(l.jobs)+1)*l.recentMean(c.now) > max(longestWait, r.server.RoundTrip/4)
+	if slow {
+		c.noteSlow()
+	}
+	return c.canOpen() && !slow
+}
+
+// patience returns how long a request waits for a disk that does not move.
+func (s *server) patience() time.Duration {
+	return min(max(s.RoundTrip/2, 40*time.Millisecond), stalledAfter)
+}
+
+// noteSlow counts the requests that are left to the origin because of the disk, until there is a minute without one.
+func (c *Cache) noteSlow() {
+	if c.now.Sub(c.slowAt) > slowFor {
+		c.slowRequests = 0
+	}
+	c.slowRequests++
+	c.slowAt = c.now
 }
 
 // failed notes an error of the disk. If the object is to blame, it goes.
@@ -113,32 +134,4 @@ func (c *Cache) failed(r ref, err error) {
 	if e != nil && !errors.Is(err, syscall.EMFILE) {
 		c.index.remove(e)
 	}
-}
-
-// removed is told by the index of each entry that leaves it.
-func (c *Cache) removed(e *entry) {
-	c.publish(e.name)
-	c.changes++
-	l := &c.doomed[e.name[15]%diskLanes]
-	*l = append(*l, e.ref)
-	if len(*l) == 1 {
-		c.submit(e.name, func([]byte) func() { return func() { c.removeFiles(l) } })
-	}
-}
-
-// removeFiles takes the doomed files of a lane a few at a time, so that a purge does not look like a stall.
-func (c *Cache) removeFiles(doomed *[]ref) {
-	const few = 32
-	batch := slices.Clone((*doomed)[:min(len(*doomed), few)])
-	c.submit(batch[0].name, func([]byte) func() {
-		for _, r := range batch {
-			_ = os.Remove(r.path(c.dir)) // what is left over is found at the next start
-		}
-		return func() {
-			*doomed = (*doomed)[len(batch):]
-			if len(*doomed) > 0 {
-				c.removeFiles(doomed)
-			}
-		}
-	})
 }

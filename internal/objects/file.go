@@ -68,21 +68,22 @@ func placeOf(offset int64) int64 {
 
 // A record is an object as JSON, but with its fields as on the wire, since they need not be UTF-8.
 type record struct {
-	Name     []byte `json:"name"`
-	Server   string `json:"server"`
-	URL      string `json:"url"`
-	Status   int    `json:"status"`
-	Fields   []byte `json:"fields"`
-	Size     int64  `json:"size"`
-	Variant  uint64 `json:"variant"`
-	Born     int64  `json:"born_ms"`
-	Lifetime int64  `json:"lifetime_ms"`
+	Name      []byte `json:"name"`
+	Server    string `json:"server"`
+	URL       string `json:"url"`
+	Status    int    `json:"status"`
+	Fields    []byte `json:"fields"`
+	Size      int64  `json:"size"`
+	Variant   uint64 `json:"variant"`
+	Born      int64  `json:"born_ms"`
+	Lifetime  int64  `json:"lifetime_ms"`
+	Anonymous bool   `json:"anonymous,omitempty"`
 }
 
 func (o *object) encode() []byte {
 	var fields bytes.Buffer
 	_ = o.Header.Write(&fields) // to memory
-	text, _ := json.Marshal(record{o.Name[:], o.Server, o.URL, o.Status, fields.Bytes(), o.Size, o.Variant, o.Born.UnixMilli(), o.Lifetime.Milliseconds()})
+	text, _ := json.Marshal(record{o.Name[:], o.Server, o.URL, o.Status, fields.Bytes(), o.Size, o.Variant, o.Born.UnixMilli(), o.Lifetime.Milliseconds(), o.Anonymous})
 	return text
 }
 
@@ -95,10 +96,15 @@ func decodeObject(text []byte) (*object, error) {
 	if err != nil {
 		return nil, errDamaged
 	}
-	return &object{
+	o := &object{
 		Name: [16]byte(r.Name), Server: r.Server, URL: r.URL, Status: r.Status, Header: storedFields(http.Header(fields)),
 		Size: r.Size, Variant: r.Variant, Born: time.UnixMilli(r.Born), Lifetime: time.Duration(r.Lifetime) * time.Millisecond,
-	}, nil
+		Anonymous: r.Anonymous,
+	}
+	if !statesLifetime(o.Header) { // the first release of the cache guessed one
+		o.Lifetime = 0
+	}
+	return o, nil
 }
 
 // A file is an object's, open.

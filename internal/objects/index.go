@@ -1,6 +1,7 @@
 package objects
 
 import (
+	"hash/maphash"
 	"iter"
 	"net/http"
 	"time"
@@ -13,7 +14,10 @@ const (
 	// maxObjects is the most that a cache holds, however small they are.
 	maxObjects  = 1 << 20
 	maxVariants = 8
-	maxVary     = 128 // bytes of field names
+	// maxCopies bounds the objects for one URL, from all of its host's addresses.
+	maxCopies  = 256
+	urlBuckets = 1 << 18
+	maxVary    = 128 // bytes of field names
 	// fileGrain is what a file system rounds sizes up to.
 	fileGrain = 4096
 )
@@ -31,11 +35,16 @@ type entry struct {
 	variant       uint64
 	size          int64
 	born, expires uint32 // in Unix seconds, rounded so that the object itself has the last word
+	url           urlKey
+	version       version
 	validates     bool
+	missing       bool // it says that there is no such thing
+	stated        bool // its lifetime, so that it may answer a request that is not anonymous
 	authorized    bool // it may answer a request that is
 
 	older, newer *entry
 	sibling      *entry // another variant
+	nextByURL    *entry // in its bucket
 }
 
 func unixSeconds(t time.Time) uint32 { return uint32(min(max(t.Unix(), 1), forever-1)) }
@@ -44,6 +53,7 @@ const forever = 1<<32 - 1
 
 func newEntry(o *object, nonce uint64) *entry {
 	e := &entry{ref: ref{o.Name, nonce}, vary: unique.Make(varyOf(o.Header)), variant: o.Variant}
+	e.url, e.missing = keyOf(o.URL), o.Status == http.StatusNotFound || o.Status == http.StatusGone
 	e.size = footprint(o.Size + int64(o.headerSize()))
 	e.update(o)
 	return e
@@ -52,12 +62,13 @@ func newEntry(o *object, nonce uint64) *entry {
 func (e *entry) update(o *object) {
 	e.born, e.expires = unixSeconds(o.Born.Add(time.Second)), unixSeconds(o.expires().Add(time.Second))
 	e.validates = o.validators() != ""
-	e.authorized = sharesAuthorized(o.Header)
+	e.authorized, e.stated = sharesAuthorized(o.Header), statesLifetime(o.Header)
+	e.version = versionOf(o.Header)
 }
 
 func (e *entry) freshFor(r *request, now time.Time) bool {
 	born := min(int64(e.born), now.Unix())
-	return r.takes(time.Unix(born, 0), time.Unix(int64(e.expires), 0), now)
+	return e.stated && r.takes(time.Unix(born, 0), time.Unix(int64(e.expires), 0), now)
 }
 
 // footprint allows for the checksums and the rest of the trailer.
@@ -71,12 +82,13 @@ type index struct {
 	used           int64 // reserved bytes included
 	count          int
 	byName         map[edge.Name]*entry
+	byURL          []*entry
 	oldest, newest *entry
 	removed        func(*entry)
 }
 
 func newIndex(capacity int64, removed func(*entry)) index {
-	return index{capacity: capacity, byName: map[edge.Name]*entry{}, removed: removed}
+	return index{capacity: capacity, byName: map[edge.Name]*entry{}, byURL: make([]*entry, urlBuckets), removed: removed}
 }
 
 func (x *index) variants(name edge.Name) iter.Seq[*entry] {
@@ -84,6 +96,21 @@ func (x *index) variants(name edge.Name) iter.Seq[*entry] {
 		for e := x.byName[name]; e != nil; {
 			next := e.sibling
 			if !yield(e) {
+				return
+			}
+			e = next
+		}
+	}
+}
+
+func (x *index) bucket(url urlKey) **entry { return &x.byURL[maphash.Comparable(seed, url)%urlBuckets] }
+
+// copies yields the entries for a URL, the newest first. The one that is yielded may be removed.
+func (x *index) copies(url urlKey) iter.Seq[*entry] {
+	return func(yield func(*entry) bool) {
+		for e := *x.bucket(url); e != nil; {
+			next := e.nextByURL
+			if e.url == url && !yield(e) {
 				return
 			}
 			e = next
@@ -119,7 +146,15 @@ func (x *index) add(e *entry) {
 			x.remove(old)
 		}
 	}
+	others = 0
+	for old := range x.copies(e.url) {
+		others++
+		if others >= maxCopies {
+			x.remove(old)
+		}
+	}
 	e.sibling, x.byName[e.name] = x.byName[e.name], e
+	e.nextByURL, *x.bucket(e.url) = *x.bucket(e.url), e
 	x.count++
 	x.link(e)
 	x.reserve(e.size)
@@ -145,16 +180,26 @@ func (x *index) remove(e *entry) {
 	} else {
 		delete(x.byName, e.name)
 	}
+	at := x.bucket(e.url)
+	for *at != e {
+		at = &(*at).nextByURL
+	}
+	*at = e.nextByURL
 	x.unlink(e)
 	x.used -= e.size
 	x.count--
 	x.removed(e)
 }
 
-func (x *index) removeAll(name edge.Name) {
-	for e := range x.variants(name) {
-		x.remove(e)
+// removeBornBy removes the objects for a URL that are from before the end of a second, and returns how many.
+func (x *index) removeBornBy(url urlKey, second uint32) (n int) {
+	for e := range x.copies(url) {
+		if e.born-1 <= second {
+			x.remove(e)
+			n++
+		}
 	}
+	return n
 }
 
 func (x *index) touch(e *entry) {

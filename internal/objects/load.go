@@ -1,7 +1,6 @@
 package objects
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -20,6 +19,9 @@ const objectsFolder = "objects"
 func prepareDir(dir string) (*os.File, error) {
 	objects := filepath.Join(dir, objectsFolder)
 	err := os.MkdirAll(objects, 0o700)
+	if err == nil {
+		err = os.Chmod(objects, 0o700)
+	}
 	var lock *os.File
 	if err == nil {
 		lock, err = os.OpenFile(filepath.Join(objects, "lock"), os.O_RDWR|os.O_CREATE, 0o600)
@@ -27,11 +29,36 @@ func prepareDir(dir string) (*os.File, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot use cache-dir (%w): name a folder that this user can write to", err)
 	}
-	if err := cmp.Or(flock.Take(lock), os.Chmod(objects, 0o700)); err != nil {
+	if err := flock.Take(lock); err != nil {
 		_ = lock.Close() // it is empty
-		return nil, fmt.Errorf("cannot have cache-dir %q alone (%w): stop the other refrain that uses it, or name another folder", dir, err)
+		return nil, sharedError{fmt.Errorf("cannot have cache-dir %q alone (%w): stop the other refrain that uses it, or name another folder", dir, err)}
 	}
 	return lock, nil
+}
+
+// A sharedError says that another process has the folder. That is a mistake in the settings, and no fault of the disk.
+type sharedError struct{ error }
+
+// start takes the folder, for as long as it takes, and then loads it. Traffic passes meanwhile. It sends the first try's result.
+func (c *Cache) start(first chan<- error) {
+	const retryEvery = 2 * time.Second
+	for tried := false; !c.closing.Load(); tried = true {
+		lock, err := prepareDir(c.options.Dir)
+		c.locked(func() { c.lockOf, c.unusable = lock, err })
+		if !tried {
+			first <- err
+		}
+		if err == nil {
+			c.load()
+		}
+		if err == nil || c.options.Stepped {
+			return
+		}
+		select {
+		case <-c.stopped:
+		case <-time.After(retryEvery):
+		}
+	}
 }
 
 // load lists the objects that are there, by the time of their last use, and removes those that are torn.
@@ -76,15 +103,16 @@ func (c *Cache) load() {
 		}
 		c.unlock()
 	}
+	free := freeBytes(c.dir)
 	c.lock()
 	defer c.unlock()
 	c.loaded, c.newerFiles = true, newer
 	c.stats.DiskErrors += torn
-	for _, name := range c.obsolete {
-		c.index.removeAll(name)
+	for _, url := range c.obsolete {
+		c.remove(url, forever)
 	}
 	c.obsolete = nil
-	if c.purgeOnLoad {
-		c.purgeAll()
+	if !c.removing() {
+		c.fitTo(free)
 	}
 }

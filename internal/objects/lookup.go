@@ -36,7 +36,7 @@ func planFrom(x *index, r *request, now time.Time) plan {
 	switch e := x.find(r.name, r.Header); {
 	case e == nil:
 		return plan{miss: Absent}
-	case r.authorized() && !e.authorized:
+	case r.authorized() && !e.authorized, !e.stated && !r.anonymous():
 		return plan{miss: Uncacheable}
 	case e.freshFor(r, now):
 		return plan{entry: e, miss: Busy}
@@ -79,7 +79,7 @@ func (c *Cache) worthClaiming(s *server, payload []byte) bool {
 		if err != nil || unreadable != nil || !r.cacheable() {
 			return false
 		}
-		if plan := c.plan(r); plan.nearby || plan.entry != nil && c.quick(r.name) {
+		if plan := c.plan(r); plan.nearby || plan.entry != nil && c.quick(r) {
 			return true
 		}
 	}
@@ -112,6 +112,7 @@ func (c *Cache) open(e *entry, r *request, then func(*hit)) {
 	c.submit(stored.name, func(scratch []byte) func() {
 		f, o, err := openFile(c.dir, stored, os.O_RDONLY)
 		for at := int64(0); err == nil && whole && at < o.Size && o.Size <= verifiedWhole; at += mostRead {
+			c.laneOf(stored.name).beat.Add(1)
 			_, err = f.read(scratch, at, int(min(o.Size-at, mostRead)))
 		}
 		if err != nil {

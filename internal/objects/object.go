@@ -25,33 +25,33 @@ type object struct {
 	Variant  uint64
 	Born     time.Time
 	Lifetime time.Duration
+	// Anonymous says that it was fetched without credentials of any kind. The first release of the cache did not check.
+	Anonymous bool
 }
 
 func (o *object) expires() time.Time { return o.Born.Add(o.Lifetime) }
 
-// newObject returns nil unless the response may be stored, and is fresh.
+// newObject returns nil unless the response may be stored, and is fresh or a plain file.
 func newObject(r *request, response *http.Response, now time.Time) *object {
 	header := response.Header
 	if r.Method != http.MethodGet || !r.cacheable() || !mayStore(r, response.StatusCode, header) {
 		return nil
 	}
 	o := &object{
-		Name:     r.name,
-		Server:   r.server.Address().String(),
-		URL:      r.RequestURI,
-		Status:   response.StatusCode,
-		Header:   storedFields(header),
-		Variant:  variantOf(r.Header, varyOf(header)),
-		Born:     birthOf(header, r.at),
-		Lifetime: lifetimeOf(response.StatusCode, header, now),
-	}
-	if !r.URL.IsAbs() {
-		o.URL = "http://" + cmp.Or(r.Host, o.Server) + r.RequestURI
+		Name:      r.name,
+		Server:    r.server.Address().String(),
+		URL:       r.location(),
+		Anonymous: r.anonymous(),
+		Status:    response.StatusCode,
+		Header:    storedFields(header),
+		Variant:   variantOf(r.Header, varyOf(header)),
+		Born:      birthOf(header, r.at),
+		Lifetime:  lifetimeOf(header, now),
 	}
 	if len(header["Date"]) == 0 {
 		o.Header.Set("Date", now.UTC().Format(http.TimeFormat))
 	}
-	if !now.Before(o.expires()) {
+	if !now.Before(o.expires()) && (statesLifetime(header) || !isPlainFile(r, response, now)) {
 		return nil
 	}
 	return o
@@ -67,7 +67,7 @@ func (o *object) refreshed(r *request, update http.Header, now time.Time) (_ *ob
 	fresh.Header.Set("Date", now.UTC().Format(http.TimeFormat))
 	maps.Copy(fresh.Header, fields)
 	fresh.Born = birthOf(update, r.at)
-	fresh.Lifetime = lifetimeOf(o.Status, fresh.Header, now)
+	fresh.Lifetime = lifetimeOf(fresh.Header, now)
 	return &fresh, mayStore(r, o.Status, fresh.Header) && varyOf(fresh.Header) == varyOf(o.Header) && fresh.headerSize() <= maxHead
 }
 
@@ -102,7 +102,7 @@ func (o *object) validators() (fields string) {
 	if tag := o.Header.Get("Etag"); tag != "" {
 		fields = "If-None-Match: " + tag + "\r\n"
 	}
-	if modified := o.Header.Get("Last-Modified"); modified != "" {
+	if modified := o.Header.Get("Last-Modified"); modified != "" && (o.Anonymous || statesLifetime(o.Header)) { // two users' pages may have one date
 		fields += "If-Modified-Since: " + modified + "\r\n"
 	}
 	return fields
@@ -122,7 +122,8 @@ func (o *object) strongValidator() string {
 
 // suits reports whether the object is the one for a request, freshness aside.
 func (o *object) suits(r *request) bool {
-	return o.Name == r.name && o.Variant == variantOf(r.Header, varyOf(o.Header)) && (!r.authorized() || sharesAuthorized(o.Header))
+	shared := (!r.authorized() || sharesAuthorized(o.Header)) && (r.anonymous() || statesLifetime(o.Header))
+	return shared && o.Name == r.name && o.Variant == variantOf(r.Header, varyOf(o.Header))
 }
 
 func (o *object) notModified(r *request) bool {

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"refrain/internal/edge"
+	"refrain/internal/tcp"
 )
 
 var noon = time.Date(2030, 1, 1, 12, 0, 0, 0, time.UTC)
@@ -52,8 +53,6 @@ func TestWhatIsStoredAndForHowLong(t *testing.T) {
 		{"", "Cache-Control: max-age=60|Date: Tue, 01 Jan 2030 11:59:30 GMT", 30 * time.Second},
 		{"", `Cache-Control: x="a, max-age=9", max-age=60, s-maxage=5`, 5 * time.Second},
 		{"", "Expires: Tue, 01 Jan 2030 13:00:00 GMT", time.Hour},
-		{"", monthAgo, 24 * time.Hour},
-		{"", monthAgo + "|Set-Cookie: a=b", 0},
 		{"", monthAgo + "|Expires: 0", 0},
 		{"", "Cache-Control: max-age=60, private", 0},
 		{"", `Cache-Control: max-age=60|Cache-Control: No-Cache="a"`, 0},
@@ -129,11 +128,11 @@ func watch(requests, responses string, seed uint64) (*recorder, *watcher) {
 	const start = 1<<32 - 50
 	random, r := rand.New(rand.NewPCG(seed, 0)), &recorder{}
 	w := newWatcher(&server{}, r, 0, start)
-	w.add(edge.Client, &edge.Segment{Payload: []byte(requests)}, noon)
-	var segments []edge.Segment
+	w.add(edge.Client, &tcp.Segment{Payload: []byte(requests)}, noon)
+	var segments []tcp.Segment
 	for at := 0; at < len(responses); at += 1 + random.IntN(30) {
-		segment := edge.Segment{Seq: start + uint32(at), Payload: []byte(responses[at:min(at+30, len(responses))])}
-		segments = append(segments, slices.Repeat([]edge.Segment{segment}, 1+random.IntN(2))...)
+		segment := tcp.Segment{Header: tcp.Header{Seq: start + uint32(at)}, Payload: []byte(responses[at:min(at+30, len(responses))])}
+		segments = append(segments, slices.Repeat([]tcp.Segment{segment}, 1+random.IntN(2))...)
 	}
 	random.Shuffle(len(segments), func(i, j int) { segments[i], segments[j] = segments[j], segments[i] })
 	for i := range segments {
@@ -189,7 +188,7 @@ func TestAmbiguousFramingEndsTheWatch(t *testing.T) {
 func TestTwoVersionsOfARequestEndTheWatch(t *testing.T) {
 	w := newWatcher(&server{}, &recorder{}, 0, 0)
 	for i, request := range []string{plainGet, plainGet, strings.Replace(plainGet, "h", "e", 1)} {
-		w.add(edge.Client, &edge.Segment{Payload: []byte(request)}, noon)
+		w.add(edge.Client, &tcp.Segment{Payload: []byte(request)}, noon)
 		if w.lost != (i == 2) {
 			t.Errorf("after %d segments, lost is %v", i+1, w.lost)
 		}

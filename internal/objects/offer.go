@@ -33,6 +33,7 @@ func (p *peers) serve(listener net.Listener, config *tls.Config) {
 	routes := http.NewServeMux()
 	routes.HandleFunc("GET /v1/names", p.serveNames)
 	routes.HandleFunc("POST /v1/object", p.serveObject)
+	routes.HandleFunc("POST /v1/changes", p.serveChanges)
 	p.server = &http.Server{
 		Handler: routes, ReadTimeout: 5 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 4 << 10,
 		ErrorLog: log.New(io.Discard, "", 0), // strangers must not fill the log
@@ -71,7 +72,7 @@ func (p *peers) digests() (body []byte, version string) {
 	names := make([]edge.Name, 0, c.index.count)
 	now := unixSeconds(c.now)
 	for e := c.index.newest; e != nil; e = e.older {
-		if e.expires > now {
+		if e.stated && e.expires > now {
 			names = append(names, e.name)
 		}
 	}
@@ -127,7 +128,7 @@ func (p *peers) find(ctx context.Context, r *request, hops int) *hit {
 	c, found := p.cache, make(chan *hit, 1)
 	abandoned := false
 	take := func(h *hit) {
-		if h != nil && (abandoned || !h.suits(r) || !r.takes(h.Born, h.expires(), c.now)) {
+		if h != nil && (abandoned || c.isPurged(h) || !h.suits(r) || !r.takes(h.Born, h.expires(), c.now)) {
 			h.close()
 			h = nil
 		}
@@ -137,7 +138,7 @@ func (p *peers) find(ctx context.Context, r *request, hops int) *hit {
 		plan := c.plan(r)
 		neighbour, _ := p.choose(r.name, 1)
 		switch {
-		case plan.entry != nil && c.quick(r.name):
+		case plan.entry != nil && c.quick(r):
 			c.open(plan.entry, r, take)
 		case plan.nearby && hops == mostHops && neighbour >= 0:
 			p.openWithin(1, r, take)

@@ -160,10 +160,7 @@ type request struct {
 }
 
 // A server is the far end of a connection.
-type server struct {
-	edge.Server
-	ttl uint8 // with which its segments arrive
-}
+type server edge.About
 
 func readerOf(head []byte) *bufio.Reader {
 	return bufio.NewReaderSize(bytes.NewReader(head), len(head))

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"net"
 	"net/http"
 	"net/url"
@@ -17,10 +18,10 @@ import (
 
 const (
 	// mostHops is how far a request is passed.
-	mostHops    = 2
-	pollEvery   = time.Second
-	maxFetches  = 64 // from neighbours at once
-	maxDistrust = 4096
+	mostHops   = 2
+	pollEvery  = time.Second
+	maxFetches = 64 // from neighbours at once
+	maxAbsent  = 4096
 	// A neighbour that has been too slow, or has broken off, is left alone for this long.
 	shunFor = 10 * time.Second
 )
@@ -50,13 +51,14 @@ type peers struct {
 	stop      context.CancelFunc
 	running   sync.WaitGroup
 
-	known         []Lookaround
-	errors        []error
-	shunned       []time.Time // until
-	fetches       int
-	distrusted    map[edge.Name]time.Time // an object born before then is obsolete, or none was there
-	distrustedAll time.Time               // in place of those that there was no room for
-	offer         offer
+	known    []Lookaround
+	errors   []error
+	shunned  []time.Time // until
+	fetches  int
+	absent   map[edge.Name]time.Time // when it was last asked for in vain
+	instance uint64                  // tells this run's log of changes from the last
+	news     []chan struct{}         // for each neighbour: the log has grown
+	offer    offer
 }
 
 // Join lets the neighbours at the given addresses be asked, and answers those that call the listener, if there is one.
@@ -65,7 +67,10 @@ func (c *Cache) Join(key [32]byte, listener net.Listener, addresses []string) er
 	if err != nil {
 		return err
 	}
-	p := &peers{cache: c, addresses: addresses, distrusted: map[edge.Name]time.Time{}}
+	p := &peers{cache: c, addresses: addresses, absent: map[edge.Name]time.Time{}, instance: rand.Uint64()}
+	for range addresses {
+		p.news = append(p.news, make(chan struct{}, 1))
+	}
 	p.known = make([]Lookaround, len(addresses))
 	p.errors = make([]error, len(addresses))
 	p.shunned = make([]time.Time, len(addresses))
@@ -87,6 +92,7 @@ func (c *Cache) Join(key [32]byte, listener net.Listener, addresses []string) er
 	}
 	for i := range addresses {
 		p.running.Go(func() { p.poll(i) })
+		p.running.Go(func() { p.tradeChanges(i) })
 	}
 	return nil
 }
@@ -207,14 +213,6 @@ func (p *peers) call(ctx context.Context, i int, method, path string, body []byt
 	return response, err
 }
 
-func (p *peers) distrust(name edge.Name, now time.Time) {
-	if len(p.distrusted) == maxDistrust {
-		clear(p.distrusted)
-		p.distrustedAll = now
-	}
-	p.distrusted[name] = now
-}
-
 func (p *peers) choose(name edge.Name, maxHops int) (neighbour, hops int) {
 	usable := append([]Lookaround{}, p.known...)
 	for i, until := range p.shunned {
@@ -229,7 +227,7 @@ func (p *peers) mayHave(r *request, now time.Time) bool {
 	neighbour, _ := p.choose(r.name, mostHops)
 	// A neighbour sends only whole objects, and is told no user's secrets.
 	plain := !r.has("Range") && !r.authorized()
-	return neighbour >= 0 && plain && p.fetches < maxFetches && now.Sub(p.distrusted[r.name]) > shunFor
+	return neighbour >= 0 && plain && p.fetches < maxFetches && now.Sub(p.absent[r.name]) > shunFor
 }
 
 // open is Cache.open, from the nearest neighbour that lists the name.
@@ -247,15 +245,16 @@ func (p *peers) openWithin(maxHops int, r *request, then func(*hit)) {
 		late.Stop()
 		c.lock()
 		defer c.unlock()
-		if o != nil && o.suits(r) && o.Born.After(p.distrusted[r.name]) && o.Born.After(p.distrustedAll) {
+		if o != nil && o.suits(r) && !c.log.since(keyOf(o.URL), o.Born) {
 			then(&hit{object: o, body: remote})
 			return
 		}
 		remote.fail(err)
 		remote.close()
-		if len(p.distrusted) < maxDistrust/2 { // the rest of the room is for changes
-			p.distrust(r.name, c.now)
+		if len(p.absent) == maxAbsent {
+			clear(p.absent)
 		}
+		p.absent[r.name] = c.now
 		then(nil)
 	}()
 }

@@ -16,10 +16,13 @@ type pipe struct {
 	asked, granted int
 	closing        bool
 	closed         bool
+	written, acked uint32 // bytes
+	delivered      bool   // the host has all, and the FIN
+	finished       bool   // and its own FIN has been let through
 
 	in            []byte
 	wanted        int
-	ended, failed bool // after all that is in
+	ended, failed bool // after all that is in, or one and then the other
 }
 
 func (p *pipe) send(kind edge.Kind, a int, data []byte) {
@@ -30,6 +33,9 @@ func (p *pipe) take(m *edge.Message) {
 	if m.B != p.number {
 		return
 	}
+	if m.Kind != edge.Granted {
+		p.acked = m.A
+	}
 	switch m.Kind {
 	case edge.Received:
 		p.in = append(p.in, m.Data...)
@@ -39,11 +45,13 @@ func (p *pipe) take(m *edge.Message) {
 		p.granted += int(m.A)
 		waiting := p.out
 		p.out = nil
-		p.write(waiting)
+		p.push(waiting)
 	case edge.Ended:
 		p.ended = true
+	case edge.Delivered:
+		p.delivered = true
 	case edge.Failed:
-		p.failed = !p.ended
+		p.failed = true
 		p.out = nil
 	}
 }
@@ -56,6 +64,11 @@ func (p *pipe) consume(n int) {
 }
 
 func (p *pipe) write(data []byte) {
+	p.written += uint32(len(data))
+	p.push(data)
+}
+
+func (p *pipe) push(data []byte) {
 	if p.failed || p.closed {
 		return
 	}

@@ -10,7 +10,7 @@ import (
 
 const (
 	maxTurns = 32
-	// A hit that has given nothing for this long is left to the origin.
+	// A hit that has given nothing for this long is left to the origin, and sooner if the disk does not move at all.
 	openTimeout, readTimeout = 500 * time.Millisecond, 2 * time.Second
 	nearbyTimeout            = time.Second
 	idleTimeout              = time.Minute
@@ -40,13 +40,18 @@ type proxy struct {
 	miss     Miss     // if that fails
 	reading  *turn
 	deadline time.Time // for that
+	openBy   time.Time // however busy the disk has been
+	beat     uint64    // the disk's, when it last moved
 	readBy   time.Time
 	active   time.Time
 
-	raw    bool // all further bytes from the client are passed on unread
-	last   bool // no further request is taken
-	over   bool
-	closes bool // after the first turn
+	raw     bool // all further bytes from the client are passed on unread
+	last    bool // no further request is taken
+	over    bool
+	closes  bool // after the first turn
+	uploads bool // the origin has been sent more than requests' heads
+	resets  bool // the client, after what it has been written
+	resetBy time.Time
 }
 
 func newProxy(c *conn) *proxy {
@@ -71,18 +76,19 @@ func (p *proxy) advance() {
 		return
 	}
 	if p.connected && !p.fetching() && (len(p.origin.in) > 0 || p.origin.ended || p.origin.failed) {
-		p.hangUp()
+		p.originIsDone()
 	}
 	if p.client.ended && len(p.client.in) == 0 && p.opening == nil {
 		p.last, p.origin.closing = true, true
 	}
-	if p.last && len(p.turns) == 0 && p.opening == nil {
+	if p.last && len(p.turns) == 0 && p.opening == nil && !p.resets {
 		p.client.closing = true
 	}
 	p.client.flush(!p.origin.full())
 	if p.connected {
 		p.origin.flush(!p.client.full())
 	}
+	p.finish()
 }
 
 func (p *proxy) fetching() bool {
@@ -102,26 +108,24 @@ func (p *proxy) forward(data []byte) {
 func (p *proxy) hangUp() {
 	p.origin.send(edge.Abort, 0, nil)
 	p.connected, p.origin = false, pipe{number: p.origin.number}
+	p.uploads = false
 }
 
 // takeRequest reads on in what the client has sent, and reports whether it could.
 func (p *proxy) takeRequest() bool {
 	in, parser := p.client.in, &p.parsers[edge.Client]
 	switch {
-	case len(in) == 0 || p.opening != nil || p.origin.full():
+	case len(in) == 0 || p.opening != nil || p.origin.full() || p.resets:
 		return false
-	case p.client.closing && p.raw: // these bytes will never arrive, so the close must not look clean
-		p.giveUp()
-	case p.client.closing || p.last && parser.place == inHead && !p.raw:
-		p.client.consume(len(in))
 	case p.raw:
 		p.forward(in)
 		p.client.consume(len(in))
+	case p.last && parser.place == inHead: // the client knows that a request without a response was not taken
+		p.client.consume(len(in))
 	case parser.place != inHead:
 		n, _, err := parser.readBody(in)
-		if p.connected {
-			p.origin.write(in[:n])
-		}
+		p.forward(in[:n])
+		p.uploads = true
 		p.client.consume(n)
 		if err != nil {
 			p.passRaw(nil)
@@ -145,6 +149,7 @@ func (p *proxy) passRaw(data []byte) {
 	p.raw = true
 	p.turns = append(p.turns, &turn{fetched: true})
 	p.forward(data)
+	p.uploads = true
 }
 
 func (p *proxy) dispatch(head []byte) {
@@ -164,10 +169,14 @@ func (p *proxy) dispatch(head []byte) {
 	switch {
 	case changes || !c.canOpen() || plan.entry == nil && !plan.nearby:
 		p.fetch(r, plan.miss)
+	case !plan.nearby && c.laneOf(r.name).recentMean(c.now) > r.server.patience():
+		c.noteSlow()
+		p.fetch(r, Busy)
 	case plan.nearby:
 		c.peers.open(r, p.await(r, plan.miss, nearbyTimeout))
 	default:
-		c.open(plan.entry, r, p.await(r, plan.miss, openTimeout))
+		c.open(plan.entry, r, p.await(r, plan.miss, r.server.patience()))
+		p.openBy, p.beat = c.now.Add(openTimeout), c.laneOf(r.name).beat.Load()
 	}
 }
 
@@ -205,7 +214,7 @@ func (p *proxy) askFirst(head []byte) {
 // await returns what takes a request's object, unless that comes too late.
 func (p *proxy) await(r *request, miss Miss, timeout time.Duration) func(*hit) {
 	p.opening, p.miss = r, miss
-	p.deadline = p.cache.now.Add(timeout)
+	p.deadline, p.openBy = p.cache.now.Add(timeout), time.Time{}
 	p.cache.waiting[p] = struct{}{}
 	return func(h *hit) {
 		if p.opening == r && !p.over {
@@ -224,6 +233,9 @@ func (p *proxy) opened(h *hit) {
 	switch {
 	case h == nil:
 		p.fetch(r, p.miss)
+	case c.isPurged(h):
+		h.close()
+		p.fetch(r, Absent)
 	case h.suits(r) && r.takes(h.Born, h.expires(), c.now):
 		p.turns = append(p.turns, &turn{request: r, hit: h})
 	case h.suits(r) && h.stored != ref{} && h.validators() != "" && !r.conditional():
@@ -249,15 +261,34 @@ func withFields(head []byte, fields string, without ...string) (edited []byte) {
 // expire gives up on a source that is too slow. It reports whether there is still one to wait for.
 func (p *proxy) expire() bool {
 	now := p.cache.now
+	if p.opening != nil && !p.openBy.IsZero() {
+		p.watchDisk()
+	}
 	if p.opening != nil && now.After(p.deadline) {
 		p.opened(nil)
+	}
+	if p.resets && !p.over && now.After(p.resetBy) {
+		p.giveUp()
 	}
 	if p.reading != nil && !p.over && now.After(p.readBy) {
 		p.resume(p.reading)
 		p.advance()
 	}
 	p.account()
-	return !p.over && (p.opening != nil || p.reading != nil)
+	return !p.over && (p.opening != nil || p.reading != nil || p.resets)
+}
+
+// watchDisk gives an object more time to open while the disk moves.
+func (p *proxy) watchDisk() {
+	c, l := p.cache, p.cache.laneOf(p.opening.name)
+	if beat := l.beat.Load(); beat != p.beat && c.now.Before(p.openBy) {
+		p.beat, p.deadline = beat, c.now.Add(p.server.patience())
+	}
+	if c.now.After(p.deadline) {
+		l.mean, l.ended = max(l.mean, 2*p.server.patience()), c.now
+		p.miss = Busy
+		c.noteSlow()
+	}
 }
 
 func (p *proxy) closeIfIdle() {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"time"
 
 	"refrain/internal/edge"
 )
@@ -105,18 +106,12 @@ func (p *proxy) endTurn() {
 	}
 }
 
-// closeClient ends the connection as the origin has ended its own. The client asks again for what it lacks.
-func (p *proxy) closeClient() {
-	p.drop()
-	p.last, p.client.closing = true, true
-}
-
 // relay passes on what the origin has sent, and reports whether there was anything.
 func (p *proxy) relay(t *turn) bool {
 	in, parser := p.origin.in, &p.parsers[edge.Origin]
 	switch {
-	case len(in) == 0 && p.origin.failed:
-		p.giveUp()
+	case len(in) == 0 && p.origin.failed && !p.origin.ended:
+		p.breakOff()
 	case len(in) == 0 && p.origin.ended:
 		if parser.place == inHead && !t.started {
 			p.client.write(parser.text)
@@ -183,6 +178,7 @@ func continues(t *turn, response *http.Response) bool {
 func (p *proxy) revalidated(t *turn, response *http.Response) {
 	c := p.cache
 	if tag := response.Header.Get("Etag"); tag != "" && weak(tag) != weak(t.hit.Header.Get("Etag")) {
+		c.invalidate(keyOf(t.hit.URL), t.at.Add(-time.Nanosecond))
 		p.missAfterAll(t, Stale) // the 304 is about some other version
 		return
 	}
@@ -202,7 +198,7 @@ func (p *proxy) revalidated(t *turn, response *http.Response) {
 	p.start(t, own)
 	if response.Close && p.fetching() {
 		p.closes = true
-	} else if response.Close {
+	} else if response.Close && !p.uploading() {
 		p.hangUp()
 	}
 }

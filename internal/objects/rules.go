@@ -13,11 +13,7 @@ import (
 
 // This file is RFC 9111, for a shared cache.
 
-const (
-	maxSeconds = 1 << 31
-	// Without a stated lifetime, a response is fresh for a tenth of its age at the origin, and at most a day.
-	heuristicShare, maxHeuristic = 10, 24 * time.Hour
-)
+const maxSeconds = 1 << 31
 
 // items returns the members of a field's lists. A comma within quotes parts none.
 func items(header http.Header, name string) (list []string) {
@@ -75,29 +71,56 @@ func dateOf(header http.Header, name string) (time.Time, bool) {
 	return t, err == nil
 }
 
-var heuristicallyCacheable = []int{200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501}
+// statesLifetime reports whether the origin has said how long a response is fresh. That is never guessed:
+// a guess serves a mirror's old signature beside its new index, and asking costs only a round trip.
+func statesLifetime(header http.Header) bool {
+	return directivesOf(header, "Cache-Control").has("s-maxage", "max-age") || len(header["Expires"]) > 0
+}
 
-func lifetimeOf(status int, header http.Header, received time.Time) time.Duration {
-	control := directivesOf(header, "Cache-Control")
-	date, dated := dateOf(header, "Date")
-	if !dated {
-		date = received
-	}
-	switch {
+func lifetimeOf(header http.Header, received time.Time) time.Duration {
+	switch control := directivesOf(header, "Cache-Control"); {
 	case control.has("s-maxage"):
 		return control.seconds("s-maxage")
 	case control.has("max-age"):
 		return control.seconds("max-age")
 	case len(header["Expires"]) > 0:
 		expires, _ := dateOf(header, "Expires")
-		return min(max(expires.Sub(date), 0), maxSeconds*time.Second)
+		return min(max(expires.Sub(sentAt(header, received)), 0), maxSeconds*time.Second)
 	}
-	modified, ok := dateOf(header, "Last-Modified")
-	// A response that sets a cookie is likely to be made for one user.
-	if !ok || len(header["Set-Cookie"]) > 0 || !control.has("public") && !slices.Contains(heuristicallyCacheable, status) {
-		return 0
+	return 0
+}
+
+func sentAt(header http.Header, received time.Time) time.Time {
+	if date, ok := dateOf(header, "Date"); ok {
+		return date
 	}
-	return min(max(date.Sub(modified)/heuristicShare, 0), maxHeuristic)
+	return received
+}
+
+// isPlainFile reports whether a response without a stated lifetime is worth keeping, to ask the origin about.
+// One that was changed in the second that it was sent may change again under the same date.
+func isPlainFile(r *request, response *http.Response, received time.Time) bool {
+	header := response.Header
+	modified, dated := dateOf(header, "Last-Modified")
+	settled := dated && sentAt(header, received).Sub(modified) >= time.Second
+	return settled && response.StatusCode == http.StatusOK && r.anonymous() && len(header["Set-Cookie"]) == 0
+}
+
+// harmless are the fields of a request that do not tell one user from another.
+var harmless = []string{
+	"Accept", "Accept-Charset", "Accept-Encoding", "Accept-Language", "User-Agent", "Dnt", "Sec-Gpc", "Upgrade-Insecure-Requests", "Priority",
+	"Cache-Control", "Pragma", "Range", "If-Range", "If-None-Match", "If-Modified-Since",
+	"Host", "Connection", "Keep-Alive", "Proxy-Connection", "Te",
+}
+
+// anonymous reports whether a request has no other. Any could be a credential: the origin never agreed to a shared cache.
+func (r *request) anonymous() bool {
+	for name := range r.Header {
+		if !slices.Contains(harmless, name) {
+			return false
+		}
+	}
+	return true
 }
 
 // birthOf returns when a response's age was zero. One whose Age makes no sense counts as stale.

@@ -3,9 +3,7 @@ package objects
 import (
 	"math/rand/v2"
 	"net/http"
-	"net/url"
 	"os"
-	"strings"
 	"time"
 
 	"refrain/internal/edge"
@@ -32,33 +30,24 @@ type sink interface {
 	finish(whole bool)
 }
 
-// invalidated returns the names that a response makes obsolete.
-func invalidated(r *request, response *http.Response) (names []edge.Name) {
-	if r.safe() || response.StatusCode >= http.StatusBadRequest {
-		return nil
-	}
-	names = append(names, r.name)
-	base := &url.URL{Scheme: "http", Host: r.Host}
-	for _, field := range []string{"Location", "Content-Location"} {
-		target, err := base.ResolveReference(r.URL).Parse(response.Header.Get(field))
-		if err == nil && strings.EqualFold(target.Host, r.Host) {
-			name, _ := edge.NameOf(&r.server.Server, []byte(r.Host), []byte(target.RequestURI()))
-			names = append(names, name)
-		}
-	}
-	return names
-}
-
 // answered takes the head of the origin's response to a request. It returns where the content should go, or nil.
 func (c *Cache) answered(r *request, response *http.Response) sink {
 	defer c.settled(r)
-	for _, name := range invalidated(r, response) {
-		c.invalidate(name)
+	for _, url := range invalidated(r, response) {
+		c.invalidate(url, c.now)
 	}
 	if !r.cacheable() || c.overtaken(r) {
 		return nil
 	}
 	old := c.index.find(r.name, r.Header)
+	if f := c.fills[r.name]; f != nil && f.object.suits(r) && response.StatusCode < http.StatusBadRequest &&
+		versionOf(f.object.Header).differs(versionOf(response.Header)) {
+		f.finish(false)
+	}
+	if old != nil && supersedes(r, response, old) {
+		c.invalidate(old.url, r.at.Add(-time.Nanosecond)) // which spares this response
+		old = nil
+	}
 	if response.StatusCode == http.StatusNotModified && old != nil {
 		c.refresh(old.ref, r, response.Header, false)
 	}
@@ -66,12 +55,12 @@ func (c *Cache) answered(r *request, response *http.Response) sink {
 	if old != nil && r.answerable() && old.freshFor(r, c.now.Add(time.Second)) {
 		return nil
 	}
-	if old != nil && r.Method == http.MethodGet && response.StatusCode == http.StatusOK && !r.authorized() {
+	if old != nil && r.Method == http.MethodGet && response.StatusCode == http.StatusOK && !r.authorized() && (old.stated || r.anonymous()) {
 		c.index.remove(old)
 	}
 	o := newObject(r, response, c.now)
 	delimited := response.ContentLength >= 0 || len(response.TransferEncoding) > 0
-	if o == nil || !delimited || len(varyOf(o.Header)) > maxVary || !Keeps(r.name, r.server.ttl, c.options.Radius) {
+	if o == nil || !delimited || len(varyOf(o.Header)) > maxVary || !Keeps(r.name, r.server.TTL, c.options.Radius) {
 		return nil
 	}
 	if other := c.fills[r.name]; other != nil && c.now.Sub(other.active) <= fillTimeout {
@@ -80,33 +69,25 @@ func (c *Cache) answered(r *request, response *http.Response) sink {
 		other.finish(false)
 	}
 	if !c.loaded || len(c.fills) == maxFills || !c.writable() || response.ContentLength > c.largest() {
-		c.stats.NotStored++
+		c.noteNotStored(response.ContentLength)
 		return nil
 	}
-	f := &fill{cache: c, object: o, ref: ref{r.name, rand.Uint64()}, active: c.now}
+	f := &fill{cache: c, object: o, ref: ref{r.name, rand.Uint64()}, url: keyOf(o.URL), active: c.now}
 	c.fills[r.name] = f
 	return f
-}
-
-// awaited is a name that requests are under way for.
-type awaited struct {
-	requests int
-	changed  time.Time // at the origin
 }
 
 // asked lists a name from the moment that it is asked for, so that it is there when the next request comes.
 func (c *Cache) asked(r *request) {
 	if r.cacheable() {
-		a := c.awaited[r.name]
-		a.requests++
-		c.awaited[r.name] = a
+		c.awaited[r.name]++
 		c.publish(r.name)
 	}
 }
 
 // overtaken reports whether the response to a request may be older than a change or a purge.
 func (c *Cache) overtaken(r *request) bool {
-	return !r.at.After(c.awaited[r.name].changed) || !r.at.After(c.purgedAt)
+	return c.log.since(keyOf(r.location()), r.at) || !r.at.After(c.purgedAt)
 }
 
 // settled undoes asked.
@@ -114,10 +95,8 @@ func (c *Cache) settled(r *request) {
 	if !r.cacheable() {
 		return
 	}
-	a := c.awaited[r.name]
-	a.requests--
-	c.awaited[r.name] = a
-	if a.requests <= 0 {
+	c.awaited[r.name]--
+	if c.awaited[r.name] <= 0 {
 		delete(c.awaited, r.name)
 	}
 	c.publish(r.name)
@@ -126,7 +105,7 @@ func (c *Cache) settled(r *request) {
 // unanswered is for a request whose response will not be seen. It may have had its effect all the same.
 func (c *Cache) unanswered(r *request) {
 	if !r.safe() {
-		c.invalidate(r.name)
+		c.invalidate(keyOf(r.location()), c.now)
 	}
 	c.settled(r)
 }
@@ -140,7 +119,7 @@ func (c *Cache) publish(name edge.Name) {
 			until = forever
 		}
 	}
-	if c.fills[name] != nil || c.awaited[name].requests > 0 {
+	if c.fills[name] != nil || c.awaited[name] > 0 {
 		until = forever
 	}
 	c.Names.Set(name, until)
@@ -150,23 +129,6 @@ func (c *Cache) add(e *entry) {
 	c.index.add(e)
 	c.publish(e.name)
 	c.changes++
-}
-
-func (c *Cache) invalidate(name edge.Name) {
-	if f := c.fills[name]; f != nil {
-		f.finish(false)
-	}
-	c.index.removeAll(name)
-	if a, ok := c.awaited[name]; ok {
-		a.changed = c.now
-		c.awaited[name] = a
-	}
-	if !c.loaded && len(c.obsolete) < maxObjects {
-		c.obsolete = append(c.obsolete, name)
-	}
-	if c.peers != nil {
-		c.peers.distrust(name, c.now)
-	}
 }
 
 // largest keeps one object from pushing out all the others.
@@ -205,6 +167,7 @@ func (c *Cache) refresh(stored ref, r *request, update http.Header, own bool) {
 				c.publish(e.name)
 			case e != nil:
 				c.index.remove(e)
+				c.syncSoon()
 			}
 		}
 	})
@@ -215,6 +178,7 @@ type fill struct {
 	cache    *Cache
 	object   *object
 	ref      ref
+	url      urlKey
 	pending  []byte
 	reserved int64
 	active   time.Time
@@ -240,7 +204,7 @@ func (f *fill) write(content []byte) bool {
 	whole := len(f.pending) / blockSize * blockSize
 	f.reserved += int64(whole)
 	if !c.index.reserve(int64(whole)) || !c.writable() || f.object.Size > c.largest() {
-		c.stats.NotStored++
+		c.noteNotStored(f.object.Size)
 		f.finish(false)
 		return false
 	}
@@ -271,10 +235,10 @@ func (f *fill) submit(body []byte, o *object) {
 		return func() {
 			c.writing -= len(body)
 			if err != nil && (o != nil || !failedBefore) {
-				c.pausedUntil = c.now.Add(pauseAfterError)
 				c.stats.NotStored++
 				c.failed(f.ref, err)
 				f.finish(false)
+				c.writeFailed(err)
 			}
 		}
 	})

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"refrain/internal/edge"
+	"refrain/internal/tcp"
 )
 
 const maxSurveyed = 1 << 14 // connections at once
@@ -16,7 +17,7 @@ type Survey struct {
 	ResponseBytes uint64 // of bodies
 	Sizes         []Forecast
 
-	ports  *edge.Ports
+	ports  *tcp.Ports
 	now    time.Time
 	conns  map[[2]netip.AddrPort]*watcher
 	memory int
@@ -30,7 +31,7 @@ type Forecast struct {
 }
 
 // NewSurvey returns one for the servers on the given ports.
-func NewSurvey(ports *edge.Ports, sizes ...int64) *Survey {
+func NewSurvey(ports *tcp.Ports, sizes ...int64) *Survey {
 	s := &Survey{ports: ports, conns: map[[2]netip.AddrPort]*watcher{}}
 	for _, size := range sizes {
 		s.Sizes = append(s.Sizes, Forecast{Size: size, index: newIndex(size, func(*entry) {})})
@@ -40,13 +41,13 @@ func NewSurvey(ports *edge.Ports, sizes ...int64) *Survey {
 
 // Add takes the capture's next frame. Checksums are not checked, since a host's own are often left to offload.
 func (s *Survey) Add(frame []byte, now time.Time) {
-	var segment edge.Segment
+	var segment tcp.Segment
 	if !segment.Parse(frame) || !s.ports.Has(segment.From.Port()) && !s.ports.Has(segment.To.Port()) {
 		return
 	}
 	s.now = now
 	ends, side := [2]netip.AddrPort{segment.To, segment.From}, edge.Origin
-	if segment.Flags&(edge.SYN|edge.ACK) == edge.SYN|edge.ACK && s.ports.Has(segment.From.Port()) {
+	if segment.Flags&(tcp.SYN|tcp.ACK) == tcp.SYN|tcp.ACK && s.ports.Has(segment.From.Port()) {
 		s.open(ends, &segment)
 		return
 	}
@@ -62,13 +63,13 @@ func (s *Survey) Add(frame []byte, now time.Time) {
 		w.add(side, &segment, now)
 		s.memory += w.memory()
 	}
-	done := segment.Flags&edge.FIN != 0 && w.settled()
-	if w.lost || done || segment.Flags&edge.RST != 0 || s.memory > watchMemory {
+	done := segment.Flags&tcp.FIN != 0 && w.settled()
+	if w.lost || done || segment.Flags&tcp.RST != 0 || s.memory > watchMemory {
 		s.close(ends)
 	}
 }
 
-func (s *Survey) open(ends [2]netip.AddrPort, answer *edge.Segment) {
+func (s *Survey) open(ends [2]netip.AddrPort, answer *tcp.Segment) {
 	if w := s.conns[ends]; w != nil {
 		s.close(ends)
 	}
@@ -106,10 +107,12 @@ func (s *Survey) answered(r *request, response *http.Response) sink {
 	t := &tally{survey: s, object: newObject(r, response, s.now), hits: make([]bool, len(s.Sizes))}
 	for i := range s.Sizes {
 		x := &s.Sizes[i].index
-		for _, name := range invalidated(r, response) {
-			x.removeAll(name)
+		for _, url := range invalidated(r, response) {
+			x.removeBornBy(url, forever)
 		}
-		if plan := planFrom(x, r, r.at); plan.entry != nil && plan.miss != Stale {
+		plan := planFrom(x, r, r.at)
+		unchanged := plan.entry != nil && response.StatusCode < http.StatusMultipleChoices && !supersedes(r, response, plan.entry)
+		if plan.entry != nil && (plan.miss != Stale || unchanged) {
 			x.touch(plan.entry)
 			s.Sizes[i].Hits++
 			t.hits[i] = true

@@ -11,7 +11,7 @@ import (
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 
-	"refrain/internal/edge"
+	"refrain/internal/tcp"
 )
 
 // exchange shows a survey a connection with one request and its response.
@@ -38,7 +38,7 @@ func exchange(t *testing.T, s *Survey, at time.Time, request, response string) {
 
 func TestASurveySaysWhatEachSizeWouldServe(t *testing.T) {
 	const size = 100_000
-	var ports edge.Ports
+	var ports tcp.Ports
 	ports.AddRange(80, 80)
 	s := NewSurvey(&ports, 250_000, 1<<20)
 	// The server's clock is years from the capture's.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"refrain/internal/edge"
+	"refrain/internal/tcp"
 )
 
 const (
@@ -40,7 +41,7 @@ type piece struct {
 
 // add passes on all that is now in order. It reports false if too much is not.
 func (a *assembler) add(seq uint32, data []byte, take func([]byte)) bool {
-	if edge.Before(a.next, seq) {
+	if tcp.Before(a.next, seq) {
 		at, found := slices.BinarySearchFunc(a.early, seq, func(p piece, seq uint32) int { return int(int32(p.seq - seq)) })
 		if !found || len(a.early[at].data) < len(data) {
 			a.early = slices.Insert(a.early, at, piece{seq, bytes.Clone(data)})
@@ -53,7 +54,7 @@ func (a *assembler) add(seq uint32, data []byte, take func([]byte)) bool {
 			a.next += uint32(len(data) - old)
 			take(data[old:])
 		}
-		if len(a.early) == 0 || edge.Before(a.next, a.early[0].seq) {
+		if len(a.early) == 0 || tcp.Before(a.next, a.early[0].seq) {
 			return true
 		}
 		seq, data = a.early[0].seq, a.early[0].data
@@ -91,7 +92,7 @@ func newWatcher(s *server, o observer, clientSeq, serverSeq uint32) *watcher {
 	return &watcher{server: s, observer: o, streams: [2]assembler{{next: clientSeq}, {next: serverSeq}}}
 }
 
-func (w *watcher) add(side edge.Side, s *edge.Segment, now time.Time) {
+func (w *watcher) add(side edge.Side, s *tcp.Segment, now time.Time) {
 	w.now = now
 	take := w.takeResponses
 	if side == edge.Client {
@@ -110,7 +111,7 @@ var seed = maphash.MakeSeed()
 
 // consistent reports whether a client's segment is new, or just what it has sent before. One that sent
 // two versions of a request could have the answer to one stored under the name of the other.
-func (w *watcher) consistent(s *edge.Segment) bool {
+func (w *watcher) consistent(s *tcp.Segment) bool {
 	const remembered = 16
 	this := sent{s.Seq, maphash.Bytes(seed, s.Payload)}
 	if slices.Contains(w.recent, this) {
@@ -119,9 +120,9 @@ func (w *watcher) consistent(s *edge.Segment) bool {
 	w.recent = append(w.recent[max(len(w.recent)+1-remembered, 0):], this)
 	requests := &w.streams[edge.Client]
 	overlaps := slices.ContainsFunc(requests.early, func(p piece) bool {
-		return edge.Before(s.Seq, p.seq+uint32(len(p.data))) && edge.Before(p.seq, s.End())
+		return tcp.Before(s.Seq, p.seq+uint32(len(p.data))) && tcp.Before(p.seq, s.End())
 	})
-	return !edge.Before(s.Seq, requests.next) && !overlaps && len(requests.early) < remembered
+	return !tcp.Before(s.Seq, requests.next) && !overlaps && len(requests.early) < remembered
 }
 
 func (w *watcher) skip(p *parser) {

@@ -31,8 +31,9 @@ type Values struct {
 	LabelPorts                 []Range
 	LabelCacheSize, LabelFlows int
 
-	Accelerate       bool
-	AccelerateMemory int
+	Accelerate            bool
+	AccelerateMemory      int
+	AccelerateBypassPorts []Range
 
 	Policy, Selector     string
 	Period, PeriodOpaque int
@@ -152,6 +153,8 @@ var Table = []Setting{
 		Kind: choice(func(v *Values) *string { return &v.Repair }, "auto", "off")},
 	{Name: "accelerate", Default: "off", Live: true, Help: "With wan-rate, and at both ends: acknowledge TCP's bytes early, so that the round trip does not limit it",
 		Kind: toggle(func(v *Values) *bool { return &v.Accelerate })},
+	{Name: "accelerate-bypass-ports", Live: true, Help: "TCP ports whose connections are not accelerated, though their repeats are still saved",
+		Kind: portList(func(v *Values) *[]Range { return &v.AccelerateBypassPorts })},
 	{Name: "discard", Default: "gop", Live: true, Bridge: true, Help: "What video loses when wan-rate is too little: gop drops whole pictures that hurt least, priority spares only I-pictures, packet treats it as any UDP",
 		Kind: choice(func(v *Values) *string { return &v.Discard }, "gop", "priority", "packet")},
 	{Name: "mss-clamp", Default: "off", Live: true, Help: "Lower the MSS in TCP SYNs so that a full segment fits one datagram",

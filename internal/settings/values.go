@@ -148,13 +148,21 @@ func (v *Values) CheckCache() error {
 // Bypasses reports whether a bypass rule covers the traffic between two ports.
 func (v *Values) Bypasses(from, to netip.AddrPort) bool {
 	for _, end := range [...]netip.AddrPort{from, to} {
-		port := int(end.Port())
-		if slices.ContainsFunc(v.BypassNetworks, func(n netip.Prefix) bool { return n.Contains(end.Addr()) }) ||
-			slices.ContainsFunc(v.BypassPorts, func(r Range) bool { return r.First <= port && port <= r.Last }) {
+		if slices.ContainsFunc(v.BypassNetworks, func(n netip.Prefix) bool { return n.Contains(end.Addr()) }) || covers(v.BypassPorts, end) {
 			return true
 		}
 	}
 	return false
+}
+
+// BypassesAcceleration reports whether a rule keeps a connection from being accelerated.
+func (v *Values) BypassesAcceleration(from, to netip.AddrPort) bool {
+	return v.Bypasses(from, to) || covers(v.AccelerateBypassPorts, from) || covers(v.AccelerateBypassPorts, to)
+}
+
+func covers(ports []Range, end netip.AddrPort) bool {
+	port := int(end.Port())
+	return slices.ContainsFunc(ports, func(r Range) bool { return r.First <= port && port <= r.Last })
 }
 
 // KeyIsExposed reports whether every user can read the key file.

@@ -146,6 +146,9 @@ func (h *Handshake) hello(now time.Duration) hello {
 		own.Flags |= waitsForCall
 	}
 	own.Flags |= h.flags()
+	if h.HandsBack {
+		own.MoreFlags |= canHandBack
+	}
 	if h.flush {
 		own.Flags |= wantsFlush
 	}
@@ -336,7 +339,7 @@ func (h *Handshake) install(now time.Duration, session *Session, own, peer *hell
 		h.link = Link{
 			Keys: Keys{Current: session}, Leader: leader, Flushed: flushed, epoch: epoch, instance: peer.Instance,
 			Lanes: int(max(own.Lanes, peer.Lanes)), StoreSize: int(min(own.StoreSize, peer.StoreSize)),
-			Features: featuresOf(own.Flags, peer.Flags),
+			Features: featuresOf(own, peer),
 		}
 	}
 	// Every other handshake under way assumed the link as it was.

@@ -5,6 +5,7 @@ import (
 	"crypto/cipher"
 	"encoding/binary"
 	"io"
+	"slices"
 
 	"github.com/flynn/noise"
 )
@@ -34,6 +35,7 @@ type hello struct {
 	Epoch                  uint64 // the initiator's present one; the responder's choice
 	StoreSize              uint64
 	Stamp                  uint64 // grows with each initiation
+	MoreFlags              uint8  // left out if it is zero, as in the first two releases
 }
 
 const (
@@ -46,9 +48,12 @@ const (
 	hasDisk
 )
 
+const canHandBack = 1 // in MoreFlags
+
 // Features are what has been added since the first release.
 type Features struct {
 	Repairs, Accelerates bool
+	HandsBack            bool // it goes on with an accelerated connection that the other end has left
 	Shares               bool // the stores work both ways
 	Restores             bool // it can agree on pages from an earlier epoch
 	Saves                bool // it keeps its stores on disk; of a Link, either end does
@@ -63,21 +68,25 @@ func (f Features) flags() (flags uint8) {
 	return flags
 }
 
-func featuresOf(own, peer uint8) Features {
-	both := own & peer
+func featuresOf(own, peer *hello) Features {
+	both := own.Flags & peer.Flags
 	return Features{
 		Repairs: both&canRepair != 0, Accelerates: both&canAccelerate != 0, Shares: both&sharesStores != 0,
-		Restores: both&canRestore != 0, Saves: (own|peer)&hasDisk != 0,
+		Restores: both&canRestore != 0, Saves: (own.Flags|peer.Flags)&hasDisk != 0,
+		HandsBack: own.MoreFlags&peer.MoreFlags&canHandBack != 0,
 	}
 }
 
 func (h *hello) bytes() []byte {
 	out, _ := binary.Append(nil, be, h) // a struct of numbers always encodes
+	if h.MoreFlags == 0 {
+		return out[:len(out)-1]
+	}
 	return out
 }
 
 func parseHello(payload []byte) (h hello, ok bool) {
-	_, err := binary.Decode(payload, be, &h)
+	_, err := binary.Decode(append(slices.Clip(payload), 0), be, &h)
 	return h, err == nil
 }
 

@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"refrain/dataplane"
-	"refrain/internal/edge"
 	"refrain/internal/human"
 	"refrain/internal/objects"
 	"refrain/internal/page"
 	"refrain/internal/settings"
+	"refrain/internal/tcp"
 	"refrain/perf/internal/capture"
 )
 
@@ -37,7 +37,7 @@ type survey struct {
 func newSurvey(pairs []string) *survey {
 	s := dataplane.DefaultSettings()
 	_ = s.Assign(pairs...) // the model has judged them, and the paper's has others
-	var ports edge.Ports
+	var ports tcp.Ports
 	for _, r := range s.CachePorts {
 		ports.AddRange(r.First, r.Last)
 	}

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"refrain/internal/edge"
 	"refrain/internal/packet"
+	"refrain/internal/tcp"
 	"refrain/perf/internal/testbed"
 )
 
@@ -174,7 +174,7 @@ func (r *row) payloadOn(n *testbed.Namespace, name string, job func()) (total in
 	r.must(err)
 	defer tap.Close()
 	job()
-	var s edge.Segment
+	var s tcp.Segment
 	for frame := tap.Receive(); frame != nil; frame = tap.Receive() {
 		if s.Parse(frame) && s.From.Port() == 80 {
 			total += len(s.Payload)
@@ -225,23 +225,22 @@ func TestAChainOfRoutersSharesAFile(t *testing.T) {
 }
 
 // middlebox makes a tap that changes TCP segments.
-func middlebox(change func(port int, s *edge.Segment, tcp []byte)) func(int, []byte) {
+func middlebox(change func(port int, s *tcp.Segment, header []byte)) func(int, []byte) {
 	return func(port int, frame []byte) {
-		var s edge.Segment
+		var s tcp.Segment
 		if !s.Parse(frame) {
 			return
 		}
-		headers, _ := s.Headers()
-		change(port, &s, headers[len(headers)-packet.TCPSize:])
 		var layout packet.Layout
 		layout.Parse(frame)
+		change(port, &s, frame[layout.Transport:])
 		layout.SetChecksums(frame)
 	}
 }
 
 func strips(kinds ...byte) func(int, []byte) {
-	return middlebox(func(_ int, s *edge.Segment, _ []byte) {
-		for option, rest := edge.NextOption(s.OptionBytes()); option != nil; option, rest = edge.NextOption(rest) {
+	return middlebox(func(_ int, s *tcp.Segment, _ []byte) {
+		for option, rest := tcp.NextOption(s.OptionBytes()); option != nil; option, rest = tcp.NextOption(rest) {
 			if bytes.IndexByte(kinds, option[0]) >= 0 {
 				copy(option, bytes.Repeat([]byte{1}, len(option)))
 			}
@@ -250,15 +249,15 @@ func strips(kinds ...byte) func(int, []byte) {
 }
 
 // shifts moves the server's sequence numbers, as a firewall that randomises them does.
-func shifts(port int, s *edge.Segment, tcp []byte) {
+func shifts(port int, s *tcp.Segment, header []byte) {
 	const by, sack = 0x7654_3210, 5
 	add := func(field []byte, n uint32) { binary.BigEndian.PutUint32(field, binary.BigEndian.Uint32(field)+n) }
 	if port == 1 {
-		add(tcp[4:], by)
+		add(header[4:], by)
 		return
 	}
-	add(tcp[8:], 1<<32-by)
-	for option, rest := edge.NextOption(s.OptionBytes()); option != nil; option, rest = edge.NextOption(rest) {
+	add(header[8:], 1<<32-by)
+	for option, rest := tcp.NextOption(s.OptionBytes()); option != nil; option, rest = tcp.NextOption(rest) {
 		for at := 2; option[0] == sack && at < len(option); at += 4 {
 			add(option[at:], 1<<32-by)
 		}

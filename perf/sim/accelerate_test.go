@@ -10,19 +10,21 @@ import (
 	"time"
 
 	"refrain/dataplane"
-	"refrain/internal/edge"
+	"refrain/internal/tcp"
 	"refrain/perf/internal/pair"
 )
 
 // A talk is a connection with bytes both ways. Its sockets are by site.
 type talk struct {
-	sockets  [2]socket
-	unsaid   [2][]byte
-	answerer int
-	stalls   bool // its hosts stop reading now and then
-	listener int  // the site, if either, that closes only after the other
-	excused  bool // it may break
-	mayHang  bool // since both nodes have lost it
+	sockets    [2]socket
+	unsaid     [2][]byte
+	taken      [2]int        // the bytes of each that have been acknowledged, though it may not have heard yet
+	stalls     bool          // its hosts stop reading now and then
+	listener   int           // the site, if either, that closes only after the other
+	alone      bool          // a node has restarted since it began
+	quietUntil time.Duration // when its hosts next write or close
+	excused    bool          // it may break
+	mayHang    bool          // since both nodes have lost it, or its reset may be lost
 }
 
 // A custodyPath is two LANs with hosts that talk, and a tunnel that accelerates.
@@ -37,7 +39,6 @@ type custodyPath struct {
 	wanLoss  float64
 	darkTo   time.Duration
 	bypassed bool // a cable has replaced both nodes
-	lostAt   time.Duration
 }
 
 func (p *custodyPath) fail(format string, arguments ...any) {
@@ -55,7 +56,7 @@ func (p *custodyPath) must(err error) {
 func newCustodyPath(seed uint64) *custodyPath {
 	const ms = time.Millisecond
 	random := rand.New(rand.NewPCG(seed, 18))
-	p := &custodyPath{Pair: pair.New(dataplane.DefaultSettings(), seed), random: random, lostAt: -time.Hour}
+	p := &custodyPath{Pair: pair.New(dataplane.DefaultSettings(), seed), random: random}
 	p.delay = pick(random, 0, 5*ms, 40*ms, 300*ms)
 	p.lanLoss, p.wanLoss = pick(random, 0, 0, 0.02), pick(random, 0, 0.01, 0.05)
 	jitter := pick(random, 0, 0, 3*ms)
@@ -78,45 +79,44 @@ func newCustodyPath(seed uint64) *custodyPath {
 }
 
 func (p *custodyPath) toHost(site int, frame []byte) {
+	if g := new(tcp.Segment); g.Parse(frame) && g.Flags&(tcp.ACK|tcp.RST) == tcp.ACK {
+		t := p.talks[g.To.Port()-1000]
+		t.taken[site] = max(t.taken[site], t.sockets[site].acknowledged(g.Ack))
+	}
 	if p.random.Float64() >= p.lanLoss {
 		p.toHosts[site] = append(p.toHosts[site], bytes.Clone(frame))
 	}
 }
 
 func (p *custodyPath) connect() {
-	t := &talk{answerer: p.random.IntN(2), listener: p.random.IntN(3), stalls: p.random.IntN(2) == 0, excused: p.Now < p.lostAt+10*time.Second}
+	t := &talk{listener: p.random.IntN(3), stalls: p.random.IntN(2) == 0}
+	answerer := p.random.IntN(2)
 	port := uint16(len(p.talks))
 	address := func(site int) netip.AddrPort {
 		return netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 0, 0, byte(1 + site)}), 1000+port)
 	}
 	for i := range t.sockets {
-		first := pick(p.random, p.random.Uint32(), 1<<32-5000)
-		t.sockets[i] = socket{local: address(i), remote: address(1 - i), first: first, una: first, next: first, early: map[uint32][]byte{}, strict: true}
-		t.sockets[i].emit = func(frame []byte) {
+		t.sockets[i] = newSocket(anyHost(p.random), p.random, address(i), address(1-i), func(frame []byte) {
 			switch {
 			case p.bypassed:
 				p.toHost(1-i, frame)
 			case p.random.Float64() >= p.lanLoss:
 				p.Send(i, frame)
 			}
-		}
+		})
+		t.sockets[i].strict, t.sockets[i].listens = true, i == answerer
 		t.unsaid[i] = noise[p.random.IntN(3)*1000:][:pick(p.random, 0, 1, 3000, 70_000, 400_000)]
 	}
 	p.talks = append(p.talks, t)
 }
 
 func (p *custodyPath) land(site int, frame []byte) {
-	var g edge.Segment
+	var g tcp.Segment
 	if !g.Parse(frame) || !g.Sound() {
 		p.fail("a host has got a frame that is no sound segment")
 		return
 	}
-	t := p.talks[g.To.Port()-1000]
-	s := &t.sockets[site]
-	if site == t.answerer && !s.open && g.Flags == edge.SYN {
-		s.open, s.expected = true, g.Seq+1
-	}
-	s.receive(&g, p.Now)
+	p.talks[g.To.Port()-1000].sockets[site].receive(&g, p.Now)
 }
 
 func (t *talk) closed(site int) bool {
@@ -132,17 +132,14 @@ func (t *talk) finished(site int) bool {
 // proceed has a host write, close, and now and then stop reading.
 func (p *custodyPath) proceed(t *talk, site int) {
 	s := &t.sockets[site]
-	if site == t.answerer && !s.open {
-		return
-	}
-	if p.random.IntN(10) == 0 {
+	if p.random.IntN(10) == 0 && p.Now >= t.quietUntil {
 		n := min(len(t.unsaid[site]), pick(p.random, 1, 2000, 1<<20))
 		s.out, t.unsaid[site] = append(s.out, t.unsaid[site][:n]...), t.unsaid[site][n:]
 		s.closing = n == 0 && (site != t.listener || s.ended)
 	}
-	if t.stalls && p.random.IntN(150) == 0 && s.open && !s.dead {
-		s.full = !s.full && !s.ended
-		s.send(s.next, edge.ACK, nil)
+	if t.stalls && p.random.IntN(150) == 0 && s.una != s.first && !s.dead && (s.full || !s.ended) {
+		s.full = !s.full
+		s.acknowledge()
 	}
 	s.transmit(p.Now)
 	if other := &t.sockets[1-site]; t.closed(site) && !other.ended {
@@ -154,7 +151,8 @@ func (p *custodyPath) run(d time.Duration) {
 	const tick = 10 * time.Millisecond
 	for end := p.Now + d; p.Now < end && p.fault == nil; p.RunUntil(p.Now + tick) {
 		for range 4 { // round trips of the LAN
-			for site, frames := range p.toHosts {
+			for site := range p.toHosts {
+				frames := p.toHosts[site]
 				p.toHosts[site] = nil
 				for _, frame := range frames {
 					p.land(site, frame)
@@ -169,19 +167,33 @@ func (p *custodyPath) run(d time.Duration) {
 	}
 }
 
-// lose excuses the connections that there are. If a second loss comes before the resets of the first, they may hang.
-func (p *custodyPath) lose(both bool) {
+// owed reports whether a host has been told of bytes that the other has yet to get.
+func (t *talk) owed() bool {
+	return t.taken[0] > len(t.sockets[1].in) || t.taken[1] > len(t.sockets[0].in)
+}
+
+// excuse is for a node that is about to lose what it holds. A connection that was broken before may now lack a node to reset it.
+func (p *custodyPath) excuse(site int) {
+	stats := p.Sites[site].Stats().Acceleration
 	for _, t := range p.talks {
-		t.excused = true
-		t.mayHang = t.mayHang || both || p.Now < p.lostAt+15*time.Second
+		loses := stats != nil && stats.HeldBytes > 0 && t.owed()
+		t.mayHang = t.mayHang || t.excused || loses && t.alone
+		t.excused = t.excused || loses
 	}
-	p.lostAt = p.Now
+}
+
+func (p *custodyPath) restart(site int) {
+	for _, t := range p.talks {
+		t.alone = true
+	}
+	p.must(p.Start(site))
 }
 
 func (p *custodyPath) disturb() {
-	i := p.random.IntN(2)
-	site := &p.Sites[i]
-	switch p.random.IntN(14) {
+	i, t := p.random.IntN(2), pick(p.random, p.talks...)
+	site, s := &p.Sites[i], &t.sockets[i]
+	live := s.open && s.una != s.first && t.sockets[1-i].open && !s.dead
+	switch p.random.IntN(16) {
 	case 0, 1:
 		p.darkTo = p.Now + pick(p.random, 300*time.Millisecond, 6*time.Second)
 		p.run(p.darkTo - p.Now + 3*time.Second)
@@ -191,48 +203,62 @@ func (p *custodyPath) disturb() {
 		p.must(site.Settings.Assign(pick(p.random, "accelerate=off", "accelerate=on", "repair=off", "repair=auto", "wan-rate=unlimited", "wan-rate=20mbit")))
 		site.Apply(site.Settings)
 	case 5:
-		p.lose(false)
-		p.must(p.Start(i))
+		p.excuse(i)
+		p.restart(i)
 	case 6:
 		p.stopGently(i)
 	case 7:
-		t := pick(p.random, p.talks...)
-		if s := &t.sockets[i]; s.open && !s.dead {
-			s.send(s.highest, edge.RST, nil)
+		if live {
+			s.send(s.highest, tcp.RST, nil)
 			s.dead = true
 			t.excused, t.mayHang = true, true // as without the nodes, since a reset may be lost
 		}
 	case 8:
 		if p.random.IntN(4) == 0 {
-			p.lose(false)
 			p.darkTo = p.Now + 40*time.Second
 			p.run(40 * time.Second)
-			p.lose(false)
+		}
+	case 9:
+		s.sleep(pick(p.random, time.Second, time.Second, 5*time.Second, 5*time.Second, 20*time.Second, 100*time.Second))
+	case 10:
+		t.quietUntil = p.Now + 6*time.Second
+	case 11:
+		if live {
+			s.post(s.frame(p.random.Uint32(), tcp.SYN, s.clock(), nil))
+		}
+	case 12:
+		if live && s.timed { // a FIN of an earlier connection
+			s.post(s.frame(s.highest, tcp.FIN|tcp.ACK, s.clock()-1e6, nil))
 		}
 	}
 }
 
-// stopGently checks that all which has been acknowledged to a host reaches one that reads.
+// stopGently checks that a planned stop resets nothing, if the hosts read and the paths are clean.
 func (p *custodyPath) stopGently(site int) {
-	calm := p.Now > p.lostAt+15*time.Second && p.wanLoss == 0 && p.lanLoss == 0 && p.Up()
-	began := p.Now
-	var acked [][2]int
+	calm := p.wanLoss == 0 && p.lanLoss == 0 && p.Up()
 	for _, t := range p.talks {
-		acked = append(acked, [2]int{t.sockets[0].acknowledged(), t.sockets[1].acknowledged()})
+		calm = calm && !t.alone && !t.excused
+		for i := range t.sockets {
+			calm = calm && !t.sockets[i].asleep() && t.sockets[i].loss == 0
+		}
 	}
+	before := p.Sites[site].Stats().Acceleration
 	p.Sites[site].HandOver(func(d time.Duration) {
 		for _, t := range p.talks {
 			t.sockets[0].full, t.sockets[1].full = false, false
 		}
 		p.run(d)
 	})
-	for n, t := range p.talks {
-		if got := len(t.sockets[site].in); calm && !t.excused && got < acked[n][1-site] {
-			p.fail("a stop has left %d bytes of connection %d undelivered, after %v", acked[n][1-site]-got, n, p.Now-began)
+	if after := p.Sites[site].Stats().Acceleration; after != nil && after.Broken > before.Broken {
+		if calm {
+			p.fail("a stop has reset connections: %+v", after)
+		}
+		for _, t := range p.talks { // the resets may be lost, and the node is not there to send them again
+			t.excused, t.mayHang = true, true
 		}
 	}
-	p.lose(false)
-	p.must(p.Start(site))
+	p.excuse(site)
+	p.restart(site)
 }
 
 func (p *custodyPath) audit(o *outcome) {
@@ -256,6 +282,14 @@ func (p *custodyPath) audit(o *outcome) {
 	}
 }
 
+// carries reports whether a node still has a connection.
+func (p *custodyPath) carries() bool {
+	return slices.ContainsFunc(p.Sites[:], func(s pair.Site) bool {
+		stats := s.Stats().Acceleration
+		return stats != nil && stats.Connections > 0
+	})
+}
+
 func simulateCustody(seed uint64) (o outcome, _ error) {
 	p := newCustodyPath(seed)
 	defer p.Close()
@@ -267,7 +301,10 @@ func simulateCustody(seed uint64) (o outcome, _ error) {
 		p.disturb()
 	}
 	if p.random.IntN(10) == 0 {
-		p.lose(true)
+		for _, t := range p.talks {
+			t.excused = t.excused || t.owed()
+			t.mayHang = t.excused
+		}
 		p.bypassed = true
 	}
 	p.lanLoss, p.wanLoss = 0, 0
@@ -278,9 +315,11 @@ func simulateCustody(seed uint64) (o outcome, _ error) {
 	for end := p.Now + 5*time.Minute; p.Now < end && p.fault == nil && slices.ContainsFunc(p.talks, waits); {
 		p.run(time.Second)
 	}
-	p.run(2*time.Second + 2*p.delay)
+	mayHang := p.bypassed || slices.ContainsFunc(p.talks, func(t *talk) bool { return t.mayHang })
+	for end := p.Now + time.Minute; p.Now < end && !mayHang && p.carries(); {
+		p.run(time.Second)
+	}
 	p.audit(&o)
-	mayHang := slices.ContainsFunc(p.talks, func(t *talk) bool { return t.mayHang })
 	for i := range p.Sites {
 		stats := p.Sites[i].Stats().Acceleration
 		if stats == nil {
@@ -289,14 +328,14 @@ func simulateCustody(seed uint64) (o outcome, _ error) {
 		if !mayHang && (stats.Connections != 0 || stats.HeldBytes != 0) {
 			p.fail("site %d is left with %+v", i, stats)
 		}
-		o.add(outcome{promised: int(stats.Accelerated), restarts: int(stats.Broken), resent: int(stats.Repeated), unhelped: int(stats.NoRoom)})
+		o.add(outcome{promised: int(stats.Accelerated), restarts: int(stats.Broken), resent: int(stats.Repeated), unhelped: int(stats.NoRoom), handedBack: int(stats.HandedBack)})
 	}
 	return o, p.fault
 }
 
 func TestCustodyGivesOnlyTheRightBytes(t *testing.T) {
 	total := runSeeds(t, simulateCustody)
-	if !t.Failed() && *seeds >= 100 && (total.promised < total.frames/4 || total.delivered < total.frames/2 || min(total.restarts, total.resent, total.unhelped) == 0) {
+	if !t.Failed() && *seeds >= 100 && (total.promised < total.frames/4 || total.delivered < total.frames/2 || min(total.restarts, total.resent, total.unhelped, total.handedBack) == 0) {
 		t.Error("the simulations did too little to prove anything")
 	}
 }

@@ -8,12 +8,14 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/netip"
+	"os"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"refrain/dataplane"
-	"refrain/internal/edge"
+	"refrain/internal/tcp"
 	"refrain/perf/internal/pair"
 )
 
@@ -44,9 +46,10 @@ type flyingFrame struct {
 // A visit is one connection's requests.
 type visit struct {
 	socket
-	targets   []int
-	sent      int
-	pipelines bool
+	targets        []int
+	sent           int
+	pipelines      bool
+	whole, audited int // responses, when so many bytes had come
 }
 
 type originSocket struct {
@@ -64,9 +67,9 @@ func (w *webSite) fly(from int, frame []byte) {
 }
 
 func (w *webSite) newSocket(site int, local, remote netip.AddrPort) socket {
-	first := pick(w.random, w.random.Uint32(), 1<<32-5000)
-	emit := func(frame []byte) { w.fly(site, frame) }
-	return socket{local: local, remote: remote, emit: emit, first: first, una: first, next: first, early: map[uint32][]byte{}}
+	s := newSocket(anyHost(w.random), w.random, local, remote, func(frame []byte) { w.fly(site, frame) })
+	s.listens = site == 1
+	return s
 }
 
 func (w *webSite) land(f flyingFrame) {
@@ -74,7 +77,7 @@ func (w *webSite) land(f flyingFrame) {
 		w.Send(f.from, f.frame)
 		return
 	}
-	var g edge.Segment
+	var g tcp.Segment
 	if !g.Parse(f.frame) || !g.Sound() {
 		panic("an unsound frame")
 	}
@@ -83,11 +86,11 @@ func (w *webSite) land(f flyingFrame) {
 		return
 	}
 	i := slices.IndexFunc(w.origins, func(o *originSocket) bool { return o.remote == g.From })
-	if g.Flags == edge.SYN && (i < 0 || w.origins[i].dead) {
-		o := &originSocket{socket: w.newSocket(1, g.To, g.From)}
-		o.open, o.expected = true, g.Seq+1
-		w.origins = slices.Insert(w.origins, 0, o)
-	} else if i >= 0 {
+	if g.Flags == tcp.SYN && (i < 0 || w.origins[i].dead) {
+		w.origins = slices.Insert(w.origins, 0, &originSocket{socket: w.newSocket(1, g.To, g.From)})
+		i = 0
+	}
+	if i >= 0 {
 		w.origins[i].receive(&g, w.Now)
 	}
 }
@@ -151,7 +154,11 @@ func (v *visit) audit() (whole int, err error) {
 }
 
 func (v *visit) proceed() {
-	whole, _ := v.audit()
+	if len(v.in) != v.audited {
+		v.whole, _ = v.audit()
+		v.audited = len(v.in)
+	}
+	whole := v.whole
 	for v.sent < len(v.targets) && (v.sent == whole || v.pipelines && v.sent < whole+4) {
 		v.out = fmt.Appendf(v.out, "GET /%d HTTP/1.1\r\nHost: origin\r\n\r\n", v.targets[v.sent])
 		v.sent++
@@ -205,17 +212,22 @@ func simulateWeb(t *testing.T, seed uint64) dataplane.CacheStats {
 	w.Carry = func(from int, frame []byte) { w.Deliver(1-from, delay, frame) }
 	node := &w.Sites[0]
 	node.Settings.CacheDir, node.Settings.Workers = t.TempDir(), pick(random, 1, 2)
+	defer os.RemoveAll(node.Settings.CacheDir) // or thousands of seeds would fill the disk
 	node.Queues = pick(random, 1, 2)
 	node.Probe.DiskStalled = func() bool { return w.stalled }
 	for i := range w.Sites {
 		w.Sites[i].Receive = func(frame []byte) { w.fly(2+i, frame) }
 	}
 	if err := w.Connect(); err != nil {
-		t.Fatal(err)
+		t.Error(err)
+		return dataplane.CacheStats{}
 	}
 	for range 16 {
 		w.visit()
 		w.run(time.Duration(random.IntN(400)) * time.Millisecond)
+		if random.IntN(8) == 0 {
+			pick(random, w.visits...).sleep(2 * time.Second)
+		}
 	}
 	w.visit()
 	w.run(time.Duration(random.IntN(150)) * time.Millisecond)
@@ -229,14 +241,15 @@ func simulateWeb(t *testing.T, seed uint64) dataplane.CacheStats {
 		w.bypassed = true
 	case "a restart":
 		if err := w.Start(0); err != nil {
-			t.Fatal(err)
+			t.Error(err)
+			return stats
 		}
 	}
 	survives := fate == "nothing" || fate == "a stalled disk"
 	unharmed := len(w.visits)
 	w.run(time.Second)
 	w.visit()
-	for range 60 {
+	for range 120 {
 		if slices.ContainsFunc(w.visits, func(v *visit) bool { return !v.closing && !v.dead }) {
 			w.run(time.Second)
 		}
@@ -251,13 +264,13 @@ func simulateWeb(t *testing.T, seed uint64) dataplane.CacheStats {
 }
 
 func TestAClientGetsOnlyTheRightBytes(t *testing.T) {
-	var hits, revalidated uint64
-	for seed := *firstSeed; seed < *firstSeed+*seeds/4; seed++ {
+	var hits, revalidated atomic.Uint64
+	eachSeed(t, *seeds/4, func(seed uint64) {
 		stats := simulateWeb(t, seed)
-		hits += stats.Hits
-		revalidated += stats.Revalidated
-	}
-	if *seeds >= 100 && (hits < 4**seeds || revalidated == 0) {
-		t.Errorf("%d hits, of which %d were revalidated, are too few to prove anything", hits, revalidated)
+		hits.Add(stats.Hits)
+		revalidated.Add(stats.Revalidated)
+	})
+	if *seeds >= 100 && (hits.Load() < 4**seeds || revalidated.Load() == 0) {
+		t.Errorf("%d hits, of which %d were revalidated, are too few to prove anything", hits.Load(), revalidated.Load())
 	}
 }

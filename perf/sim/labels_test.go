@@ -6,11 +6,12 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"refrain/dataplane"
-	"refrain/internal/edge"
+	"refrain/internal/tcp"
 	"refrain/perf/internal/pair"
 )
 
@@ -20,6 +21,7 @@ type labelPath struct {
 	pairs    [2]*pair.Pair
 	random   *rand.Rand
 	loss     float64
+	calm     bool // its hosts differ only in their options
 	now      time.Duration
 	bypassed bool // a cable has taken the nodes' place
 	flying   []hop
@@ -57,7 +59,7 @@ func (p *labelPath) via(land func([]byte)) func([]byte) {
 }
 
 func (p *labelPath) toHost(frame []byte) {
-	var g edge.Segment
+	var g tcp.Segment
 	if !g.Parse(frame) || !g.Sound() || len(frame) > 1514 {
 		panic("an unsound frame")
 	}
@@ -65,16 +67,10 @@ func (p *labelPath) toHost(frame []byte) {
 		p.readers[g.To.Port()-1].client.receive(&g, p.now)
 		return
 	}
-	server := &p.readers[g.From.Port()-1].server
-	if g.Flags == edge.SYN && !server.open {
-		server.open, server.expected = true, g.Seq+1
-	} else if server.open {
-		server.receive(&g, p.now)
-	}
+	p.readers[g.From.Port()-1].server.receive(&g, p.now)
 }
 
 func (p *labelPath) socket(local, remote netip.AddrPort, enter func([]byte)) socket {
-	first := pick(p.random, p.random.Uint32(), 1<<32-5000)
 	emit := p.via(func(frame []byte) {
 		if p.bypassed {
 			p.toHost(frame)
@@ -82,7 +78,14 @@ func (p *labelPath) socket(local, remote netip.AddrPort, enter func([]byte)) soc
 			enter(frame)
 		}
 	})
-	return socket{local: local, remote: remote, emit: emit, first: first, una: first, next: first, early: map[uint32][]byte{}, strict: true}
+	h := anyHost(p.random)
+	if p.calm {
+		h.distance, h.loss = 0, 0
+		h.pace = 0
+	}
+	s := newSocket(h, p.random, local, remote, emit)
+	s.strict, s.listens = true, local.Addr() != clientAddress
+	return s
 }
 
 func (p *labelPath) connect() {
@@ -172,9 +175,7 @@ func (p *labelPath) run(t *testing.T, d time.Duration) {
 				p.browse(r)
 			}
 			r.client.transmit(p.now)
-			if r.server.open {
-				r.server.transmit(p.now)
-			}
+			r.server.transmit(p.now)
 		}
 		p.now += time.Millisecond
 		p.pairs[0].RunUntil(p.now)
@@ -184,7 +185,7 @@ func (p *labelPath) run(t *testing.T, d time.Duration) {
 
 func newLabelPath(t *testing.T, seed uint64) *labelPath {
 	random := rand.New(rand.NewPCG(seed, 4))
-	p := &labelPath{random: random, loss: pick(random, 0, 0, 0.002, 0.01)}
+	p := &labelPath{random: random, loss: pick(random, 0, 0, 0.002, 0.01), calm: random.IntN(2) == 0}
 	settings := dataplane.DefaultSettings()
 	settings.StoreSize = 1 << 20
 	for i := range p.pairs {
@@ -201,7 +202,7 @@ func newLabelPath(t *testing.T, seed uint64) *labelPath {
 		p.node(i).Settings.LabelCacheSize, p.node(i).Settings.LabelFlows = pick(random, 64<<10, 200<<10, 2<<20), flows
 	}
 	if err := p.node(3).Settings.Set("label-ports", "80-81"); err != nil {
-		t.Fatal(err)
+		panic(err)
 	}
 	p.node(0).Receive = p.via(p.toHost)
 	p.node(1).Receive = p.via(func(frame []byte) { p.pairs[1].Send(0, frame) })
@@ -209,7 +210,7 @@ func newLabelPath(t *testing.T, seed uint64) *labelPath {
 	p.node(3).Receive = p.via(p.toHost)
 	for _, link := range p.pairs {
 		if err := link.Connect(); err != nil {
-			t.Fatal(err)
+			panic(err)
 		}
 		p.now = max(p.now, link.Now)
 	}
@@ -229,6 +230,9 @@ func simulateLabels(t *testing.T, seed uint64) (near, far uint64) {
 		}
 		p.connect()
 		p.run(t, time.Duration(p.random.IntN(200))*time.Millisecond)
+		if p.random.IntN(8) == 0 {
+			pick(p.random, p.readers...).client.sleep(2 * time.Second)
+		}
 	}
 	near, far = p.node(0).Stats().Labels.ServedBytes, p.node(2).Stats().Labels.ServedBytes
 
@@ -236,7 +240,7 @@ func simulateLabels(t *testing.T, seed uint64) (near, far uint64) {
 	p.bypassed = fate == 5
 	if fate < 4 {
 		if err := p.pairs[fate/2].Start(int(fate % 2)); err != nil {
-			t.Fatal(err)
+			panic(err)
 		}
 	}
 	mayBreak := 0
@@ -263,14 +267,14 @@ func simulateLabels(t *testing.T, seed uint64) (near, far uint64) {
 }
 
 func TestLabelsGiveOnlyTheRightBytes(t *testing.T) {
-	var near, far uint64
-	for seed := *firstSeed; seed < *firstSeed+*seeds/2 && !t.Failed(); seed++ {
+	var near, far atomic.Uint64
+	eachSeed(t, *seeds/2, func(seed uint64) {
 		nearServed, farServed := simulateLabels(t, seed)
-		near += nearServed
-		far += farServed
-	}
-	t.Logf("the routers have served %d and %d bytes", near, far)
-	if *seeds >= 100 && min(near, far) < 10_000**seeds {
+		near.Add(nearServed)
+		far.Add(farServed)
+	})
+	t.Logf("the routers have served %d and %d bytes", near.Load(), far.Load())
+	if *seeds >= 100 && min(near.Load(), far.Load()) < 10_000**seeds {
 		t.Error("that is too little to prove anything")
 	}
 }

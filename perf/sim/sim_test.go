@@ -16,28 +16,36 @@ import (
 var (
 	firstSeed = flag.Uint64("first", 1, "the first seed")
 	seeds     = flag.Uint64("seeds", 100, "how many seeds to run")
+	keepGoing = flag.Bool("all", false, "go on after a seed has failed")
 	frames    = flag.Int("frames", 10_000, "frames for each seed")
 )
 
-// runSeeds runs a simulation for each seed, on all cores.
-func runSeeds(t *testing.T, simulate func(seed uint64) (outcome, error)) (total outcome) {
+// eachSeed runs a simulation for so many seeds, on all cores.
+func eachSeed(t *testing.T, count uint64, simulate func(seed uint64)) {
 	var next atomic.Uint64
-	var mutex sync.Mutex
 	var group sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
 		group.Go(func() {
-			for n := next.Add(1) - 1; n < *seeds && !t.Failed(); n = next.Add(1) - 1 {
-				o, err := simulate(*firstSeed + n)
-				if err != nil {
-					t.Errorf("seed %d %v", *firstSeed+n, err)
-				}
-				mutex.Lock()
-				total.add(o)
-				mutex.Unlock()
+			for n := next.Add(1) - 1; n < max(count, 1) && (*keepGoing || !t.Failed()); n = next.Add(1) - 1 {
+				simulate(*firstSeed + n)
 			}
 		})
 	}
 	group.Wait()
+}
+
+// runSeeds adds up the outcomes of all seeds.
+func runSeeds(t *testing.T, simulate func(seed uint64) (outcome, error)) (total outcome) {
+	var mutex sync.Mutex
+	eachSeed(t, *seeds, func(seed uint64) {
+		o, err := simulate(seed)
+		if err != nil {
+			t.Errorf("seed %d %v", seed, err)
+		}
+		mutex.Lock()
+		defer mutex.Unlock()
+		total.add(o)
+	})
 	t.Logf("%+v", total)
 	return total
 }
@@ -96,8 +104,8 @@ func TestTeeth(t *testing.T) {
 		{"wait for a reference", "Repair$", "dataplane/codec.go", "not repaired", []string{"&& mayWait &&", "&& false &&"}},
 		{"brief wait", "Repair$", "internal/tunnel/order.go", "has waited", []string{"wait = briefWait", "_ = briefWait"}},
 		{"wide window", "Repair$", "internal/tunnel/open.go", "too little", []string{"limit, opened = wide,", "limit, opened = 64,"}},
-		{"early FIN", "Custody", "internal/edge/custody/memory.go", "acknowledged early", []string{"if p.finAcked {", "if p.ended() {"}},
-		{"FIN beyond a gap", "Custody", "internal/edge/custody/memory.go", "looks complete", []string{"p.fin && p.Next == p.finSeq", "p.fin"}},
+		{"early FIN", "Custody", "internal/tcp/stream.go", "acknowledged early", []string{"if s.FinAcked {", "if s.Ended() {"}},
+		{"FIN beyond a gap", "Custody", "internal/tcp/stream.go", "looks complete", []string{"s.fin && s.Next == s.finSeq", "s.fin"}},
 		{"lease", "Stores", "cache/lease.go", "loss spread", []string{"m.expiry(p) >= m.limit.Load()", "true"}},
 		{"sums of pages", "Stores", "internal/keeper/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
 		// The simulator's LAN is never full, and it meets the other cases in few seeds, which any change of timing moves.

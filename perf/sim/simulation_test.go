@@ -42,7 +42,7 @@ type outcome struct {
 	frames, delivered, promised        int
 	savedBytes, shedBytes              int
 	restarts, rotations, checksumDrops int
-	unhelped                           int
+	unhelped, handedBack               int
 	resent, parity, unrepaired         int
 	borrowedBytes, restoredBytes       int
 	damaged                            int
@@ -59,6 +59,7 @@ func (o *outcome) add(more outcome) {
 	o.checksumDrops += more.checksumDrops
 	o.resent += more.resent
 	o.unhelped += more.unhelped
+	o.handedBack += more.handedBack
 	o.parity += more.parity
 	o.unrepaired += more.unrepaired
 	o.borrowedBytes += more.borrowedBytes

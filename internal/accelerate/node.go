@@ -1,0 +1,210 @@
+// Package accelerate hides a tunnel's round trip from TCP. The node beside a sender acknowledges its bytes
+// and keeps them until the other node has them, which feeds them to the receiver at the LAN's speed.
+//
+// The two nodes speak a plainer TCP, in frames that the tunnel marks, so that no host ever sees or makes one.
+// The handshake and both FINs are answered only by the hosts. All numbers and timestamps are the hosts' own,
+// so a node that holds none of a connection's bytes can leave it at any moment, or die: see handback.go.
+//
+// A Node belongs to one worker, which must see both directions of its connections. It does
+// no I/O, is told the time and allocates nothing. Workers share the Memory and the Reasons.
+package accelerate
+
+import (
+	"net/netip"
+	"time"
+
+	"refrain/internal/tcp"
+)
+
+// A Link takes frames for the other side.
+type Link interface {
+	// Backlog returns how many marked frames wait for it.
+	Backlog() int
+	Fits(n int) bool
+	Buffer() []byte
+	Send(n int, marked bool)
+}
+
+// A Config is what a Node is made from.
+type Config struct {
+	Connections int
+	MaxFrame    int // on the LAN
+	Memory      *tcp.Pool
+	Reasons     *Reasons
+	LAN         tcp.Port
+	Link        Link
+	// Exempt names the connections to leave alone.
+	Exempt func(from, to netip.AddrPort) bool
+}
+
+// Conditions may change at any time.
+type Conditions struct {
+	// Refusal is why new connections pass untouched, or Accelerated.
+	Refusal   Reason
+	Up        bool
+	Repaired  bool // the tunnel mends loss, and sees to congestion
+	HandsBack bool // the other node goes on with a connection that this one leaves
+	RoundTrip time.Duration
+	Depth     int // the backlog that keeps the link busy
+}
+
+// Counters are totals since the start, but for the first two.
+type Counters struct {
+	Connections int // that are accelerated and not over
+	HeldBytes   int
+
+	Accelerated, NoRoom    uint64 // connections
+	Broken, HandedBack     uint64 // connections that the node has had to reset, and that it has left to their hosts
+	TakenBytes, FedBytes   uint64 // from this LAN's hosts, and to them
+	HandedBytes, SentAgain uint64 // to the other node
+}
+
+// A Node is a table of connections.
+type Node struct {
+	Counters   Counters
+	Conditions Conditions
+
+	config       Config
+	plain        tcp.Port // the link, for frames that are not marked
+	now          time.Duration
+	wasDown      bool // the link, at the last step
+	downAt, upAt time.Duration
+	stopping     bool
+
+	conns   tcp.Table[tcp.Key, conn] // by the end on this LAN, and then the other
+	turns   tcp.List                 // have bytes that wait for the link
+	segment tcp.Segment
+}
+
+type plainLink struct{ Link }
+
+func (l plainLink) Send(n int) { l.Link.Send(n, false) }
+
+// New returns a node with no connections.
+func New(config Config) *Node {
+	return &Node{
+		config: config, plain: plainLink{config.Link},
+		conns: tcp.NewTable[tcp.Key, conn](config.Connections), turns: tcp.NewList(config.Connections),
+	}
+}
+
+// Idle reports whether frames that are not marked need not be shown to the node.
+func (n *Node) Idle() bool { return n.conns.Len() == 0 && n.Conditions.Refusal == Off }
+
+// FromLAN reports whether the frame goes on to the link as it is.
+func (n *Node) FromLAN(now time.Duration, frame []byte) bool {
+	n.now = now
+	s := &n.segment
+	if !s.Parse(frame) {
+		return n.takeTooBig(frame, true)
+	}
+	c := n.conns.Find(s.SourceKey())
+	switch {
+	case s.Flags&(tcp.SYN|tcp.RST) == tcp.SYN:
+		return n.synFromHost(c, s)
+	case c == nil:
+		return true
+	case c.state.awaitsAnswer():
+		if s.Has(tcp.RST) || c.calls { // an earlier try has got through as it was
+			n.forget(c)
+		}
+		return true
+	}
+	n.fromHost(c, s)
+	return false
+}
+
+// FromWAN reports whether a frame that is not marked goes on to the LAN. It may lie in the LAN's buffer.
+func (n *Node) FromWAN(now time.Duration, frame []byte) bool {
+	n.now = now
+	s := &n.segment
+	if !s.Parse(frame) {
+		return n.takeTooBig(frame, false)
+	}
+	c := n.conns.Find(s.DestinationKey())
+	switch {
+	case s.Flags&(tcp.SYN|tcp.RST) == tcp.SYN:
+		return n.plainSYN(c, s)
+	case c == nil:
+		return true
+	case c.state == calling && !s.Has(tcp.RST):
+		return true
+	case c.state < open: // the other node has no part in it
+		n.forget(c)
+		return true
+	}
+	n.fromFarHost(c, s)
+	return false
+}
+
+// FromPeer takes a marked frame, which must not lie in the LAN's buffer.
+func (n *Node) FromPeer(now time.Duration, frame []byte) {
+	n.now = now
+	s := &n.segment
+	if !s.Parse(frame) {
+		return
+	}
+	switch c := n.conns.Find(s.DestinationKey()); {
+	case s.Has(tcp.SYN):
+		if n.markedSYN(c, s) {
+			n.passToHost(frame)
+		}
+	case c == nil || c.state.awaitsAnswer() || c.alone || s.Checksum() != c.tag:
+		n.refusePeer(s)
+	default:
+		n.wake(c)
+		n.fromPeer(c, s)
+	}
+}
+
+// Handshake reports whether a marked frame is a host's own, for a node that has never accelerated.
+func Handshake(frame []byte) bool {
+	var s tcp.Segment
+	return s.Parse(frame) && s.Has(tcp.SYN)
+}
+
+// Step does what is due. Blocked says that it waits for room on the LAN.
+func (n *Node) Step(now time.Duration) (busy, blocked bool, due time.Duration) {
+	const turns = 128
+	n.now = now
+	n.watchLink()
+	for range min(n.conns.Ready(now), turns) {
+		c := n.conns.Next()
+		sent, more := n.serve(c)
+		busy = busy || sent || !more
+		if more {
+			n.wake(c)
+		}
+	}
+	busy = n.takeTurns() || busy
+	waits := n.conns.Ready(now) > 0
+	due = n.conns.Due()
+	if waits && !busy {
+		due = min(due, now+time.Millisecond) // for the link to have room
+	}
+	return busy, waits && !n.config.LAN.Fits(1), due
+}
+
+func (n *Node) wake(c *conn) { n.conns.Wake(c.id) }
+
+// watchLink notices the link's return.
+func (n *Node) watchLink() {
+	if n.Conditions.Up != n.wasDown {
+		return
+	}
+	n.wasDown = !n.Conditions.Up
+	if n.wasDown {
+		n.downAt = n.now
+		return
+	}
+	n.upAt = n.now
+	for c := range n.conns.All() {
+		// What the link has dropped meanwhile need not wait for a timeout that has backed off.
+		c.sender.deadline, c.sender.retries = 0, 0
+		c.resetsPeer = c.resetsPeer || c.state == over && c.hostGone
+		if c.alone {
+			n.inquire(c)
+		}
+		n.wake(c)
+	}
+}
