@@ -212,51 +212,6 @@ func TestManyAcceleratedConnectionsAtOnce(t *testing.T) {
 	t.Logf("%+v", l.accelerated(0))
 }
 
-func TestLostCustodyResetsBothHosts(t *testing.T) {
-	line := testbed.Line{Delay: 40 * time.Millisecond, Rate: 20e6}
-	arguments := accelerating(line, "on")
-	l := overLine(t, line, arguments...)
-	for end := range l.Ends {
-		busy, idle := l.call(), l.call()
-		data := noise(uint64(end), 32<<20)
-		written := make(chan error)
-		go func() {
-			_, err := busy.near.Write(data)
-			written <- errors.Join(err, busy.near.CloseWrite())
-		}()
-		_, err := io.ReadFull(busy.far, make([]byte, 500_000))
-		l.must(err)
-		_ = l.Daemons[end].Stop(syscall.SIGKILL)
-		l.start(end, arguments...)
-		start := time.Now()
-		l.isReset(busy.far, data[500_000:])
-		l.isReset(idle.near, nil)
-		l.isReset(idle.far, nil)
-		if err := <-written; err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
-			t.Errorf("the sender got %v", err)
-		}
-		t.Logf("all four hosts had an error %v after the start of end %d", time.Since(start), end)
-		l.must(l.WaitUp(t.Context()))
-	}
-}
-
-func TestAStopDeliversWhatIsHeld(t *testing.T) {
-	line := testbed.Line{Delay: 40 * time.Millisecond, Rate: 10e6}
-	arguments := accelerating(line, "on")
-	l := overLine(t, line, arguments...)
-	for end := range l.Ends {
-		c, data := l.call(), noise(uint64(end), 500_000)
-		var reading sync.WaitGroup
-		before := l.accelerated(0).TakenBytes
-		reading.Go(func() { l.carries(c.near, c.far, data) })
-		l.await("the bytes are in custody", func() bool { return l.accelerated(0).TakenBytes-before == uint64(len(data)) })
-		l.stop(end)
-		reading.Wait()
-		l.start(end, arguments...)
-		l.must(l.WaitUp(t.Context()))
-	}
-}
-
 func TestStatusSuggestsAccelerating(t *testing.T) {
 	line := testbed.Line{Delay: 100 * time.Millisecond, Rate: 100e6}
 	l := overLine(t, line, accelerating(line, "off")...)

@@ -275,7 +275,7 @@ func TestRealAptInstallsFromTheCache(t *testing.T) {
 		before, _ := os.ReadFile(filepath.Join(l.Directory, "access.log"))
 		run(0, step)
 		after, _ := os.ReadFile(filepath.Join(l.Directory, "access.log"))
-		return bytes.Count(after[len(before):], []byte(".deb "))
+		return bytes.Count(after[len(before):], []byte(`.deb HTTP/1.1" 200`))
 	}
 	if n := sent("install-some"); n != 10 {
 		t.Errorf("the origin has sent %d packages of 10", n)

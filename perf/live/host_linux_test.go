@@ -184,20 +184,20 @@ func TestAHealthyStartLooksHealthy(t *testing.T) {
 // released is the commit of the oldest release.
 const released = "6e4eaff"
 
-func buildRelease(t *testing.T) string {
-	if exec.Command("git", "cat-file", "-e", released).Run() != nil {
+func buildRelease(t *testing.T, commit string) string {
+	if exec.Command("git", "cat-file", "-e", commit).Run() != nil {
 		t.Skip("this copy of the source has no history")
 	}
 	folder := t.TempDir()
 	script := `git -C ../.. archive "$0" | tar -x -C "$1" && cd "$1" && go build -pgo=off -buildvcs=false ./cmd/refrain`
-	if output, err := exec.Command("sh", "-c", script, released, folder).CombinedOutput(); err != nil {
+	if output, err := exec.Command("sh", "-c", script, commit, folder).CombinedOutput(); err != nil {
 		t.Fatal(err, string(output))
 	}
 	return filepath.Join(folder, "refrain")
 }
 
 func TestTodayTalksToTheRelease(t *testing.T) {
-	old := buildRelease(t)
+	old := buildRelease(t, released)
 	for _, mode := range []string{"auto", "socket"} {
 		for oldEnd, role := range []string{"calls", "waits"} {
 			t.Run("the release "+role+" in "+mode, func(t *testing.T) {

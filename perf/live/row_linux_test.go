@@ -46,8 +46,11 @@ http {
 
 // newRow starts no bridge.
 func newRow(t testing.TB, line testbed.Line, queues int, hasMiddle bool) *row {
-	l := newLab(t, testbed.Options{Bridges: true, Queues: queues})
-	r := &row{web: &web{lab: l}}
+	return layRow(newLab(t, testbed.Options{Bridges: true, Queues: queues}), line, hasMiddle)
+}
+
+func layRow(l lab, line testbed.Line, hasMiddle bool) *row {
+	r, queues := &row{web: &web{lab: l}}, l.Queues
 	l.in(l.Ends[0], "ip link del wan")
 	near := l.Ends[0]
 	if hasMiddle {
@@ -65,9 +68,7 @@ func newRow(t testing.TB, line testbed.Line, queues int, hasMiddle bool) *row {
 			tap(port, frame)
 		}
 	}
-	stop, err := line.Connect(l.Router, "near", "far")
-	l.must(err)
-	t.Cleanup(stop)
+	l.must(l.Lay(line, "near", "far"))
 	r.startNginx()
 	return r
 }

@@ -26,6 +26,8 @@ type web struct {
 	mutex  sync.Mutex
 	asked  map[string]int
 	bodies sync.Map
+	// special, if it has the path, answers in place of all that.
+	special sync.Map
 }
 
 func cacheAt(dir string) []string { return []string{"--set", "cache-dir=" + dir} }
@@ -83,6 +85,10 @@ func (w *web) ServeHTTP(out http.ResponseWriter, r *http.Request) {
 	w.mutex.Lock()
 	w.asked[r.URL.RequestURI()]++
 	w.mutex.Unlock()
+	if handler, ok := w.special.Load(r.URL.Path); ok {
+		handler.(http.HandlerFunc)(out, r)
+		return
+	}
 	_, _ = io.Copy(io.Discard, r.Body)
 	out.Header().Set("Cache-Control", "max-age=3600")
 	out.Header().Set("Etag", `"v1"`)
@@ -96,6 +102,8 @@ func (w *web) ServeHTTP(out http.ResponseWriter, r *http.Request) {
 	}
 	http.ServeContent(out, r, "", time.Time{}, bytes.NewReader(w.content(r.URL.Path)))
 }
+
+func (w *web) handle(path string, handler http.HandlerFunc) { w.special.Store(path, handler) }
 
 func (w *web) timesAsked(target string) int {
 	w.mutex.Lock()

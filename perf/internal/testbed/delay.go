@@ -20,6 +20,8 @@ type Line struct {
 	Reordering float64
 	// RateNow, if set, replaces Rate, and may change while the line is in use.
 	RateNow *atomic.Int64
+	// Cut, if set, says when every frame is lost.
+	Cut *atomic.Bool
 	// Tap, if set, sees, and may change, each frame that enters by the first port (0) or the second (1).
 	Tap func(port int, frame []byte)
 }
@@ -49,7 +51,7 @@ func (l Line) Connect(n *Namespace, first, second string) (stop func(), err erro
 			fate := newFate(l, rand.Uint64())
 			for free := time.Now(); !stopped.Load(); {
 				frame, now := from.Receive(), time.Now()
-				if frame == nil || free.Sub(now) > longestQueue {
+				if frame == nil || free.Sub(now) > longestQueue || l.Cut != nil && l.Cut.Load() {
 					continue
 				}
 				if l.Tap != nil {

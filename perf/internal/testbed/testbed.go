@@ -42,10 +42,12 @@ type Options struct {
 	Router  bool
 	Bridges bool // the ends are bridges, joined by one veth pair without addresses
 	// Line joins the wan ports, and gives the hosts cubic. With Plain, it joins the sites themselves.
-	Line   *Line
-	Plain  bool
-	Queues int // of every veth; 1 by default
-	LANMTU int // 1500 by default
+	Line  *Line
+	Plain bool
+	// SiteLines, where set, lie between each site and its end.
+	SiteLines [2]*Line
+	Queues    int // of every veth; 1 by default
+	LANMTU    int // 1500 by default
 }
 
 // A Bed is the namespaces, and the ends that have been started in them.
@@ -57,7 +59,7 @@ type Bed struct {
 	Daemons     [2]*Daemon
 
 	namespaces []*Namespace
-	stopLine   func()
+	stopLines  []func()
 }
 
 // New builds the namespaces and links.
@@ -87,7 +89,7 @@ func New(options Options) (_ *Bed, err error) {
 		return b, cmp.Or(err, b.stretch(b.Sites, "eth0", SiteAddress, "/24"))
 	}
 	for i, site := range b.Sites {
-		err = cmp.Or(err, Join(site, "eth0", b.Ends[i], "lan", b.LANMTU, b.Queues), site.Configure("eth0", SiteAddress[i]+"/24", SiteAddress6[i]+"/64"))
+		err = cmp.Or(err, b.joinSite(i), site.Configure("eth0", SiteAddress[i]+"/24", SiteAddress6[i]+"/64"))
 	}
 	if options.Line != nil {
 		return b, cmp.Or(err, b.stretch(b.Ends, "wan", EndAddress, "/14"), b.Sites[0].useCubic("eth0"), b.Sites[1].useCubic("eth0"))
@@ -121,10 +123,27 @@ func (b *Bed) stretch(ends [2]*Namespace, port string, addresses [2]string, pref
 	for i, end := range ends {
 		err = cmp.Or(err, Join(end, port, b.Router, names[i], 1500, 1), end.Configure(port, addresses[i]+prefix), end.stopOffload(port), end.useCubic(port))
 	}
+	return cmp.Or(err, b.Lay(*b.Line, names[0], names[1]))
+}
+
+// Lay joins two ports of the router by a line, which lasts as long as the bed.
+func (b *Bed) Lay(line Line, first, second string) error {
+	stop, err := line.Connect(b.Router, first, second)
 	if err == nil {
-		b.stopLine, err = b.Line.Connect(b.Router, names[0], names[1])
+		b.stopLines = append(b.stopLines, stop)
 	}
 	return err
+}
+
+// joinSite gives a site its way to its end.
+func (b *Bed) joinSite(i int) error {
+	site, line := b.Sites[i], b.SiteLines[i]
+	if line == nil {
+		return Join(site, "eth0", b.Ends[i], "lan", b.LANMTU, b.Queues)
+	}
+	toSite, toEnd := fmt.Sprint("site", i), fmt.Sprint("end", i)
+	return cmp.Or(Join(site, "eth0", b.Router, toSite, b.LANMTU, 1), Join(b.Ends[i], "lan", b.Router, toEnd, b.LANMTU, b.Queues),
+		site.stopOffload("eth0"), b.Ends[i].stopOffload("lan"), b.Lay(*line, toSite, toEnd))
 }
 
 // NewNamespace adds an empty namespace, which lasts as long as the bed.
@@ -146,8 +165,8 @@ func (b *Bed) Close() {
 			_ = d.Stop(syscall.SIGKILL) // nothing of it needs to be left in order
 		}
 	}
-	if b.stopLine != nil {
-		b.stopLine()
+	for _, stop := range b.stopLines {
+		stop()
 	}
 	for _, n := range b.namespaces {
 		n.close()
