@@ -105,16 +105,14 @@ func (n *router) feed(c *viewer) {
 	if c.phase != established || c.relays || c.lacksTerms {
 		return
 	}
-	if n.now >= c.near.Deadline() {
-		c.near.Expire(n.now) // the table gives up first
-	}
+	c.near.Expire(n.now) // the table gives up first
 	if n.mend(c) || n.sendNew(c) {
 		n.conns.Wake(c.id)
 	}
-	if c.near.Flight() > 0 && (c.near.Deadline() != tcp.Never || n.canMend(c)) {
+	if n.canMend(c) {
 		c.near.Arm(n.now, false)
-		n.conns.WakeBy(c.id, c.near.Deadline())
 	}
+	n.conns.WakeBy(c.id, c.near.Deadline())
 }
 
 // mend reports whether to try again without an ACK.

@@ -89,6 +89,7 @@ func (s *stream) decideHead(now time.Duration) bool {
 			return false
 		}
 		s.settle(p, s.decodable(p, now) && s.affordable(p, now), now)
+		p.spliced = p.CRA && s.chains[p.track].brokenBefore
 	}
 	return true
 }

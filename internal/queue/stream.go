@@ -48,6 +48,9 @@ type picture struct {
 	fate   fate
 	parts  uint16 // that wait
 	bytes  int    // so far
+
+	spliced bool
+	splicer video.Splicer
 }
 
 // A part is a run of a frame's bytes, with the place of its picture or one of the owners below.
@@ -101,7 +104,7 @@ func (s *stream) ownerOf(piece video.Piece) uint16 {
 	case piece.Starts:
 		s.count++
 		s.current[piece.Track] = s.count
-		s.pictures[s.count%maxPictures] = picture{number: s.count, track: uint8(piece.Track)}
+		s.pictures[s.count%maxPictures] = picture{number: s.count, track: uint8(piece.Track), splicer: piece.Splicer()}
 	}
 	number := s.current[piece.Track]
 	if number == 0 || s.count-number >= maxPictures {
@@ -172,13 +175,15 @@ func (s *stream) cut(i int32) []byte {
 	header := int(q.table[i].header)
 	parts := q.partsOf(i)
 	size, kept := 0, 0
+	splices := false
 	for _, part := range parts {
 		size += int(part.size)
 		if s.wants(part) {
 			kept += int(part.size)
+			splices = splices || s.splicerOf(part) != nil
 		}
 	}
-	if kept == size {
+	if kept == size && !splices {
 		return frame
 	}
 	var layout packet.Layout
@@ -187,18 +192,30 @@ func (s *stream) cut(i int32) []byte {
 	if kept == 0 && !q.table[i].keepsHeader {
 		return nil
 	}
-	if !layout.ChecksumIsRight(frame) { // a new one would hide the damage
-		return nil
-	}
+	sound := layout.ChecksumIsRight(frame)
 	from, to := header, header
 	for _, part := range parts {
+		if splicer := s.splicerOf(part); splicer != nil {
+			splicer.Splice(frame[from:][:part.size])
+		}
 		if s.wants(part) {
 			to += copy(frame[to:], frame[from:][:part.size])
 		}
 		from += int(part.size)
 	}
+	if !sound { // a new checksum would hide the damage
+		return nil
+	}
 	q.Counters.CutBytes += uint64(size - kept)
 	return layout.Shorten(frame, to)
+}
+
+// splicerOf returns nil unless the part is of a picture that is being spliced.
+func (s *stream) splicerOf(part part) *video.Splicer {
+	if p := s.pictureOf(part); p != nil && p.spliced {
+		return &p.splicer
+	}
+	return nil
 }
 
 func (s *stream) wants(part part) bool {

@@ -17,7 +17,9 @@ type Sender struct {
 	timedEnd uint32
 	timedAt  time.Duration // or zero
 	sentAt   time.Duration
-	largest  int // of the segments that have been sent
+	pacedTo  time.Duration // when all that has been sent would have left, at an even pace
+	resumeAt time.Duration // if that has held bytes back, or zero
+	largest  int           // of the segments that have been sent
 }
 
 // Start begins at the given number. The round trip stays as it is.
@@ -38,13 +40,29 @@ func (s *Sender) Allowance(now time.Duration) int {
 	if s.Flight() == 0 && now-s.sentAt > s.Trip.late(leastTimeout) {
 		s.congestion.restart(InitialWindow) // no acknowledgements are left to space a burst
 	}
-	return max(min(s.Window-s.Flight(), s.congestion.Size-s.inNetwork()), 0)
+	n := max(min(s.Window-s.Flight(), s.congestion.Size-s.inNetwork()), 0)
+	s.resumeAt = 0
+	if lead := s.timeFor(burst * s.MSS); n > 0 && s.pacedTo-now > lead {
+		s.resumeAt = s.pacedTo - lead*7/8
+		return 0
+	}
+	return n
+}
+
+// timeFor spreads a window over most of a round trip. In one burst it would overflow a far host's queue long before it fills the path.
+func (s *Sender) timeFor(bytes int) time.Duration {
+	const near, gain = 5 * time.Millisecond, 1.5
+	if s.Trip.least < near {
+		return 0
+	}
+	return time.Duration(float64(s.Trip.least) * float64(bytes) / (gain * float64(s.congestion.Size)))
 }
 
 // Sent notes a segment, new or not.
 func (s *Sender) Sent(now time.Duration, seq uint32, n int) {
 	end := seq + uint32(n)
 	s.sentAt, s.largest = now, max(s.largest, n)
+	s.pacedTo = max(s.pacedTo, now) + s.timeFor(n)
 	if Before(seq, s.Next) {
 		s.noteResent(span{seq, end})
 	} else if s.timedAt == 0 {

@@ -1,6 +1,9 @@
 package tcp
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 const (
 	// GiveUpAfter is for how long bytes wait for an answer. Linux, the most patient of hosts, waits 15 to 17 minutes.
@@ -31,12 +34,9 @@ func (t *timer) progress() {
 // Silent reports whether the host has let a timeout pass, and has not answered since.
 func (s *Sender) Silent() bool { return s.timedOut && s.expiries > 0 }
 
-// Deadline returns when Expire must be called.
+// Deadline returns when Expire must be called, and the sender be asked again for what to send.
 func (s *Sender) Deadline() time.Duration {
-	if s.deadline == 0 {
-		return Never
-	}
-	return s.deadline
+	return min(cmp.Or(s.deadline, Never), cmp.Or(s.resumeAt, Never))
 }
 
 func (s *Sender) mayProbe() bool { return s.sack && s.expiries == 0 && s.backoff == 0 }
@@ -45,7 +45,7 @@ func (s *Sender) mayProbe() bool { return s.sack && s.expiries == 0 && s.backoff
 func (s *Sender) Arm(now time.Duration, waiting bool) {
 	timeout := s.Trip.late(leastTimeout)
 	switch {
-	case s.deadline != 0 || s.Flight() == 0 && !waiting:
+	case s.deadline != 0 || s.Flight() == 0 && (!waiting || s.Window > 0):
 		return
 	case s.gapAt != 0:
 		timeout = s.gapAt + s.patience - now
@@ -67,7 +67,10 @@ func backOff(timeout time.Duration, times int) time.Duration {
 
 // Expire acts on the deadline, if that has passed. It reports false when it is time to give up.
 func (s *Sender) Expire(now time.Duration) bool {
-	if now < s.Deadline() {
+	if now >= s.resumeAt {
+		s.resumeAt = 0
+	}
+	if s.deadline == 0 || now < s.deadline {
 		return true
 	}
 	s.deadline = 0

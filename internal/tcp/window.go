@@ -19,6 +19,7 @@ const (
 type Window struct {
 	Size           int
 	threshold, mss int
+	doubling       bool
 
 	plateau, reno float64       // in bytes: where the last loss came, and where Reno would be
 	untilPlateau  time.Duration // which runs only while the window is in use
@@ -31,7 +32,8 @@ func NewWindow(size, mss int) Window { return Window{Size: size, threshold: MaxH
 // Grow takes the news that so many bytes have arrived, of a flight that has made use of the window.
 func (w *Window) Grow(now time.Duration, acked int, trip *RoundTrip) {
 	if w.Size < w.threshold {
-		if trip.queued() {
+		w.doubling = !trip.queued()
+		if !w.doubling {
 			acked /= 4
 		}
 		w.Size = min(w.Size+acked, w.threshold)
@@ -49,7 +51,7 @@ func (w *Window) Grow(now time.Duration, acked int, trip *RoundTrip) {
 // Shrink takes a sign of congestion, which came with so many bytes in flight.
 func (w *Window) Shrink(flight int) {
 	w.plateau = float64(min(w.Size, flight))
-	if w.Size < w.threshold { // slow start has run on while the sign was on its way
+	if w.Size < w.threshold && w.doubling { // slow start has run on while the sign was on its way
 		w.plateau *= cubicDecrease
 	}
 	w.Size = max(int(w.plateau*cubicDecrease), leastWindow*w.mss)

@@ -150,7 +150,7 @@ func (t *track) readH265(unit []byte) {
 		t.topLayer = max(t.topLayer, layer)
 		key := h265FirstKey <= kind && kind <= h265LastKey
 		disposable := kind <= h265LastPlain && kind%2 == 0 && layer == t.topLayer
-		t.slice(Picture{Reference: !disposable, Intra: key, Key: key, Leading: kind&^1 == h265RASL}, false)
+		t.slice(Picture{Reference: !disposable, Intra: key, Key: key, CRA: kind == h265CRA, Leading: kind&^1 == h265RASL}, false)
 	}
 }
 

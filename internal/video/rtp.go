@@ -107,7 +107,7 @@ func (r *Reader) readRTP(p *rtpPacket, size int) Piece {
 	}
 	starts := t.rtp.unannounced
 	t.rtp.unannounced = false
-	return Piece{Size: size, Track: number, Starts: starts, Picture: t.picture}
+	return Piece{Size: size, Track: number, Starts: starts, Picture: t.picture, rtp: true}
 }
 
 // rtpTrack finds the packet's track, or makes one in place of the idlest.

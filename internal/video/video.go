@@ -29,6 +29,8 @@ type Picture struct {
 	Intra bool
 	// Key says that it starts a group: only Leading pictures need anything before it.
 	Key bool
+	// CRA says that it is a Key which needs a Splicer if the end of the group before is missing.
+	CRA bool
 	// Leading says that it follows a Key, is shown before it, and may need the group before.
 	Leading bool
 	// Recovery says that a decoder which starts here is right again after some pictures.
@@ -50,6 +52,7 @@ type Piece struct {
 	Track   int
 	Starts  bool    // the track's next picture
 	Picture Picture // as far as it is known by the end of the piece
+	rtp     bool    // it is a whole packet of RTP, and no MPEG-TS
 }
 
 // MaxPieces bounds the pieces in a payload of n bytes.

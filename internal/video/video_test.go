@@ -32,7 +32,7 @@ func TestPicturesAreJudgedByTheirUnits(t *testing.T) {
 		"B with a parameter set":   {H264, []units{{{0x68, 0xce}, {0x01, 0x9e}}}, reference},
 		"two pictures in one":      {H264, []units{{{0x01, 0x9e}, {0x41, 0x9a}}}, reference},
 		"half a slice header":      {H264, []units{{{0x01, 0x00}}}, Picture{}},
-		"CRA":                      {H265, []units{{{21 << 1, 1}}}, key},
+		"CRA":                      {H265, []units{{{21 << 1, 1}}}, Picture{Known: true, Reference: true, Intra: true, Key: true, CRA: true}},
 		"RASL":                     {H265, []units{{{8 << 1, 1}}}, Picture{Known: true, Leading: true}},
 		"under a higher layer":     {H265, []units{{{0, 2}}, {{0, 1}}}, reference},
 	} {
@@ -112,11 +112,42 @@ func TestOneDatagramCanHoldEverything(t *testing.T) {
 	_, pieces := r.Read(slices.Concat(programMap, idrStart, more, null, idrStart, sound, scrambled, more), nil)
 	key := Picture{Known: true, Reference: true, Intra: true, Key: true}
 	want := []Piece{
-		{Size: tsSize, Track: Other}, {2 * tsSize, 0, true, key}, {Size: tsSize, Track: Stuffing},
-		{tsSize, 0, true, key}, {Size: 3 * tsSize, Track: Other},
+		{Size: tsSize, Track: Other}, {Size: 2 * tsSize, Starts: true, Picture: key}, {Size: tsSize, Track: Stuffing},
+		{Size: tsSize, Starts: true, Picture: key}, {Size: 3 * tsSize, Track: Other},
 	}
 	if !slices.Equal(pieces, want) {
 		t.Errorf("%+v", pieces)
+	}
+}
+
+func TestASplicerChangesOnlyTheTypeOfCRAUnits(t *testing.T) {
+	pictures := func(kind byte) (ts []byte, packets [][]byte) {
+		// The second slice's start code lies across two packets, and the adaptation field only looks like one.
+		first := tsPacket(0x47, 0x41, 0, 0x10, 0, 0, 1, 0xe0, 0, 0, 0x80, 0, 0, 0, 0, 1, h265VPS<<1, 1, 0, 0, 1, kind<<1, 1, h265CRA<<1)
+		first[tsSize-2], first[tsSize-1] = 0, 0
+		second := tsPacket(0x47, 0x01, 0, 0x30, 4, 0, 0, 1, h265CRA<<1, 1, kind<<1, 1)
+		return slices.Concat(first, second), [][]byte{
+			rtp(1, kind<<1, 1, h265CRA<<1), rtp(2, 49<<1, 1, 0x80|kind, 9), rtp(3, 49<<1, 1, 0x40|kind, 9),
+			rtp(4, 48<<1, 1, 0, 2, h265PPS<<1, 1, 0, 3, kind<<1, 1, h265CRA<<1), rtp(5, 49<<1, 1, 0x80|h265SEI, 9),
+		}
+	}
+	wantTS, wantPackets := pictures(h265BLA)
+	for size := 1; size <= 2*tsSize; size++ {
+		ts, _ := pictures(h265CRA)
+		var splicer Splicer
+		for piece := range slices.Chunk(ts, size) {
+			splicer.Splice(piece)
+		}
+		if !bytes.Equal(ts, wantTS) {
+			t.Fatalf("in pieces of %d: % x", size, ts)
+		}
+	}
+	_, packets := pictures(h265CRA)
+	for i, packet := range packets {
+		(&Splicer{rtp: true}).Splice(packet)
+		if !bytes.Equal(packet, wantPackets[i]) {
+			t.Errorf("% x", packet)
+		}
 	}
 }
 
@@ -126,6 +157,7 @@ func FuzzRead(f *testing.F) {
 	f.Add(bytes.Repeat(rtp(1, 0x60, 1, 0, 3, 0x4e, 1, 6), 20), uint16(18))
 	f.Fuzz(func(t *testing.T, data []byte, size uint16) {
 		var r Reader
+		splicers := [...]Splicer{{}, {rtp: true}}
 		for payload := range slices.Chunk(data, 1+int(size)) {
 			Plausible(payload)
 			covered, pieces := r.Read(payload, nil)
@@ -135,6 +167,7 @@ func FuzzRead(f *testing.F) {
 			if covered != len(payload) || len(pieces) > MaxPieces(len(payload)) {
 				t.Fatalf("%d bytes gave %+v", len(payload), pieces)
 			}
+			splicers[size%2].Splice(bytes.Clone(payload))
 		}
 	})
 }

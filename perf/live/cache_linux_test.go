@@ -9,7 +9,6 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -205,18 +204,6 @@ func TestAClientNeverGetsAWrongByteWhenTheNodeGoes(t *testing.T) {
 	}
 }
 
-// newCrampedWeb has a disk of 2 MiB.
-func newCrampedWeb(t testing.TB) *web {
-	l := newLab(t, testbed.Options{Bridges: true})
-	l.must(l.Ends[1].Bridge("lan", "wan"))
-	w := serveWeb(l)
-	l.must(os.Mkdir(w.dir, 0o700))
-	l.must(syscall.Mount("tmpfs", w.dir, "tmpfs", 0, "size=2m,mode=700"))
-	t.Cleanup(func() { _ = syscall.Unmount(w.dir, syscall.MNT_DETACH) })
-	w.startBridge()
-	return w
-}
-
 func TestEveryRequestIsAnsweredWhenTheDiskIsFullOrStalled(t *testing.T) {
 	w := newCrampedWeb(t)
 	client := w.client(true)
@@ -257,20 +244,7 @@ func TestRealAptInstallsFromTheCache(t *testing.T) {
 	w := &web{lab: l, dir: filepath.Join(l.Directory, "cache")}
 	w.startBridge()
 	l.need("nginx")
-	l.need("dpkg-scanpackages")
-	script, err := filepath.Abs("testdata/apt.sh")
-	l.must(err)
-	run := func(site int, step string) string {
-		return l.in(l.Sites[site], "bash "+script+" "+l.Directory+" "+step)
-	}
-	run(1, "publish")
-	nginx := exec.Command("nginx", "-e", "stderr", "-c", filepath.Join(l.Directory, "nginx.conf"))
-	l.must(l.Sites[1].Start(nginx))
-	defer func() {
-		_ = nginx.Process.Kill()
-		_ = nginx.Wait()
-	}()
-	l.await("nginx listens", func() bool { return l.in(l.Sites[1], "ss -Hltn sport 80") != "" })
+	run := w.publishPackages()
 	sent := func(step string) int {
 		before, _ := os.ReadFile(filepath.Join(l.Directory, "access.log"))
 		run(0, step)

@@ -58,9 +58,9 @@ func BenchmarkAccelerateAwkwardHosts(b *testing.B) {
 	}{
 		{"client-at-300ms", 0, testbed.Line{Delay: 150 * ms, Rate: 100e6}, "1", 700_000},
 		{"client-at-300ms", 0, testbed.Line{Delay: 150 * ms, Rate: 100e6}, "1", 24 << 20},
-		{"client-at-300ms-no-SACK", 0, testbed.Line{Delay: 150 * ms, Rate: 100e6}, "0", 24 << 20},
+		{"client-at-300ms-no-SACK", 0, testbed.Line{Delay: 150 * ms, Rate: 100e6}, "0", 3 << 20},
 		{"client-at-300ms-narrow", 0, testbed.Line{Delay: 150 * ms, Rate: 10e6}, "1", 8 << 20},
-		{"client-at-300ms-narrow-no-SACK", 0, testbed.Line{Delay: 150 * ms, Rate: 10e6}, "0", 8 << 20},
+		{"client-at-300ms-narrow-no-SACK", 0, testbed.Line{Delay: 150 * ms, Rate: 10e6}, "0", 2 << 20},
 		{"client-at-30ms-no-SACK", 0, testbed.Line{Delay: 15 * ms, Rate: 20e6}, "0", 8 << 20},
 		{"client-lossy", 0, testbed.Line{Delay: 15 * ms, Rate: 50e6, Loss: 0.01}, "1", 1 << 20},
 		{"client-reordering", 0, testbed.Line{Delay: 15 * ms, Rate: 50e6, Reordering: 0.02}, "1", 8 << 20},

@@ -229,6 +229,15 @@ func (l lab) awaitTraffic(after string) {
 	l.eventually("traffic is back from "+after, func() bool { return l.echoes(testbed.SiteAddress[1], 100) })
 }
 
+// awaitPath is for a path too long for echoes.
+func (l lab) awaitPath() {
+	l.need("ping")
+	l.await("traffic crosses", func() bool {
+		_, err := l.Sites[0].Run("ping", "-c1", "-W2", testbed.SiteAddress[1])
+		return err == nil
+	})
+}
+
 func noise(seed uint64, n int) []byte {
 	data := make([]byte, n)
 	_, _ = rand.NewChaCha8([32]byte(binary.LittleEndian.AppendUint64(make([]byte, 24), seed))).Read(data)

@@ -110,13 +110,6 @@ func (r *row) bridges(near, far []string) {
 	r.awaitPath()
 }
 
-func (r *row) awaitPath() {
-	r.await("traffic crosses", func() bool {
-		_, err := r.Sites[0].Run("ping", "-c1", "-W1", testbed.SiteAddress[1])
-		return err == nil
-	})
-}
-
 // publish gives each version its own time, of which nginx makes the ETag.
 func (r *row) publish(name string, version uint64, size int) []byte {
 	content, path := noise(version, size), filepath.Join(r.Directory, name)

@@ -20,6 +20,7 @@ const clipSeconds = 8
 // A clip is 2 Mbit/s of video with B-pictures, and sound. The hashes are ffmpeg's, of decoded pictures and of coded sound.
 type clip struct {
 	file            string
+	speed           int // at which it is played, if not its own
 	pictures, sound []string
 }
 
@@ -92,7 +93,7 @@ func (l lab) stream(c clip, format string) (got clip) {
 	l.must(l.Sites[1].Start(receiver))
 	defer time.AfterFunc(time.Minute, func() { _ = receiver.Process.Kill() }).Stop()
 	l.await("the receiver listens", func() bool { return l.in(l.Sites[1], "ss -Hlun sport 5004") != "" })
-	l.in(l.Sites[0], "ffmpeg -nostdin -v error -re -i "+c.file+" -c copy "+sending)
+	l.in(l.Sites[0], fmt.Sprint("ffmpeg -nostdin -v error -readrate ", max(c.speed, 1), " -i ", c.file)+" -c copy "+sending)
 	_ = receiver.Wait() // it ends by a timeout
 	l.Cleanup(func() {
 		if l.Failed() {
@@ -182,6 +183,39 @@ func testVideo(t *testing.T, source clip, format, link string) {
 	const unflushed = 25
 	if damaged > 0 || whole < max(int(video.PicturesSent)-unflushed, unflushed) || !source.soundIsWhole(got) || !strings.Contains(flows, "pictures sent") {
 		t.Errorf("%d of %d frames of sound came\n%s", len(got.sound), len(source.sound), flows)
+	}
+}
+
+// x265's groups have 250 pictures, and it counts them in 8 bits. The link is too slow for most of the first group.
+func TestAGroupOfHEVCIsWholeAfterALongGap(t *testing.T) {
+	t.Parallel()
+	source := makeClip(t, "-t 20 -s 160x96 -b:v 300k -maxrate 300k -c:v libx265 -preset ultrafast -x265-params log-level=error:scenecut=0")
+	source.speed = 2
+	for _, format := range []string{"H265", "ts", "ts-unaligned"} {
+		t.Run(format, func(t *testing.T) {
+			t.Parallel()
+			l := bridged(t, testbed.Options{})
+			l.awaitTraffic("the start")
+			l.set(0, "wan-rate=20mbit")
+			var throttling sync.WaitGroup
+			throttling.Go(func() {
+				for _, step := range []struct {
+					sent, dropped uint64
+					rate          string
+				}{{30, 0, "wan-rate=250kbit"}, {0, 50, "wan-rate=20mbit"}} {
+					l.await("pictures pass", func() bool {
+						video := l.status(0).Video
+						return video.PicturesSent >= step.sent && video.PicturesDropped >= step.dropped
+					})
+					l.set(0, step.rate)
+				}
+			})
+			whole, damaged := source.judge(l.stream(source, format))
+			throttling.Wait()
+			if lost := len(source.pictures) - whole - damaged; damaged > 0 || whole < 250 || lost <= 128 {
+				t.Errorf("%d pictures are whole, %d damaged and %d lost", whole, damaged, lost)
+			}
+		})
 	}
 }
 

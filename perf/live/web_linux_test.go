@@ -68,7 +68,7 @@ func (w *web) startBridge(arguments ...string) {
 		_, err := w.Daemons[0].Objects(w.Context(), "none")
 		return err == nil || strings.Contains(err.Error(), "no cache")
 	})
-	w.await("traffic crosses", func() bool { return w.echoes(testbed.SiteAddress[1], 100) })
+	w.awaitPath()
 }
 
 func (w *web) content(path string) []byte {
