@@ -139,6 +139,34 @@ func TestAHostThatPlaysTricksEndsTheWatch(t *testing.T) {
 	}
 }
 
+func TestWhatAHostWillRefuseAsStaleIsNotCopied(t *testing.T) {
+	r := newRig()
+	r.send(Client, 99, 0, tcp.SYN, tcp.AppendTime(nil, 10, 0), "")
+	r.send(Origin, 499, 100, tcp.SYN|tcp.ACK, tcp.AppendTime(nil, 700, 10), "")
+	for stamp, copies := range map[uint32]int{699: 0, 701: 1} {
+		before := r.told[Copied]
+		passes := r.send(Origin, 500, 100, tcp.ACK, tcp.AppendTime(nil, stamp, 10), "HTTP/1.1")
+		r.step(0)
+		if !passes || r.told[Copied]-before != copies {
+			t.Errorf("with the timestamp %d: %v", stamp, r.told)
+		}
+	}
+}
+
+func TestAnIdleConnectionGivesWayToANewOne(t *testing.T) {
+	r := newRig()
+	for port := range uint16(4) {
+		r.usePort(port)
+		r.send(Client, 99, 0, tcp.SYN, nil, "")
+		r.send(Origin, 499, 100, tcp.SYN|tcp.ACK, nil, "")
+		r.send(Client, 100, 500, tcp.ACK, nil, "")
+		r.step(time.Duration(port/2) * 3 * time.Second)
+	}
+	if c := r.Counters; c.Unwatched != 1 || c.Evicted != 1 || r.told[Opened] != 3 || r.told[Closed] != 1 {
+		t.Errorf("%+v, %v", c, r.told)
+	}
+}
+
 func TestWhatWasSentBeforeIsNeverHeld(t *testing.T) {
 	r := newRig()
 	r.send(Client, 99, 0, tcp.SYN, nil, "")

@@ -148,16 +148,20 @@ func FuzzNode(f *testing.F) {
 	f.Add(false, uint32(1), uint32(3001), uint8(tcp.ACK), uint16(1000), ask, []byte{})
 	f.Add(true, uint32(3001), uint32(1), uint8(tcp.ACK), uint16(1000), dataOption{label: 7, offset: 9, promised: 9}.appendTo(nil), []byte{})
 	f.Add(true, uint32(40), uint32(29), uint8(tcp.ACK|tcp.FIN), uint16(0), sackOptions, tooBigFor(make([]byte, 60)))
+	f.Add(false, uint32(1), uint32(1), uint8(tcp.ACK), uint16(1000), termsOption{7, true, 1000}.appendTo(appendQuery(nil)), []byte{})
 	sender := newRig(0, true)
 	f.Fuzz(func(t *testing.T, fromServer bool, seq, ack uint32, flags uint8, window uint16, options, payload []byte) {
 		stateful, stateless := newRig(2, false), newRig(0, false)
 		stateful.open()
 		stateful.deliver(3000, 50_000)
 		stateless.deliver(3000, 50_000)
+		joined := newRig(2, false)
+		joined.deliver(3000, 50_000)
+		joined.send(false, header(1, 1001, tcp.ACK, 1000), timeOptions, nil)
 		sender.now += idleTimeout
 		sender.respond()
 		options, payload = options[:min(len(options), maxOptions)], payload[:min(len(payload), 1400)]
-		for _, r := range []*rig{stateful, stateless, sender} {
+		for _, r := range []*rig{stateful, stateless, joined, sender} {
 			toClient, toServer := r.send(fromServer, header(seq, ack, flags, window), options, payload)
 			for _, frame := range append(toClient[:len(toClient):len(toClient)], toServer...) {
 				if !segmentOf(frame).Sound() {

@@ -32,9 +32,9 @@ func TestARouterKeepsToTheWindowAndThePromise(t *testing.T) {
 	}
 }
 
-func TestARouterStoresOnlyFromTheServerOfAHandshake(t *testing.T) {
+func TestARouterStoresOnlyWhatAClientIsTaking(t *testing.T) {
 	for name, prepare := range map[string]func(r *rig){
-		"no handshake": func(r *rig) { r.open(); r.port++ },
+		"no handshake, and no ACK": func(r *rig) { r.open(); r.port++ },
 		"no offer of labels": func(r *rig) {
 			r.open()
 			r.port++
@@ -56,8 +56,8 @@ func TestARouterStoresOnlyFromTheServerOfAHandshake(t *testing.T) {
 			r.deliver(1000, 1000)
 			r.serverOnLAN = false
 		},
-		"a bypass rule": func(r *rig) { r.Exempt(func(_, _ netip.AddrPort) bool { return true }); r.open() },
-		"a full table":  func(r *rig) { r.open(); r.open(); r.open() },
+		"a bypass rule":                    func(r *rig) { r.Exempt(func(_, _ netip.AddrPort) bool { return true }); r.open() },
+		"a table full of busy connections": func(r *rig) { r.open(); r.open(); r.open() },
 	} {
 		r := newRig(2, false)
 		prepare(r)
@@ -113,5 +113,40 @@ func TestARouterAssumesNothingBetweenTwoRunsOfALabel(t *testing.T) {
 	}
 	if served := r.Counters().ServedBytes; served != 1000 {
 		t.Errorf("%d bytes have been served", served)
+	}
+}
+
+func TestARouterJoinsAConnectionAndAsksForItsTerms(t *testing.T) {
+	r := newRig(2, false)
+	data := func(at int64) {
+		d := dataOption{label: 7, offset: at, length: 1000, promised: 49_000 - at}
+		r.send(true, header(uint32(1+at), 1, tcp.ACK, 500), d.appendTo(bytes.Clone(timeOptions)), content50k[at:at+1000])
+	}
+	data(0)
+	if _, toServer := r.send(false, header(1, 90_000, tcp.ACK, 1000), timeOptions, nil); segmentOf(toServer[0]).query != nil {
+		t.Error("an ACK of what has not passed is believed")
+	}
+	_, toServer := r.send(false, header(1, 1001, tcp.ACK, 100), timeOptions, nil)
+	data(1000)
+	if s := segmentOf(toServer[0]); s.query == nil || s.ack != nil || r.Counters().StoredBytes != 1000 {
+		t.Errorf("the server hears %x; %+v", s.OptionBytes(), r.Counters())
+	}
+	r.send(true, header(2001, 1, tcp.ACK, 500), termsOption{7, true, 1000}.appendTo(bytes.Clone(timeOptions)), nil)
+	for at := int64(2000); at < 12_000; at += 1000 {
+		data(at)
+	}
+	_, toServer = r.send(false, header(1, 12_001, tcp.ACK, 100), timeOptions, nil)
+	if a := readAck(segmentOf(toServer[0]).ack); a.next != 12_000 || a.credit != 100<<7 {
+		t.Errorf("with the terms, it asks for %+v", a)
+	}
+}
+
+func TestAStaleSegmentPlantsNothing(t *testing.T) {
+	r := newRig(2, false)
+	r.open()
+	r.send(false, header(1, 1, tcp.ACK, 1000), tcp.AppendTime(nil, 2, 500), nil)
+	r.deliver(1000, 1000)
+	if stored := r.Counters().StoredBytes; stored > 0 {
+		t.Errorf("%d bytes are stored", stored)
 	}
 }

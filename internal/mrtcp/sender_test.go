@@ -180,3 +180,29 @@ func TestAnAdoptedServerIsTriedAtBothOfItsPossiblePlaces(t *testing.T) {
 		}
 	}
 }
+
+func TestAStaleFINIsNotSentOnInTheClientsName(t *testing.T) {
+	r := newRig(0, true)
+	ack, seq := r.respond()
+	r.send(true, header(seq, ack, tcp.ACK, 500), tcp.AppendTime(nil, 1, 500), nil)
+	r.send(false, header(ack, seq+1000, tcp.ACK|tcp.FIN, 1000), timeOptions, nil)
+	_, toServer := r.send(true, header(seq, ack, tcp.ACK, 500), tcp.AppendTime(nil, 1, 500), content50k[:1000])
+	if len(toServer) > 0 && segmentOf(toServer[0]).Has(tcp.FIN) {
+		t.Error("the server gets it with a fresh timestamp")
+	}
+}
+
+// A window is said in units of its scale, which must not round the last of a router's credit away.
+func TestTheServerMayAlwaysSendWhatARouterWaitsFor(t *testing.T) {
+	r := newRig(0, true)
+	ack, seq := r.respond()
+	var label uint64
+	for at := uint32(0); at < 20_000; at += 1000 {
+		toClient, _ := r.send(true, header(seq+at, ack, tcp.ACK, 500), timeOptions, content50k[:1000])
+		label = readData(segmentOf(toClient[0]).data).label
+	}
+	asks := ackOption{label: label, next: 20_020}.appendTo(bytes.Clone(timeOptions))
+	if _, toServer := r.send(false, header(ack, seq+20_000, tcp.ACK, 1000), asks, nil); segmentOf(toServer[0]).Window == 0 {
+		t.Error("the window is closed 20 bytes short")
+	}
+}

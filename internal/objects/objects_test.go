@@ -73,6 +73,61 @@ func TestWhatIsStoredAndForHowLong(t *testing.T) {
 	}
 }
 
+func TestAResponseWithoutALifetimeIsKeptOnlyToAskAbout(t *testing.T) {
+	const monthAgo = "Last-Modified: Sat, 01 Dec 2029 12:00:00 GMT"
+	for _, c := range []struct {
+		request, response string
+		kept              bool
+	}{
+		{"User-Agent: apt|Accept: */*|Cache-Control: max-age=0", monthAgo, true},
+		{"", "Last-Modified: Tue, 01 Jan 2030 12:00:00 GMT", false},
+		{"", `Etag: "x"`, false},
+		{"", monthAgo + "|Set-Cookie: a=b", false},
+		{"Cookie: a=b", monthAgo, false},
+		{"Cookie: a=b", monthAgo + "|Cache-Control: public", false},
+		{"X-Api-Key: a", monthAgo, false},
+	} {
+		o := stored(t, c.request, c.response)
+		if (o != nil) != c.kept || o != nil && (o.Lifetime != 0 || o.validators() == "" || o.suits(get(t, "Cookie: a=b"))) {
+			t.Errorf("%+v: %+v", c, o)
+		}
+	}
+}
+
+// The first release guessed a lifetime, and may have stored a user's own page.
+func TestAnOldObjectWithAGuessedLifetimeIsNeverServedByItsDate(t *testing.T) {
+	old := stored(t, "", "Last-Modified: Sat, 01 Dec 2029 12:00:00 GMT")
+	old.Lifetime, old.Anonymous = 24*time.Hour, false
+	if o, err := decodeObject(old.encode()); err != nil || o.Lifetime != 0 || o.validators() != "" {
+		t.Errorf("%+v: %v", o, err)
+	}
+}
+
+func TestAURLHasOneKeyHoweverItIsSpelt(t *testing.T) {
+	for url, same := range map[string]bool{
+		"http://H:80/a~?q": true, "http://h./%61%7e?q": true, "http://h:/a~?q": true, "http://h:81/a~?q": false, "http://h/A~?q": false, "http://h/a~": false,
+	} {
+		if keyOf(url) == keyOf("http://h/a~?q") != same {
+			t.Error(url)
+		}
+	}
+}
+
+func TestTheLogOfChangesIsBoundedAndErrsTowardsChange(t *testing.T) {
+	log := changeLog{latest: map[urlKey]time.Time{}}
+	at := func(n int) time.Time { return noon.Add(time.Duration(n)) }
+	for n := range 3 * maxChanges {
+		log.add(change{urlKey(n / 2), at(n)})
+	}
+	_, all, err := readChanges(bytes.NewReader(log.appendChanges(nil, logPlace{}, 0)))
+	if err != nil || len(all) != maxChanges || len(log.latest) > maxChanges || log.add(all[0]) {
+		t.Errorf("%d changes are told, and %d known: %v", len(all), len(log.latest), err)
+	}
+	if !log.since(0, at(1)) || log.since(0, at(2*maxChanges)) {
+		t.Error("a change that there was no room for is overlooked, or lasts too long")
+	}
+}
+
 func TestAnswers(t *testing.T) {
 	o := stored(t, "", `Cache-Control: max-age=60|Etag: "x"|Set-Cookie: a=b|Connection: close, secret|Secret: 1`)
 	o.Size = 100
@@ -300,6 +355,9 @@ func FuzzNeighboursAndRecords(f *testing.F) {
 				t.Errorf("bytes %d to %d", from, to)
 			}
 		}
+		if _, changes, err := readChanges(bytes.NewReader(data)); err == nil && len(changes) != len(data)/changeSize-1 {
+			t.Errorf("%d changes", len(changes))
+		}
 		if digests, err := readDigests(bytes.NewReader(data)); err == nil {
 			union := edge.Union(digests[:]...)
 			if neighbour, _ := Nearest([]Lookaround{digests}, edge.Name{}, mostHops); neighbour == 0 && !union.Has(edge.Name{}) {
@@ -329,6 +387,7 @@ func BenchmarkMillionNames(b *testing.B) {
 	o := stored(b, "", "Cache-Control: max-age=60")
 	for n := range maxObjects + 1000 {
 		o.Name, _ = edge.NameOf(&edge.Server{}, nil, binary.AppendUvarint(nil, uint64(n)))
+		o.URL = fmt.Sprint("http://h/", n)
 		x.add(newEntry(o, 1))
 		names.Set(o.Name, 1)
 	}

@@ -16,14 +16,14 @@ func (b *buffer) size() int { return b.chunks*ChunkSize - b.start }
 
 // extend adds a chunk, if one is free.
 func (b *buffer) extend(p *Pool) bool {
-	chunk, ok := p.take()
+	chunk, ok := p.chunks.take()
 	switch {
 	case !ok:
 		return false
 	case b.chunks == 0:
 		*b = buffer{head: chunk, reader: cursor{chunk: chunk}, writer: cursor{chunk: chunk}}
 	default:
-		p.next[b.tail].Store(chunk)
+		p.chunks.next[b.tail].Store(chunk)
 	}
 	b.tail = chunk
 	b.chunks++
@@ -38,7 +38,7 @@ func (b *buffer) at(p *Pool, c *cursor, offset int) []byte {
 		*c = cursor{chunk: b.head}
 	}
 	for ; c.place < place; c.place++ {
-		c.chunk = p.next[c.chunk].Load()
+		c.chunk = p.chunks.next[c.chunk].Load()
 	}
 	return p.bytes[int(c.chunk)*ChunkSize:][offset%ChunkSize : ChunkSize]
 }
@@ -61,11 +61,11 @@ func (b *buffer) read(p *Pool, offset int, dst []byte) {
 func (b *buffer) consume(p *Pool, n int) {
 	for b.start += n; b.start >= ChunkSize; b.start -= ChunkSize {
 		chunk := b.head
-		b.head = p.next[chunk].Load()
+		b.head = p.chunks.next[chunk].Load()
 		b.chunks--
 		b.reader.place--
 		b.writer.place--
-		p.give(chunk)
+		p.chunks.give(chunk)
 	}
 	for _, c := range [...]*cursor{&b.reader, &b.writer} {
 		if c.place < 0 {

@@ -126,8 +126,9 @@ func (e *Endpoint) heedECN(s *Segment) {
 // Take takes the bytes and the FIN of a genuine segment, and returns how many more bytes are in order.
 func (e *Endpoint) Take(s *Segment) int {
 	before := e.In.Next
-	if !s.Bare() && Distance(e.In.Next, s.Seq) <= e.In.Offered()+1<<e.ownScale {
-		e.In.Accept(s)
+	inWindow := Distance(before, s.Seq) <= e.In.Offered()+1<<e.ownScale
+	if !s.Bare() && inWindow && !e.In.Accept(s) && !Before(before, s.Seq) {
+		e.In.Edge = e.In.Next // there is no memory behind the window, and a host gives up on one that stays open
 	}
 	e.AckDue = e.AckDue || !s.Bare() || Before(s.Seq, before)
 	return int(e.In.Next - before)

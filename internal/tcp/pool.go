@@ -7,15 +7,18 @@ const (
 	ChunkSize = 4096
 	// MaxHeld bounds a stream, and so what it moves in a round trip.
 	MaxHeld = 32 << 20
+	maxGaps = 1024
 )
 
 // A Pool is the memory of streams. Each may always take a little, so that it can move, but more
 // only while it has less than half of what is spare. So many slow readers cannot take it all.
 type Pool struct {
-	bytes []byte
-	next  []atomic.Int32
-	top   atomic.Uint64 // of a stack: the first free chunk, and above it a count of changes
-	free  atomic.Int64
+	bytes  []byte
+	chunks stack
+
+	// A stream with many gaps borrows a list for them.
+	lists     [][maxGaps]span
+	freeLists stack
 
 	kept    atomic.Int64 // free chunks that are not spare
 	promise int64        // what each empty stream adds to them
@@ -24,11 +27,11 @@ type Pool struct {
 
 // NewPool returns one that keeps a chunk for each open stream.
 func NewPool(memory []byte) *Pool {
-	p := &Pool{bytes: memory, next: make([]atomic.Int32, len(memory)/ChunkSize), promise: 1, least: 1}
-	for i := range p.next {
-		p.next[i].Store(int32(i + 1))
-	}
-	p.free.Store(int64(len(p.next)))
+	const chunksPerList = 64
+	p := &Pool{bytes: memory, promise: 1, least: 1}
+	p.chunks.fill(len(memory) / ChunkSize)
+	p.lists = make([][maxGaps]span, p.Chunks()/chunksPerList+1)
+	p.freeLists.fill(len(p.lists))
 	return p
 }
 
@@ -41,38 +44,13 @@ func NewOverbookedPool(memory []byte) *Pool {
 }
 
 // Chunks returns how many there are in all.
-func (p *Pool) Chunks() int { return len(p.next) }
+func (p *Pool) Chunks() int { return len(p.chunks.next) }
 
 // Free returns how many no stream has.
-func (p *Pool) Free() int { return int(p.free.Load()) }
+func (p *Pool) Free() int { return int(p.chunks.free.Load()) }
 
 // Spare returns how many of those are kept for none.
 func (p *Pool) Spare() int { return p.Free() - int(p.kept.Load()) }
 
 // limit returns the most chunks for one stream.
 func (p *Pool) limit() int { return min(max(p.Spare()/2, p.least), MaxHeld/ChunkSize) }
-
-func (p *Pool) take() (chunk int32, ok bool) {
-	for {
-		top := p.top.Load()
-		chunk = int32(top)
-		if int(chunk) == len(p.next) {
-			return 0, false
-		}
-		if p.top.CompareAndSwap(top, (top>>32+1)<<32|uint64(p.next[chunk].Load())) {
-			p.free.Add(-1)
-			return chunk, true
-		}
-	}
-}
-
-func (p *Pool) give(chunk int32) {
-	for {
-		top := p.top.Load()
-		p.next[chunk].Store(int32(top))
-		if p.top.CompareAndSwap(top, (top>>32+1)<<32|uint64(chunk)) {
-			p.free.Add(1)
-			return
-		}
-	}
-}

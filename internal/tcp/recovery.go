@@ -9,17 +9,18 @@ const lossEvidence = 3
 // sacked. Those bytes have been sent again up to resent.
 type recovery struct {
 	sacked       ranges
+	sackedRoom   [32]span
 	repeated     int // without SACK: bytes that repeated acknowledgements stand for
 	lost, resent uint32
 	forced       bool // the next resend goes whatever the congestion window says
 
 	recovering, timedOut bool
 	recoverAt            uint32 // signs of congestion from before it have been heeded
-	run                  int    // without SACK: bytes to resend at each partial acknowledgement
-	doubled              uint32 // and bytes before this may have come twice, which also draws repeats
+	partial              bool   // without SACK: an acknowledgement has shown a second loss
+	doubled              uint32 // bytes before this may have come twice, which also draws repeats
 
-	// A resend is lost too once a byte has arrived that was sent after it.
-	watchedEnd, watchedNext uint32
+	watchedEnd uint32        // all before it had been sent again
+	watchedAt  time.Duration // by then
 
 	// A path that reorders is given time to fill a gap.
 	gapAt, patience time.Duration
@@ -36,12 +37,7 @@ func (s *Sender) inNetwork() int {
 }
 
 // furthest returns the end of all that is known to have arrived.
-func (s *Sender) furthest() uint32 {
-	if s.sacked.count == 0 {
-		return s.Una
-	}
-	return s.sacked.spans[s.sacked.count-1].end
-}
+func (s *Sender) furthest() uint32 { return s.sacked.end(s.Una) }
 
 // Resend returns the next segment to send again. Its length is zero if none is due.
 func (s *Sender) Resend() (seq uint32, n int) {
@@ -65,9 +61,6 @@ func (s *Sender) noteResent(bytes span) {
 		s.resent = Later(s.resent, bytes.end)
 		s.lost = Later(s.lost, s.resent)
 	}
-	if s.run > s.MSS || s.timedOut {
-		s.doubled = s.Next
-	}
 	s.probesTail, s.forced = false, false
 }
 
@@ -80,7 +73,7 @@ func (s *Sender) ResendAll() {
 }
 
 func (s *Sender) noteArrivals(o *Options, repeats bool) {
-	if !s.sack && repeats && (s.recovering || Before(s.doubled, s.Una)) {
+	if !s.sack && repeats && !s.partial && !s.timedOut && (s.recovering || Before(s.doubled, s.Una)) {
 		s.repeated = min(s.repeated+s.MSS, s.Flight())
 	}
 	before := s.furthest()
@@ -91,7 +84,7 @@ func (s *Sender) noteArrivals(o *Options, repeats bool) {
 		}
 		// Forgetting a range costs only needless resends. The highest must stay, since it shows what has left the network.
 		if !s.sacked.add(block) && Before(s.furthest(), block.end) {
-			s.sacked.spans[maxRanges-1] = block
+			s.sacked[len(s.sacked)-1] = block
 		}
 	}
 	if s.recovering && s.furthest() != before {
@@ -116,25 +109,34 @@ func (s *Sender) followUna(now time.Duration, acked int) {
 		s.endRecovery()
 	case !Before(s.Una, s.recoverAt):
 		s.endRecovery()
-	case !s.sack && !s.timedOut && s.resent == s.Una:
-		// One segment a round trip, as NewReno has it, would take minutes over a burst of losses.
-		s.lost = s.Una + uint32(min(s.run, Distance(s.Una, s.recoverAt)))
-		s.run = min(2*s.run, s.congestion.Size)
-		s.forced = true
+	case s.sack || s.timedOut:
+	case !s.partial:
+		s.lost = s.Una + uint32(min(s.MSS, s.Flight()))
+		s.partial, s.forced = true, true
+	default: // one segment a round trip, as NewReno goes on, would take minutes over a burst of losses
+		s.goBack()
 	}
 	s.recoverAt, s.doubled = Later(s.recoverAt, s.Una-1), Later(s.doubled, s.Una-1)
 }
 
+// goBack sends all again, in slow start.
+func (s *Sender) goBack() {
+	s.timedOut, s.recoverAt = true, s.Next
+	s.congestion.restart(1)
+	s.sacked = s.sacked[:0] // the host may have dropped those bytes since
+	s.ResendAll()
+}
+
 func (s *Sender) endRecovery() {
 	s.recovering, s.timedOut = false, false
-	s.repeated, s.run = 0, 0
+	s.repeated, s.partial = 0, false
 }
 
 func (s *Sender) findLoss(now time.Duration) {
 	furthest := s.furthest()
 	if s.recovering {
 		s.lost = Later(s.lost, furthest)
-		s.watchResends(furthest)
+		s.watchResends(now)
 		return
 	}
 	overtaken := Distance(s.Una, furthest) > lossEvidence*s.MSS || s.repeated >= lossEvidence*s.MSS
@@ -149,13 +151,13 @@ func (s *Sender) findLoss(now time.Duration) {
 	}
 }
 
-func (s *Sender) watchResends(furthest uint32) {
+// watchResends finds the resends that were lost too: acknowledgements still come, and theirs is overdue.
+func (s *Sender) watchResends(now time.Duration) {
 	switch {
 	case !Before(s.Una, s.watchedEnd):
-		s.watchedEnd, s.watchedNext = s.resent, s.Next
-	case Distance(s.watchedNext, furthest) > lossEvidence*s.MSS:
+		s.watchedEnd, s.watchedAt = s.resent, now
+	case now-s.watchedAt > max(s.Trip.latest, s.Trip.Smoothed)*3/2+leastProbe:
 		s.resent, s.watchedEnd = s.Una, s.Una
-		s.congestion.Shrink(s.Flight())
 		s.forced = true
 	}
 }
@@ -164,7 +166,7 @@ func (s *Sender) recover(now time.Duration) {
 	s.before, s.tooSoon = s.congestion, now+s.Trip.least*3/4
 	s.slowDown()
 	s.recovering, s.recoverAt = true, s.Next
-	s.run, s.forced = s.MSS, true
+	s.forced = true
 	s.gapAt, s.watchedEnd = 0, s.Una
 	s.deadline = 0
 }

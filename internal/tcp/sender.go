@@ -27,6 +27,7 @@ func (s *Sender) Start(seq uint32, mss, window int, sack bool) {
 	*s = Sender{Una: seq, Next: seq, MSS: mss, Window: window, Trip: s.Trip, sack: sack}
 	s.congestion = NewWindow(InitialWindow*mss, mss)
 	s.recovery = recovery{lost: seq, resent: seq, recoverAt: seq - 1, doubled: seq - 1}
+	s.sacked = s.sackedRoom[:0]
 }
 
 // Flight returns how many bytes await an acknowledgement.
@@ -62,7 +63,7 @@ func (s *Sender) timeFor(bytes int) time.Duration {
 func (s *Sender) Sent(now time.Duration, seq uint32, n int) {
 	end := seq + uint32(n)
 	s.sentAt, s.largest = now, max(s.largest, n)
-	s.pacedTo = max(s.pacedTo, now) + s.timeFor(n)
+	s.pacedTo = min(max(s.pacedTo, now)+s.timeFor(n), now+s.Trip.least)
 	if Before(seq, s.Next) {
 		s.noteResent(span{seq, end})
 	} else if s.timedAt == 0 {
@@ -104,6 +105,9 @@ func (s *Sender) advance(now time.Duration, acked int) {
 	s.fits = s.fits || s.largest > smallMSS && acked > smallMSS
 	s.progress()
 	if inUse && (!s.recovering || s.timedOut) {
+		if !s.sack && !s.recovering && s.Trip.queued() { // without SACK, the losses at the end of slow start are dear
+			s.congestion.endSlowStart()
+		}
 		s.congestion.Grow(now, acked, &s.Trip)
 	}
 	s.followUna(now, acked)

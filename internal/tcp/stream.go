@@ -9,9 +9,11 @@ type Stream struct {
 
 	pool     *Pool // nil while it is closed
 	buffer   buffer
-	reserved int    // room beyond Next
-	early    ranges // have come ahead of a gap
-	newest   uint32 // of those
+	reserved int     // room beyond Next
+	early    ranges  // have come ahead of a gap
+	newest   uint32  // of those
+	few      [8]span // is the room of early, until it needs a list
+	list     int32
 
 	fin, urgent       bool
 	finSeq, urgentSeq uint32
@@ -20,17 +22,19 @@ type Stream struct {
 // Open starts a stream that is closed.
 func (s *Stream) Open(pool *Pool, seq uint32) {
 	*s = Stream{Start: seq, Next: seq, Edge: seq, pool: pool}
+	s.early = s.few[:0]
 	pool.kept.Add(pool.promise)
 }
 
 // Close gives up its bytes and its memory. Its numbers stay.
 func (s *Stream) Close() {
 	if s.IsOpen() {
+		s.early = s.early[:0]
 		s.release()
 		s.pool.kept.Add(-s.pool.promise)
 	}
 	s.Start, s.pool = s.Next, nil
-	s.early.count, s.reserved = 0, 0
+	s.reserved = 0
 }
 
 // IsOpen reports whether it takes bytes.
@@ -40,7 +44,7 @@ func (s *Stream) IsOpen() bool { return s.pool != nil }
 func (s *Stream) Held() int { return int(s.Next - s.Start) }
 
 // HasGap reports whether bytes beyond Next have come.
-func (s *Stream) HasGap() bool { return s.early.count > 0 }
+func (s *Stream) HasGap() bool { return len(s.early) > 0 }
 
 // Ended reports whether it has had a FIN, and all before that.
 func (s *Stream) Ended() bool { return s.fin && s.Next == s.finSeq }
@@ -90,8 +94,7 @@ func (s *Stream) Accept(segment *Segment) (whole bool) {
 	if urgent := segment.Seq + uint32(segment.Urgent); segment.Has(URG) && (!s.urgent || Before(s.urgentSeq, urgent)) {
 		s.urgent, s.urgentSeq = true, urgent
 	}
-	beyond := s.HasGap() && Before(end, s.early.spans[s.early.count-1].end)
-	if segment.Has(FIN) && !s.fin && !beyond && !Before(end, s.Next) {
+	if segment.Has(FIN) && !s.fin && !Before(end, s.early.end(s.Next)) {
 		s.fin, s.finSeq = true, end
 	}
 	return true
@@ -103,7 +106,8 @@ func (s *Stream) keep(seq uint32, data []byte) (whole bool) {
 	switch end := seq + uint32(fitting); {
 	case fitting > 0 && seq == s.Next:
 		s.Next = s.early.advance(end)
-	case fitting > 0 && s.early.add(span{seq, end}):
+		s.returnList()
+	case fitting > 0 && s.noteEarly(span{seq, end}):
 		s.newest = seq
 	default:
 		s.Consume(0)
@@ -111,6 +115,23 @@ func (s *Stream) keep(seq uint32, data []byte) (whole bool) {
 	}
 	s.buffer.write(s.pool, offset, data[:fitting])
 	return fitting == len(data)
+}
+
+// noteEarly reports false if there would be too many gaps. A sender's slow start can leave one after every other segment.
+func (s *Stream) noteEarly(bytes span) bool {
+	if len(s.early) == len(s.few) && cap(s.early) == len(s.few) {
+		if list, ok := s.pool.freeLists.take(); ok {
+			s.list, s.early = list, append(s.pool.lists[list][:0], s.early...)
+		}
+	}
+	return s.early.add(bytes)
+}
+
+func (s *Stream) returnList() {
+	if len(s.early) == 0 && cap(s.early) > len(s.few) {
+		s.pool.freeLists.give(s.list)
+		s.early = s.few[:0]
+	}
 }
 
 // grow tries to make room for size bytes, and returns how many there is room for.
@@ -163,6 +184,7 @@ func (s *Stream) Consume(n int) {
 }
 
 func (s *Stream) release() {
+	s.returnList()
 	if s.buffer.chunks > 0 {
 		s.pool.kept.Add(s.pool.promise)
 		s.buffer.release(s.pool)

@@ -101,10 +101,7 @@ func (s *Sender) timeOut(now time.Duration) {
 	if !s.recovering {
 		s.recover(now)
 	}
-	s.timedOut, s.recoverAt = true, s.Next
-	s.congestion.restart(1)
-	s.sacked.count = 0 // the host may have dropped those bytes since
-	s.ResendAll()
+	s.goBack()
 	s.backoff++
 	if s.expiries >= smallFrom && !s.fits {
 		s.MSS = min(s.MSS, smallMSS)

@@ -5,8 +5,8 @@ import "time"
 // Unsent returns how many bytes wait for the host's window, or for the path's.
 func (e *Endpoint) Unsent() int { return max(Distance(e.Next, e.Out.Next), 0) }
 
-// window returns the one to offer, of at most so much room. It takes nothing back, except from a host that has
-// finished: while its FIN waits for the reader, only a closed window keeps it from giving up.
+// window returns the one to offer, of at most so much room. It takes back nothing that is offered, except from a
+// host that has finished: while its FIN waits for the reader, only a closed window keeps it from giving up.
 func (e *Endpoint) window(room int) int {
 	if e.In.Ended() {
 		return 0

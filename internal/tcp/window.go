@@ -61,3 +61,10 @@ func (w *Window) Shrink(flight int) {
 
 // restart goes back to slow start, from at most so many segments.
 func (w *Window) restart(segments int) { w.Size = min(w.Size, segments*w.mss) }
+
+func (w *Window) endSlowStart() {
+	if w.Size < w.threshold && w.Size > 2*InitialWindow*w.mss {
+		w.threshold, w.untilPlateau = w.Size, 0
+		w.plateau, w.reno = float64(w.Size), float64(w.Size)
+	}
+}

@@ -1,6 +1,8 @@
 package live
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -34,8 +36,12 @@ func reportAgainstPlain(b *testing.B, labs [2]lab, size, runs int) {
 			data, start := noise(uint64(1000+run+size), size), time.Now()
 			near, far, err := l.Dial(0, testbed.SiteAddress[1])
 			l.must(err)
-			_, err = testbed.Stream(b.Context(), far, near, io.Discard, data)
-			l.must(err)
+			ctx, cancel := context.WithTimeout(b.Context(), 30*time.Second)
+			_, err = testbed.Stream(ctx, far, near, io.Discard, data)
+			cancel()
+			if i > 0 || !errors.Is(err, context.DeadlineExceeded) { // the plain link's time is then only a lower bound
+				l.must(err)
+			}
 			took[i] = time.Since(start).Seconds()
 		}
 		ratios, plain = append(ratios, took[0]/took[1]), append(plain, took[0])
@@ -64,6 +70,8 @@ func BenchmarkAccelerateAwkwardHosts(b *testing.B) {
 		{"client-at-30ms-no-SACK", 0, testbed.Line{Delay: 15 * ms, Rate: 20e6}, "0", 8 << 20},
 		{"client-lossy", 0, testbed.Line{Delay: 15 * ms, Rate: 50e6, Loss: 0.01}, "1", 1 << 20},
 		{"client-reordering", 0, testbed.Line{Delay: 15 * ms, Rate: 50e6, Reordering: 0.02}, "1", 8 << 20},
+		{"client-jittery", 0, testbed.Line{Delay: 5 * ms, Rate: 30e6, Jitter: 40 * ms}, "1", 8 << 20},
+		{"server-at-300ms-narrow", 1, testbed.Line{Delay: 150 * ms, Rate: 10e6}, "1", 8 << 20},
 		{"server-at-300ms", 1, testbed.Line{Delay: 150 * ms, Rate: 100e6}, "1", 24 << 20},
 	} {
 		b.Run(fmt.Sprint(c.name, "/", c.size), func(b *testing.B) {

@@ -106,11 +106,12 @@ func TestTeeth(t *testing.T) {
 		{"wide window", "Repair$", "internal/tunnel/open.go", "too little", []string{"limit, opened = wide,", "limit, opened = 64,"}},
 		{"early FIN", "Custody", "internal/tcp/stream.go", "acknowledged early", []string{"if s.FinAcked {", "if s.Ended() {"}},
 		{"FIN beyond a gap", "Custody", "internal/tcp/stream.go", "looks complete", []string{"s.fin && s.Next == s.finSeq", "s.fin"}},
+		{"timestamps", "Custody", "internal/tcp/endpoint.go", "seed", []string{"!near || stale ||", "!near || stale && false ||"}},
 		{"lease", "Stores", "cache/lease.go", "loss spread", []string{"m.expiry(p) >= m.limit.Load()", "true"}},
 		{"sums of pages", "Stores", "internal/keeper/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
 		// The simulator's LAN is never full, and it meets the other cases in few seeds, which any change of timing moves.
 		// So the packages' own tests stand in for these.
-		{"reset of the far host", "WhoseNodeHasRestarted", "internal/edge/custody/end.go", "hangs", []string{"c.farProbes = farProbes", "_ = farProbes"}},
+		{"reset of the far host", "HaveGoneWithANode", "internal/accelerate/handback.go", "hangs", []string{"c.intact = s.Bare() && s.Seq == c.down.Last() && !c.lacks", "c.intact = true"}},
 		{"split keys", "KeepsToOlderKeys", "internal/tunnel/handshake.go", "began: false", []string{"|| split", "|| split && false"}},
 		{"pins of the lease", "ABorrowedPage", "cache/lease.go", "reused under", []string{"min(turn, shard.pinned.Load())", "min(turn, shard.pinned.Load()|noTurn)"}},
 		{"verdict on held records", "AHeldRecord", "internal/tunnel/ack.go", "is held", []string{"number >= heldFrom", "false"}},

@@ -16,6 +16,8 @@ type Line struct {
 	Rate  int           // bits a second
 	// Loss is the share of frames that is lost in each direction, in bursts of this mean length.
 	Loss, Burst float64
+	// Jitter is the most that a frame is late. They stay in order.
+	Jitter time.Duration
 	// Reordering is the share that comes a millisecond late.
 	Reordering float64
 	// RateNow, if set, replaces Rate, and may change while the line is in use.
@@ -59,7 +61,7 @@ func (l Line) Connect(n *Namespace, first, second string) (stop func(), err erro
 				}
 				free = now.Add(max(free.Sub(now), 0) + time.Duration(8*len(frame))*time.Second/time.Duration(l.rate()))
 				if !fate.loses() {
-					underWay <- timedFrame{free.Add(l.Delay), slices.Clone(frame), fate.delays()}
+					underWay <- timedFrame{free.Add(l.Delay + time.Duration(fate.random.Int64N(int64(l.Jitter)+1))), slices.Clone(frame), fate.delays()}
 				}
 			}
 		})
