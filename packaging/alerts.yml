@@ -32,7 +32,7 @@ groups:
         expr: increase(refrain_accelerate_reset_connections_total[1h]) > 0
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} has had to reset accelerated connections; its peer has restarted or stayed away."
+          summary: "{{ $labels.instance }} has had to reset accelerated connections; an end has died while it held their bytes, or an outage has lasted 20 minutes."
       - alert: RefrainAccelerationFull
         expr: rate(refrain_accelerate_no_room_connections_total[5m]) > 0
         for: 10m
