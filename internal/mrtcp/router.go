@@ -182,12 +182,20 @@ func (n *router) keep(c content, d dataOption, payload []byte) (agrees bool) {
 func (c *viewer) believesServer(s *segment) bool {
 	start := c.server.position(s.Seq)
 	end := start + s.length()
-	if d, ok := s.labelled(); ok && d.length == 0 {
+	d, labelled := s.labelled()
+	if labelled && d.length == 0 {
 		end += d.promised
 	}
+	// A stateless router knows only an old timestamp. Its bytes are not stale if they lie where they were promised.
+	stale := c.client.refuses(s) && (!labelled || !d.cached || !c.expects(start, d))
 	unacked := c.client.next - c.client.position(s.Ack)
-	plausible := s.Has(tcp.RST) || 0 <= unacked && unacked < clientReach && !c.client.refuses(s)
+	plausible := s.Has(tcp.RST) || 0 <= unacked && unacked < clientReach && !stale
 	return c.acked <= end && start <= c.room && plausible && s.Sound()
+}
+
+func (c *viewer) expects(start int64, d dataOption) bool {
+	r := c.runs.holding(start)
+	return r != nil && r.label == d.label && r.offsetOf(start) == d.offset && start+d.length <= r.end
 }
 
 // receive takes a server's segment that is believed, and reports whether the client is to have it now.

@@ -150,3 +150,18 @@ func TestAStaleSegmentPlantsNothing(t *testing.T) {
 		t.Errorf("%d bytes are stored", stored)
 	}
 }
+
+func TestAStatelessRoutersOldTimestampIsRenewed(t *testing.T) {
+	for label, renewed := range map[uint64]bool{7: true, 6: false} { // the second is from before the numbers wrapped
+		r := newRig(2, false)
+		r.open()
+		r.deliver(1000, 5000)
+		r.send(true, header(1001, 1, tcp.ACK, 500), tcp.AppendTime(nil, 500, 1), nil)
+		r.send(false, header(1, 1001, tcp.ACK, 1000), tcp.AppendTime(nil, 2, 500), nil)
+		d := dataOption{label: label, offset: 1000, length: 1000, cached: true}
+		toClient, _ := r.send(true, header(1001, 1, tcp.ACK, 500), d.appendTo(tcp.AppendTime(nil, 400, 2)), content50k[1000:2000])
+		if got := segmentOf(toClient[0]).Time; (got == 500) != renewed {
+			t.Errorf("bytes of label %d reach the client with timestamp %d", label, got)
+		}
+	}
+}
