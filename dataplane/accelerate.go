@@ -13,8 +13,6 @@ import (
 
 const (
 	custodyConnections = 1 << 15
-	// custodyMark comes before the record of a frame that one node's custody sends the other's. No record starts so.
-	custodyMark = 0x60
 )
 
 // acceleration is what the workers' custody stages share. A node has none until accelerate is first switched on.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"refrain/internal/packet"
+	"refrain/internal/protocol"
 	"refrain/internal/tcp"
 )
 
@@ -105,7 +106,7 @@ func steer(to Sender, frame []byte, marked bool) bool {
 	}
 	buffer[copy(buffer, frame)] = 0
 	if marked {
-		buffer[len(frame)] = custodyMark
+		buffer[len(frame)] = protocol.Accelerated
 	}
 	to.Send(len(frame) + 1)
 	return true
@@ -145,7 +146,7 @@ func (w *worker) receiveSteered(in *input) (busy bool) {
 	frames := in.frames[:in.Receive(in.frames[:])]
 	for _, frame := range frames {
 		frame, mark := frame[:len(frame)-1], frame[len(frame)-1]
-		if w.passesCustody(frame, mark == custodyMark) && w.passesLabels(frame) {
+		if w.passesCustody(frame, mark == protocol.Accelerated) && w.passesLabels(frame) {
 			w.deliverByEdge(frame)
 		}
 	}

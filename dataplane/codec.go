@@ -4,7 +4,8 @@ import (
 	"errors"
 
 	"refrain/internal/accelerate"
-	"refrain/internal/tunnel"
+	"refrain/internal/protocol"
+	"refrain/internal/repair"
 	"refrain/shim"
 )
 
@@ -17,10 +18,10 @@ type laneCodec struct {
 }
 
 // Deliver decodes a record into the LAN port's memory, and sends its frame.
-func (d *laneCodec) Deliver(record []byte, order uint64, mayWait bool) tunnel.Result {
+func (d *laneCodec) Deliver(record []byte, order uint64, mayWait bool) repair.Result {
 	w := d.carrier.worker
 	buffer := w.lan.Buffer()
-	marked := len(record) > 0 && record[0] == custodyMark
+	marked := len(record) > 0 && record[0] == protocol.Accelerated
 	if marked {
 		record = record[1:]
 		if w.custody != nil {
@@ -30,7 +31,7 @@ func (d *laneCodec) Deliver(record []byte, order uint64, mayWait bool) tunnel.Re
 	frame, applied, err := d.decoder.Decode(buffer, record, order)
 	switch {
 	case err != nil && mayWait && errors.Is(err, shim.ErrMissing):
-		return tunnel.Early
+		return repair.Early
 	case err != nil:
 		w.counters.Drops[d.explain(err)]++
 	case buffer == nil:
@@ -52,9 +53,9 @@ func (d *laneCodec) Deliver(record []byte, order uint64, mayWait bool) tunnel.Re
 		}
 	}
 	if !applied {
-		return tunnel.Failed
+		return repair.Failed
 	}
-	return tunnel.Applied
+	return repair.Applied
 }
 
 func (d *laneCodec) Room() bool { return !d.carrier.waitsForLAN(1) }

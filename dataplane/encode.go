@@ -5,6 +5,8 @@ import (
 
 	"refrain"
 	"refrain/internal/packet"
+	"refrain/internal/protocol"
+	"refrain/internal/repair"
 	"refrain/internal/tunnel"
 	"refrain/shim"
 )
@@ -20,11 +22,11 @@ type tunnelCarrier struct {
 	speculates                   bool
 	batch                        int      // frames that datagramsPerBatch is enough for
 	encoding                     [][]byte // for the probe
-	contested, yielding          bool     // see tunnel.Finder
+	contested, yielding          bool     // see rate.Estimator
 	peerRepairs, peerAccelerates bool
 	peerHandsBack                bool
 	prefixed                     []byte      // the head of a marked frame's record
-	flow                         tunnel.Flow // of the frame that is being encoded, under repair
+	flow                         repair.Flow // of the frame that is being encoded, under repair
 	paused                       bool        // while the store is changed under it
 
 	// lanes[i] is lane id + i × workers. The first carries this worker's records;
@@ -128,7 +130,7 @@ func (c *tunnelCarrier) send(frames [][]byte) (cost int) {
 
 func (c *tunnelCarrier) put(head, literals []byte) {
 	if c.sendsMarked {
-		head = append(append(c.prefixed, custodyMark), head...)
+		head = append(append(c.prefixed, protocol.Accelerated), head...)
 	}
 	var first, last uint64
 	if l := c.lanes[0]; l.Repairing() {

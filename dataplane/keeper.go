@@ -9,7 +9,7 @@ import (
 
 	"refrain"
 	"refrain/internal/keeper"
-	"refrain/internal/tunnel"
+	"refrain/internal/protocol"
 	"refrain/workers"
 )
 
@@ -32,7 +32,7 @@ type mailbox struct {
 	taken [1][]byte
 }
 
-func newMailbox() mailbox { return mailbox{Ring: workers.NewRing(128<<10, 8+tunnel.MaxDatagram)} }
+func newMailbox() mailbox { return mailbox{Ring: workers.NewRing(128<<10, 8+protocol.MaxDatagram)} }
 
 // post loses the message if there is no room.
 func (m *mailbox) post(epoch uint64, message []byte) {

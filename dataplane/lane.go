@@ -5,6 +5,7 @@ import (
 
 	"refrain/internal/mem"
 	"refrain/internal/packet"
+	"refrain/internal/protocol"
 	"refrain/internal/tunnel"
 	"refrain/shim"
 )
@@ -26,7 +27,7 @@ type lane struct {
 }
 
 // openLanes starts an epoch. The stores have been reset.
-func (c *tunnelCarrier) openLanes(session tunnel.Link, ownPorts bool) {
+func (c *tunnelCarrier) openLanes(session tunnel.Terms, ownPorts bool) {
 	c.encoder.Reset()
 	c.portTest = portTest{}
 	c.storeTalk = storeTalk{shares: session.Shares, epoch: c.peer.epochs}
@@ -83,7 +84,7 @@ func (c *tunnelCarrier) configureLanes() {
 		largest := min(c.route.MTU, 1500) + packet.EthernetSize - l.envelope.Size()
 		l.Options = tunnel.Options{
 			FlushDelay: c.settings.FlushDelay, KeepWhole: c.settings.MSSClamp,
-			Largest: max(largest, tunnel.MinDatagram), Wrapping: l.envelope.Size(),
+			Largest: max(largest, protocol.MinDatagram), Wrapping: l.envelope.Size(),
 		}
 	}
 	c.configureRepair()

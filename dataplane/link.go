@@ -5,7 +5,7 @@ import (
 
 	"refrain/internal/mem"
 	"refrain/internal/queue"
-	"refrain/internal/tunnel"
+	"refrain/internal/rate"
 	"refrain/shim"
 )
 
@@ -14,7 +14,7 @@ const queueSize = 8 << 20
 // A link is all that leads to the other side: the queues before it, its pacer, and its transport.
 type link struct {
 	transport
-	pacer  tunnel.Pacer
+	pacer  rate.Pacer
 	memory []*mem.Region // of each worker's queue
 }
 

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"refrain/internal/queue"
-	"refrain/internal/tunnel"
+	"refrain/internal/rate"
 )
 
 // Frames wait in the worker's queue while the link is down, or paced by wan-rate.
@@ -22,7 +22,7 @@ func (w *worker) configureQueue() {
 	if !w.findsRate() {
 		w.rate = w.settings.WANRate
 	} else if w.rate == 0 {
-		w.rate = new(tunnel.Finder).Rate() // until this step ends
+		w.rate = rate.First // until this step ends
 	}
 	w.queue.Configure(queue.Options{Rate: w.rate, Scheme: schemes[w.settings.Discard], Exempt: w.settings.Bypasses})
 }

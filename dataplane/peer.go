@@ -7,13 +7,13 @@ import (
 	"refrain"
 	"refrain/cache"
 	"refrain/internal/packet"
-	"refrain/internal/tunnel"
+	"refrain/internal/protocol"
 	"refrain/shim"
 )
 
 const (
 	datagramsPerBatch = 320
-	maxWANFrame       = packet.EthernetSize + packet.IPv6Size + packet.UDPSize + tunnel.MaxDatagram
+	maxWANFrame       = packet.EthernetSize + packet.IPv6Size + packet.UDPSize + protocol.MaxDatagram
 )
 
 // A peer is the transport of a tunnel: the stores, the handshake, the route, and each worker's lanes.

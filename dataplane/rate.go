@@ -4,8 +4,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"refrain/internal/rate"
 	"refrain/internal/settings"
-	"refrain/internal/tunnel"
 )
 
 // A rateFinder serves wan-rate=auto for all workers, and keeps repair from hiding congestion. One that finds it taken does not wait, but keeps its feedback for the next step.
@@ -14,7 +14,7 @@ type rateFinder struct {
 	// The settings that it serves. Only the supervisor uses these.
 	rate   int
 	repair string
-	tunnel.Finder
+	rate.Estimator
 }
 
 func (w *worker) findsRate() bool { return w.settings.WANRate == settings.AutoRate }
@@ -26,11 +26,11 @@ func (c *tunnelCarrier) followPath(limited bool) {
 		l.Feedback.Limited = l.Feedback.Limited || limited && c.queue.Len() > 0
 		if finder.taken.CompareAndSwap(false, true) {
 			finder.Learn(c.now, l.Feedback)
-			rate, contested := finder.Rate(), finder.Contested()
+			found, contested := finder.Rate(), finder.Contested()
 			c.yielding = finder.Yielding()
 			finder.taken.Store(false)
-			l.Feedback = tunnel.Feedback{}
-			c.rate = rate
+			l.Feedback = rate.Feedback{}
+			c.rate = found
 			if contested != c.contested {
 				c.contested = contested
 				c.configureRepair()
@@ -61,6 +61,6 @@ func (f *rateFinder) forget() {
 	for !f.taken.CompareAndSwap(false, true) {
 		time.Sleep(time.Microsecond)
 	}
-	f.Finder = tunnel.Finder{Ceiling: max(f.rate, 0)}
+	f.Estimator = rate.Estimator{Ceiling: max(f.rate, 0)}
 	f.taken.Store(false)
 }

@@ -5,6 +5,7 @@ import (
 
 	"refrain/internal/mem"
 	"refrain/internal/packet"
+	"refrain/internal/repair"
 	"refrain/internal/tunnel"
 )
 
@@ -90,7 +91,7 @@ func (c *tunnelCarrier) sendInOrder(frames [][]byte) {
 			c.flow.Hash, c.flow.Reliable = c.queue.Order()
 		} else {
 			c.layout.Parse(frame)
-			c.flow = tunnel.Flow{Hash: c.layout.OrderHash(frame), Reliable: c.layout.Protocol == packet.TCP}
+			c.flow = repair.Flow{Hash: c.layout.OrderHash(frame), Reliable: c.layout.Protocol == packet.TCP}
 		}
 		if c.flow.Reliable {
 			c.encoder.Trusting = c.speculates && l.Sound()

@@ -40,7 +40,7 @@ func (p *peer) storeStats() (s StoreStats, removing bool) {
 }
 
 // resetStores begins an epoch. The lanes are closed.
-func (p *peer) resetStores(session tunnel.Link) {
+func (p *peer) resetStores(session tunnel.Terms) {
 	if p.keeper == nil && session.Restores && session.Saves {
 		_ = p.startKeeper(nil) // without one, nothing is offered or answered, and the stores start empty
 	}

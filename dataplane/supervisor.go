@@ -32,7 +32,7 @@ const (
 // supervisor is the part of a peer that runs handshakes and follows the route.
 type supervisor struct {
 	handshake *tunnel.Handshake
-	session   tunnel.Link
+	session   tunnel.Terms
 	port      uint16
 	now       time.Duration
 	state     State
@@ -192,7 +192,7 @@ func (p *peer) setState(up bool) {
 	}
 }
 
-func (p *peer) install(session tunnel.Link, change tunnel.Change) {
+func (p *peer) install(session tunnel.Terms, change tunnel.Change) {
 	agreed := session.Keys.Current != p.session.Keys.Current
 	p.session = session
 	if agreed {

@@ -1,6 +1,9 @@
 package shim
 
-import "refrain/internal/packet"
+import (
+	"refrain/internal/packet"
+	"refrain/internal/protocol"
+)
 
 // A base is a header that both ends remember, for later ones to differ from.
 type base struct {
@@ -96,11 +99,11 @@ func (t *bases) appendHeader(record []byte, j *job, number uint64, trusted bool)
 	var usual mask
 	switch cost := changed.cost(size); {
 	case !t.usable(slot, trusted) || 2+cost+changed.count() > size:
-		record[0] |= headerPlain
+		record[0] |= protocol.HeaderPlain
 		record = append(append(record, byte(size)), h[:size]...)
 		f.waste = redefineAfter
 	case !defines && size == int(b.size) && changed.within(b.usual) && b.usual.count() <= cost+changed.count():
-		record[0] |= headerUsual
+		record[0] |= protocol.HeaderUsual
 		record = h.appendMarked(le.AppendUint16(record, t.name(slot)), b.usual)
 		b.used = number
 		// Bytes that have stopped changing are waste too, but most of them will change again.
@@ -112,7 +115,7 @@ func (t *bases) appendHeader(record []byte, j *job, number uint64, trusted bool)
 		if defines && slot == f.base {
 			changed = changed.or(f.varying).and(firstBytes(size))
 		}
-		record[0] |= headerDelta
+		record[0] |= protocol.HeaderDelta
 		record = append(le.AppendUint16(record, t.name(slot)), byte(size))
 		record = h.appendMarked(appendMask(record, changed, size), changed)
 		b.used, usual = number, changed
@@ -125,7 +128,7 @@ func (t *bases) appendHeader(record []byte, j *job, number uint64, trusted bool)
 		t.table[spare].payload = uint8(payload)
 		t.define(spare, number)
 		f.replacing = true
-		record[0] |= flagDefines
+		record[0] |= protocol.Defines
 		record = le.AppendUint16(record, t.name(spare))
 	}
 	return record

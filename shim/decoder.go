@@ -6,6 +6,7 @@ import (
 	"hash/crc32"
 
 	"refrain/cache"
+	"refrain/internal/protocol"
 )
 
 // The reasons why a record yields no frame.
@@ -55,29 +56,29 @@ func (d *Decoder) Decode(dst, record []byte, order uint64) (frame []byte, applie
 	flags := r.take(1)[0]
 	var split int
 	var usual mask
-	if flags&headerForm != 0 {
-		if split, usual, err = d.readHeader(&r, flags&headerForm, order); err != nil {
+	if flags&protocol.HeaderForm != 0 {
+		if split, usual, err = d.readHeader(&r, flags&protocol.HeaderForm, order); err != nil {
 			return nil, false, err
 		}
 	}
 	var defined uint16
-	if flags&flagDefines != 0 {
+	if flags&protocol.Defines != 0 {
 		defined = le.Uint16(r.take(2))
 	}
 	var last cache.Position
 	d.placements, d.matches = d.placements[:0], d.matches[:0]
-	if flags&flagStored != 0 {
+	if flags&protocol.Stored != 0 {
 		d.placements, last = r.placements(d.placements)
 	}
 	var checksum uint32
 	var matched int
-	if flags&flagMatched != 0 {
+	if flags&protocol.Matched != 0 {
 		checksum = le.Uint32(r.take(4))
 		d.matches, matched = r.matches(d.matches, last)
 	}
 	d.prefetch(matched + len(r.rest))
 	literals, ok := r.rest, !r.broken
-	if how := Compression(flags >> compressionShift); how != Off && ok {
+	if how := Compression(flags >> protocol.CompressionShift); how != Off && ok {
 		literals, ok = d.decompressor.decompress(how, literals)
 	}
 	size := split + matched + len(literals)
@@ -94,12 +95,12 @@ func (d *Decoder) Decode(dst, record []byte, order uint64) (frame []byte, applie
 	if err := d.rebuild(frame[split:], literals); err != nil {
 		return nil, false, err
 	}
-	if flags&flagMatched != 0 && crc32.Checksum(frame, castagnoli) != checksum {
+	if flags&protocol.Matched != 0 && crc32.Checksum(frame, castagnoli) != checksum {
 		return nil, false, ErrChecksum
 	}
 
 	applied = d.store(frame[split:])
-	if flags&flagDefines != 0 {
+	if flags&protocol.Defines != 0 {
 		if b := &d.bases[defined>>1]; order >= b.since {
 			b.set(&d.folded, split, usual, frame)
 			b.version, b.since = defined&1, order
@@ -124,7 +125,7 @@ func (d *Decoder) prefetch(bodySize int) {
 
 // readHeader sets d.folded, and returns its size and the bytes in which it differs from its base.
 func (d *Decoder) readHeader(r *reader, form byte, order uint64) (size int, changed mask, err error) {
-	if form == headerPlain {
+	if form == protocol.HeaderPlain {
 		if size = int(r.take(1)[0]); size > maxHeader {
 			return 0, mask{}, ErrMalformed
 		}
@@ -139,7 +140,7 @@ func (d *Decoder) readHeader(r *reader, form byte, order uint64) (size int, chan
 		return 0, mask{}, ErrMissing
 	}
 	size, changed = int(b.size), b.usual
-	if form == headerDelta {
+	if form == protocol.HeaderDelta {
 		if size = int(r.take(1)[0]); size > maxHeader {
 			return 0, mask{}, ErrMalformed
 		}

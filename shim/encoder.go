@@ -8,6 +8,7 @@ import (
 	"refrain/cache"
 	"refrain/internal/mem"
 	"refrain/internal/packet"
+	"refrain/internal/protocol"
 	"refrain/internal/vector"
 )
 
@@ -173,14 +174,14 @@ func (e *Encoder) appendBody(record []byte, j *job) (_, literals []byte, matched
 	known := 10*matched >= 9*len(literals) && (repeats <= 8 || !j.sampled)
 	keeps := j.treatment.searched() || j.treatment == overloaded && e.effort.stores
 	if !known && keeps && e.store(j) {
-		record[0] |= flagStored
+		record[0] |= protocol.Stored
 		record, last = appendPlacements(record, e.placements)
 	}
 	if matched > 0 {
 		start := len(record)
 		record = le.AppendUint32(record, crc32.Checksum(j.frame, castagnoli))
 		if record = appendMatches(record, e.matches, last); len(record)-start < matched {
-			record[0] |= flagMatched
+			record[0] |= protocol.Matched
 			literals = e.cutMatches(j)
 		} else {
 			record, matched = record[:start], 0
@@ -189,7 +190,7 @@ func (e *Encoder) appendBody(record []byte, j *job) (_, literals []byte, matched
 	if j.treatment == Searched {
 		how := min(e.options.Compression, e.effort.compression)
 		if packed := e.compressor.compress(how, literals); packed != nil {
-			record[0] |= byte(how) << compressionShift
+			record[0] |= byte(how) << protocol.CompressionShift
 			e.Counters.CompressionSaved += uint64(len(literals) - len(packed))
 			literals = packed
 		}

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"refrain/cache"
+	"refrain/internal/protocol"
 )
 
 func TestVersion1RecordsStillDecode(t *testing.T) {
@@ -26,7 +27,7 @@ func TestVersion1RecordsStillDecode(t *testing.T) {
 		if frame, applied, err := decoder.Decode(nil, record, uint64(1+i)); err != nil || !applied || hex.EncodeToString(frame) != want {
 			t.Errorf("record %d gives %x, %v", 1+i, frame, err)
 		}
-		for _, field := range []byte{headerForm, flagDefines, flagStored, flagMatched, 7 << compressionShift} {
+		for _, field := range []byte{protocol.HeaderForm, protocol.Defines, protocol.Stored, protocol.Matched, 7 << protocol.CompressionShift} {
 			forms[record[0]&field] = true
 		}
 	}

@@ -58,7 +58,7 @@ func appendGroups(record []byte, word uint64) []byte {
 	return record
 }
 
-// cost is what a header of form headerDelta spends on its size and mask.
+// cost is what a header of form protocol.HeaderDelta spends on its size and mask.
 func (m mask) cost(size int) int {
 	return 1 + (size+63)/64 + bits.OnesCount64(vector.NonZero(m.low)|vector.NonZero(m.high)<<8)
 }

@@ -21,25 +21,13 @@ const (
 	MaxRecord = MaxFrame + 64
 )
 
-// A record is a byte of flags and then these parts, each only if the flags say so:
+// A record is a byte of flags, which package protocol names, and then these parts, each only if the flags say so:
 //
 //	header       the frame's first bytes, plain or against a base
 //	definition   the base that this header becomes
 //	placements   where to store the body, which is the rest of the frame
 //	references   a checksum of the frame, and the repeats in the body
 //	literals     the rest of the body, to the end of the record
-const (
-	headerForm  = 3
-	headerPlain = 1
-	headerUsual = 2 // differs from its base in the bytes that usually do
-	headerDelta = 3 // differs in the bytes that a mask names
-
-	flagDefines = 1 << 2
-	flagStored  = 1 << 3
-	flagMatched = 1 << 4
-
-	compressionShift = 5
-)
 
 // A match is a repeat within one page.
 type match struct {

@@ -14,6 +14,7 @@ import (
 	"github.com/gopacket/gopacket/layers"
 
 	"refrain/cache"
+	"refrain/internal/protocol"
 )
 
 var usual = Options{Period: 32, PeriodOpaque: 256, BypassBelow: 96, Compression: Fast}
@@ -230,7 +231,7 @@ func FuzzDecode(f *testing.F) {
 	}
 	l.store.Share(l.mirror)
 	l.decoder.Share(l.store, l.Encoder)
-	f.Add(appendMatches([]byte{flagMatched, 0, 0, 0, 0}, []match{{0, 100, cache.Borrowed | cache.MinSize}}, 0))
+	f.Add(appendMatches([]byte{protocol.Matched, 0, 0, 0, 0}, []match{{0, 100, cache.Borrowed | cache.MinSize}}, 0))
 	f.Fuzz(func(t *testing.T, record []byte) {
 		if frame, _, err := l.decoder.Decode(nil, record, 1); len(frame) > MaxFrame || err != nil && frame != nil {
 			t.Errorf("%d bytes with error %v", len(frame), err)

@@ -4,6 +4,7 @@ import (
 	"math/bits"
 
 	"refrain/internal/packet"
+	"refrain/internal/protocol"
 	"refrain/internal/vector"
 )
 
@@ -40,7 +41,7 @@ func (e *Encoder) encodeUsual(j *job) (record []byte) {
 		f.waste += usual - count
 	}
 	record = e.record[:3+shortFrame]
-	record[0] = headerUsual
+	record[0] = protocol.HeaderUsual
 	le.PutUint16(record[1:], e.bases.name(f.base))
 	vector.Gather((*vector.Block)(record[3:]), h, b.usual.low)
 	record = record[:3+usual]

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"refrain/internal/repair"
 )
 
 // constant stands in for randomness, so that the vectors do not depend on the order of its use.
@@ -25,15 +27,15 @@ type transcript struct {
 
 func (t *transcript) Note(note []byte) { t.lines = append(t.lines, fmt.Sprintf("note %x", note)) }
 
-func (t *transcript) Deliver(record []byte, _ uint64, _ bool) Result {
+func (t *transcript) Deliver(record []byte, _ uint64, _ bool) repair.Result {
 	t.lines = append(t.lines, fmt.Sprintf("record %x", record))
-	return Applied
+	return repair.Applied
 }
 
-func goldenEnd(random constant, link *Link, sent *[]byte) *Handshake {
+func goldenEnd(random constant, link *Terms, sent *[]byte) *Handshake {
 	return NewHandshake(HandshakeConfig{
 		Key: [32]byte(bytes.Repeat([]byte{0x33}, 32)), Random: random, Lanes: 2, StoreSize: 1 << 20, Origin: time.Unix(1e9, 0),
-		Send: func(_ netip.AddrPort, message []byte) { *sent = message }, Install: func(l Link, _ Change) { *link = l },
+		Send: func(_ netip.AddrPort, message []byte) { *sent = message }, Install: func(l Terms, _ Change) { *link = l },
 	})
 }
 
@@ -42,7 +44,7 @@ func TestVersion1VectorsAreStillSpoken(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	var links [2]Link
+	var links [2]Terms
 	var sent []byte
 	var got transcript
 	var want []string

@@ -33,12 +33,12 @@ type HandshakeConfig struct {
 
 	// Send transmits a handshake message.
 	Send func(to netip.AddrPort, message []byte)
-	// Install is called whenever the link changes.
-	Install func(Link, Change)
+	// Install is called whenever the terms change.
+	Install func(Terms, Change)
 }
 
-// A Link is what the two ends have agreed.
-type Link struct {
+// Terms are what the two ends have agreed.
+type Terms struct {
 	Keys      Keys
 	Peer      netip.AddrPort // where the handshake came from
 	Lanes     int            // the greater of the two ends' numbers
@@ -50,7 +50,7 @@ type Link struct {
 	epoch, instance uint64
 }
 
-// A Change says what an end must do with a new Link, besides using its keys.
+// A Change says what an end must do with new Terms, besides using its keys.
 type Change uint8
 
 // The changes.
@@ -70,6 +70,7 @@ const (
 	WrongKey             // or forged
 	WrongVersion         // the peer speaks no protocol that this end does
 	Reflected            // it is this end's own
+	Refusals             // counts them
 )
 
 // A Handshake makes sessions and replaces them. Nothing that a stranger sends,
@@ -77,7 +78,7 @@ const (
 type Handshake struct {
 	HandshakeConfig
 	instance uint64
-	link     Link
+	terms    Terms
 	since    time.Duration // of the current session
 	sentThen uint64
 	sent     uint64
@@ -136,10 +137,10 @@ func (h *Handshake) random() uint64 {
 
 func (h *Handshake) hello(now time.Duration) hello {
 	own := hello{
-		MinVersion: Version, MaxVersion: Version, Lanes: uint8(h.Lanes), Instance: h.instance, Epoch: h.link.epoch,
+		MinVersion: Version, MaxVersion: Version, Lanes: uint8(h.Lanes), Instance: h.instance, Epoch: h.terms.epoch,
 		StoreSize: uint64(h.StoreSize), Stamp: uint64(h.Origin.Add(now).UnixNano()),
 	}
-	for own.Session == 0 || h.link.Keys.find(own.Session) != nil {
+	for own.Session == 0 || h.terms.Keys.find(own.Session) != nil {
 		own.Session = uint32(h.random()) & sessionMask
 	}
 	if h.Waits {
@@ -173,17 +174,17 @@ func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, lanes Activity)
 	h.sent = lanes.Sent
 	h.offers = slices.DeleteFunc(h.offers, func(o *offer) bool { return now-o.made > 2*attemptLimit })
 	age := now - h.since
-	if age > keyGrace && h.link.Keys.forgetOlder() {
-		h.Install(h.link, NewKeys)
+	if age > keyGrace && h.terms.Keys.forgetOlder() {
+		h.Install(h.terms, NewKeys)
 	}
-	if !h.link.Leader {
+	if !h.terms.Leader {
 		age -= keyGrace // lets the leader go first
 	}
 	silent := now-max(lanes.Heard, h.since) > suspectAt
 	worn := age > rotateAfter || h.sent-h.sentThen > rotateAt
 	// Two handshakes that cross can each win at one end. That must be mended before the other's keys are forgotten.
 	split := lanes.HeardOld > h.since+keyGrace/2
-	needed := h.link.epoch == 0 || h.flush || silent || worn || split
+	needed := h.terms.epoch == 0 || h.flush || silent || worn || split
 	if h.attempt != nil && now-h.attempt.began > attemptLimit {
 		h.attempt = nil
 	}
@@ -252,7 +253,7 @@ func (h *Handshake) respond(now time.Duration, from netip.AddrPort, message []by
 		h.offers = slices.DeleteFunc(h.offers, func(o *offer) bool { return o == oldest })
 	}
 	o := &offer{initiation: bytes.Clone(message), own: h.hello(now), peer: peer, made: now}
-	if peer.Epoch != h.link.epoch || peer.Instance != h.link.instance || peer.Epoch == 0 {
+	if peer.Epoch != h.terms.epoch || peer.Instance != h.terms.instance || peer.Epoch == 0 {
 		o.own.Epoch = h.random() | 1
 	}
 	var open, seal *noise.CipherState
@@ -288,16 +289,16 @@ func (h *Handshake) confirm(now time.Duration, from netip.AddrPort, message []by
 	a.message = a.session.proof(confirmation)
 	a.began = now
 	a.sentAt = now
-	if peer.Epoch == h.link.epoch {
-		h.link.Keys.keep(h.ranked(a.session))
-		h.Install(h.link, NewKeys)
+	if peer.Epoch == h.terms.epoch {
+		h.terms.Keys.keep(h.ranked(a.session))
+		h.Install(h.terms, NewKeys)
 	}
 	h.Send(from, a.message)
 	return NotRefused
 }
 
 func (h *Handshake) complete(now time.Duration, from netip.AddrPort, message []byte) Refusal {
-	if current := h.link.Keys.Current; current.proves(message) {
+	if current := h.terms.Keys.Current; current.proves(message) {
 		h.Send(from, current.proof(completion)) // the first one was lost
 		return NotRefused
 	}
@@ -327,26 +328,26 @@ func (h *Handshake) install(now time.Duration, session *Session, own, peer *hell
 		change, h.flush = Flush, false
 	}
 	session = h.ranked(session)
-	h.link.Keys.keep(h.link.Keys.Current)
-	h.link.Keys.Current = session
-	if epoch != h.link.epoch {
+	h.terms.Keys.keep(h.terms.Keys.Current)
+	h.terms.Keys.Current = session
+	if epoch != h.terms.epoch {
 		leader := h.instance > peer.Instance
 		if (own.Flags^peer.Flags)&waitsForCall != 0 {
 			leader = !h.Waits
 		}
 		flushed := change == Flush || h.flush // if the hello was made too early to ask, another handshake follows
 		change = NewEpoch
-		h.link = Link{
+		h.terms = Terms{
 			Keys: Keys{Current: session}, Leader: leader, Flushed: flushed, epoch: epoch, instance: peer.Instance,
 			Lanes: int(max(own.Lanes, peer.Lanes)), StoreSize: int(min(own.StoreSize, peer.StoreSize)),
 			Features: featuresOf(own, peer),
 		}
 	}
 	// Every other handshake under way assumed the link as it was.
-	h.link.Peer = from
+	h.terms.Peer = from
 	h.since = now
 	h.sentThen = h.sent
 	h.attempt = nil
 	h.offers = nil
-	h.Install(h.link, change)
+	h.Install(h.terms, change)
 }

@@ -17,7 +17,7 @@ type message struct {
 
 type handshakes struct {
 	ends     [2]*Handshake
-	links    [2]Link
+	links    [2]Terms
 	changes  [2][3]int
 	refusals [Reflected + 1]int
 	now      time.Duration
@@ -35,13 +35,13 @@ func newHandshakes(seed byte) *handshakes {
 }
 
 func (h *handshakes) start(i int, key byte) {
-	h.links[i] = Link{}
+	h.links[i] = Terms{}
 	h.ends[i] = NewHandshake(HandshakeConfig{
 		Key: [32]byte{key}, Random: h.random, Lanes: 1 + 2*i, StoreSize: 1 << (20 + i), Origin: time.Unix(1e9, 0),
 		Send: func(_ netip.AddrPort, m []byte) {
 			h.flying, h.all = append(h.flying, message{1 - i, m}), append(h.all, message{1 - i, m})
 		},
-		Install: func(link Link, change Change) {
+		Install: func(link Terms, change Change) {
 			h.links[i] = link
 			h.changes[i][change]++
 		},
@@ -161,7 +161,7 @@ func TestRefusalsAreToldApart(t *testing.T) {
 	h := newHandshakes(3)
 	h.start(1, 2)
 	h.run(time.Second)
-	if h.links != [2]Link{} || h.refusals[WrongKey] == 0 {
+	if h.links != [2]Terms{} || h.refusals[WrongKey] == 0 {
 		t.Error("different keys:", h.refusals)
 	}
 	own := h.ends[0].attempt

@@ -56,7 +56,7 @@ type Features struct {
 	HandsBack            bool // it goes on with an accelerated connection that the other end has left
 	Shares               bool // the stores work both ways
 	Restores             bool // it can agree on pages from an earlier epoch
-	Saves                bool // it keeps its stores on disk; of a Link, either end does
+	Saves                bool // it keeps its stores on disk; of Terms, either end does
 }
 
 func (f Features) flags() (flags uint8) {

@@ -4,11 +4,15 @@ import (
 	"time"
 
 	"refrain/internal/mem"
+	"refrain/internal/protocol"
+	"refrain/internal/rate"
+	"refrain/internal/repair"
+	"refrain/internal/replay"
 )
 
 // A Wire takes a lane's datagrams.
 type Wire interface {
-	// Buffer returns room for MaxDatagram bytes, or nil if the datagram must be dropped.
+	// Buffer returns room for protocol.MaxDatagram bytes, or nil if the datagram must be dropped.
 	Buffer() []byte
 	// Send sends the first n bytes of the last Buffer.
 	Send(n int)
@@ -17,10 +21,7 @@ type Wire interface {
 // A Codec takes the records that arrive on a lane, and learns the fate of those
 // sent on it, which are numbered from 1.
 type Codec interface {
-	// Deliver takes a record, whose order grows with each that is sent. It may be Early only if it mayWait.
-	Deliver(record []byte, order uint64, mayWait bool) Result
-	// Room reports whether Deliver can take a record that has waited.
-	Room() bool
+	repair.Sink
 	// Note takes what the peer gave to Lane.Note.
 	Note(note []byte)
 	// Hear takes what the peer gave to Lane.Tell.
@@ -30,16 +31,6 @@ type Codec interface {
 	// Release says that no record up to last can still be delivered in time.
 	Release(last uint64)
 }
-
-// A Result is what became of a record.
-type Result uint8
-
-// The results.
-const (
-	Applied Result = iota
-	Failed         // it did not have its full effect
-	Early          // it needs one that has not come, and has had no effect
-)
 
 // Options may change at any time.
 type Options struct {
@@ -57,7 +48,7 @@ type Counters struct {
 	Acked, Lost uint64 // of the datagrams sent, other than probes
 	Unrepaired  uint64 // of the lost ones, those with records that never came
 	RecordsLost uint64 // of the records sent
-	Repair      RepairCounters
+	Repair      repair.Counters
 }
 
 const (
@@ -72,7 +63,7 @@ type Lane struct {
 	Keys     Keys
 	Options  Options
 	Counters Counters
-	Feedback Feedback // for the caller to take and clear
+	Feedback rate.Feedback // for the caller to take and clear
 
 	id    byte
 	wire  Wire
@@ -80,55 +71,57 @@ type Lane struct {
 	now   time.Duration
 	nonce [12]byte
 
-	packer
-	ledger
-	receiver
-	path pathSearch
+	out    packer
+	ledger ledger
+	in     receiver
+	acks   pendingAck
+	mtu    mtuSearch
 
-	*repair     // nil unless the peer can repair too
-	spareRepair *repair
-	repairing   bool
+	repair      *repairer      // nil unless the peer can repair too
+	sender      *repair.Sender // nil unless this end is repairing now
+	spareRepair *repairer
 	idleAt      time.Duration // when the link last had nothing to do
 }
 
 // NewLane returns lane id of a tunnel. It needs Keys and a Reset before use.
 func NewLane(id int, wire Wire, codec Codec) *Lane {
 	l := &Lane{id: byte(id), wire: wire, codec: codec}
-	l.log, l.parts = make([]sent, logSize), new(parts)
-	mem.Touch(l.log)
+	l.ledger.log, l.in.parts = make([]sent, logSize), new(parts)
+	mem.Touch(l.ledger.log)
 	return l
 }
 
 // Reset starts a new epoch, in which both ends number their datagrams after first.
 func (l *Lane) Reset(now time.Duration, first uint64) {
 	l.now = now
-	l.Counters.RecordsLost += l.records - l.judgedRecords // for all we know
-	l.packer = packer{number: first + 1, lastSeal: -never}
-	l.plain = &l.ownPlain
-	l.repair, l.repairing = nil, false
-	l.ledger = ledger{log: l.log, judged: first + 1, released: first + 1, acked: first, first: first, lastPing: -never, answered: -never}
-	l.receiver = receiver{parts: l.parts, highest: first, heard: -never, heardOld: -never, lastLazy: -never, ackBy: never}
-	l.parts.reset()
-	l.path = pathSearch{size: MinDatagram}
+	l.Counters.RecordsLost += l.out.records - l.ledger.judgedRecords // for all we know
+	l.out = packer{number: first + 1, lastSeal: -never, lastPing: -never}
+	l.out.plain = &l.out.own
+	l.ledger = ledger{log: l.ledger.log, judged: first + 1, released: first + 1, acked: first, answered: -never}
+	l.in = receiver{window: replay.Window{First: first, Highest: first}, parts: l.in.parts, heard: -never, heardOld: -never}
+	l.in.parts.reset()
+	l.acks = pendingAck{by: never, lastLazy: -never}
+	l.mtu = mtuSearch{size: protocol.MinDatagram}
+	l.repair, l.sender = nil, nil
 }
 
 // SetTime must precede each batch of calls to Put or Open.
 func (l *Lane) SetTime(now time.Duration) { l.now = now }
 
 // Heard returns when the last genuine datagram came. It is far in the past if none has.
-func (l *Lane) Heard() time.Duration { return l.heard }
+func (l *Lane) Heard() time.Duration { return l.in.heard }
 
 // HeardOld returns when the peer was last seen to use keys that this end has replaced.
-func (l *Lane) HeardOld() time.Duration { return l.heardOld }
+func (l *Lane) HeardOld() time.Duration { return l.in.heardOld }
 
 // Answered returns when the peer last acknowledged something new.
-func (l *Lane) Answered() time.Duration { return l.answered }
+func (l *Lane) Answered() time.Duration { return l.ledger.answered }
 
 // Up reports whether datagrams have lately crossed both ways.
-func (l *Lane) Up() bool { return l.now-l.answered < DownAfter }
+func (l *Lane) Up() bool { return l.now-l.ledger.answered < DownAfter }
 
 // Size returns the longest datagram that the path is known to take.
-func (l *Lane) Size() int { return min(l.path.size, l.Options.Largest) }
+func (l *Lane) Size() int { return min(l.mtu.size, l.Options.Largest) }
 
 // TickDatagrams bounds the datagrams that one Tick sends.
 const TickDatagrams = probesPerRound + 4
@@ -139,31 +132,31 @@ func (l *Lane) Tick(hold bool) (due time.Duration) {
 	if !hold {
 		l.idleAt = l.now
 	}
-	due = min(l.release(), l.settle(), l.searchPath())
+	due = min(l.release(), l.settle(), l.searchMTU())
 
 	pingAt := l.pingAt()
-	pinging := l.now >= pingAt || l.ackAtOnce && !l.Up()
+	pinging := l.now >= pingAt || l.acks.atOnce && !l.Up()
 	if pinging {
 		l.putPing()
 		pingAt = l.pingAt()
 	}
-	urgent := pinging || l.now >= l.promptAckAt() || l.now >= l.lastSeal+keepalive
+	urgent := pinging || l.now >= l.promptAckAt() || l.now >= l.out.lastSeal+keepalive
 	if urgent || l.now >= l.ackAt() {
 		l.putAck()
 	}
-	if l.length > 0 {
-		if urgent || l.open.records == 0 || !hold && l.now >= l.flushBy {
+	if l.out.length > 0 {
+		if urgent || l.out.open.records == 0 || !hold && l.now >= l.out.flushBy {
 			l.seal()
 		} else if !hold {
-			due = min(due, l.flushBy)
+			due = min(due, l.out.flushBy)
 		}
 	}
-	return min(due, pingAt, l.ackAt(), l.promptAckAt(), l.lastSeal+keepalive)
+	return min(due, pingAt, l.ackAt(), l.promptAckAt(), l.out.lastSeal+keepalive)
 }
 
 // Flush sends a partly filled datagram now.
 func (l *Lane) Flush() {
-	if l.length > 0 {
+	if l.out.length > 0 {
 		l.seal()
 	}
 }
@@ -171,22 +164,22 @@ func (l *Lane) Flush() {
 // Probe sends a ping in a datagram of its own, whose loss is not held against the
 // path, and returns its number. Flush first.
 func (l *Lane) Probe() (number uint64) {
-	number = l.number
+	number = l.out.number
 	l.putPing()
-	l.open.probe = true
+	l.out.open.probe = true
 	l.seal()
 	return number
 }
 
 // Arrived reports whether the peer has acknowledged a recent datagram.
 func (l *Lane) Arrived(number uint64) bool {
-	return number > l.first && number < l.number && l.number-number <= logSize && l.entry(number).came()
+	return number > l.in.window.First && number < l.out.number && l.out.number-number <= logSize && l.ledger.entry(number).came()
 }
 
 // pingAt returns when to ask for an acknowledgement that has not come by itself.
 func (l *Lane) pingAt() time.Duration {
-	if !l.Up() || l.now-l.heard > keepalive+keepalive/2 {
-		return l.lastPing + calling
+	if !l.Up() || l.now-l.in.heard > keepalive+keepalive/2 {
+		return l.out.lastPing + calling
 	}
-	return min(max(l.overdueAt()+lazyDelay, l.lastPing+max(l.ackTimeout(), calling)), l.tailPingAt())
+	return min(max(l.overdueAt()+protocol.LazyAckDelay, l.out.lastPing+max(l.ackTimeout(), calling)), l.tailPingAt())
 }

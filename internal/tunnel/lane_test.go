@@ -6,12 +6,15 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"refrain/internal/protocol"
+	"refrain/internal/repair"
 )
 
 // A side is a lane with a wire and a codec that only take notes.
 type side struct {
 	*Lane
-	buffer    [MaxDatagram]byte
+	buffer    [protocol.MaxDatagram]byte
 	outbox    [][]byte
 	delivered [][]byte
 	verdicts  []bool
@@ -25,9 +28,9 @@ func (s *side) Note([]byte)    {}
 
 func (s *side) Room() bool { return !s.full }
 
-func (s *side) Deliver(record []byte, _ uint64, _ bool) Result {
+func (s *side) Deliver(record []byte, _ uint64, _ bool) repair.Result {
 	s.delivered = append(s.delivered, bytes.Clone(record))
-	return Applied
+	return repair.Applied
 }
 
 func (s *side) Hear([]byte) {}
@@ -54,11 +57,11 @@ type lanes struct {
 func newLanes(first uint64) *lanes {
 	h := newHandshakes(1)
 	h.run(time.Second)
-	p := &lanes{a: &side{}, b: &side{}, mtu: MaxDatagram}
+	p := &lanes{a: &side{}, b: &side{}, mtu: protocol.MaxDatagram}
 	for i, s := range []*side{p.a, p.b} {
 		s.Lane = NewLane(0, s, s)
 		s.Reset(0, first)
-		s.Keys, s.Options = h.links[i].Keys, Options{Largest: MaxDatagram, FlushDelay: 100 * time.Microsecond}
+		s.Keys, s.Options = h.links[i].Keys, Options{Largest: protocol.MaxDatagram, FlushDelay: 100 * time.Microsecond}
 	}
 	return p
 }
@@ -87,7 +90,7 @@ func TestExactlyTheRecordsWhoseDatagramsArriveAreDelivered(t *testing.T) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		p := newLanes(1<<32 - 100)
 		p.run(time.Second)
-		start := p.a.number
+		start := p.a.out.number
 		var records [][]byte
 		var spans [][2]uint64
 		for i := range 300 {
@@ -173,7 +176,7 @@ func TestSilenceAndLossEndTrust(t *testing.T) {
 
 func TestThePathMTUIsFoundAndFollowed(t *testing.T) {
 	p := newLanes(0)
-	for _, mtu := range []int{1400, 1252, MinDatagram} {
+	for _, mtu := range []int{1400, 1252, protocol.MinDatagram} {
 		p.mtu = mtu
 		for range 20 {
 			p.a.Put(nil, make([]byte, 3000))
@@ -183,9 +186,9 @@ func TestThePathMTUIsFoundAndFollowed(t *testing.T) {
 			t.Errorf("found %d on a path of %d", p.a.Size(), mtu)
 		}
 	}
-	p.mtu = MaxDatagram
+	p.mtu = protocol.MaxDatagram
 	p.run(searchEvery + time.Second)
-	if p.a.Size() != MaxDatagram {
+	if p.a.Size() != protocol.MaxDatagram {
 		t.Errorf("still %d after the path has grown", p.a.Size())
 	}
 }
@@ -197,13 +200,13 @@ func FuzzMessages(f *testing.F) {
 	f.Fuzz(func(t *testing.T, first, second []byte, skip uint16) {
 		p.b.delivered, p.b.outbox = nil, nil
 		for _, messages := range [][]byte{first, second} {
-			p.a.length = copy(p.a.plain[:MaxDatagram-Overhead], messages)
+			p.a.out.length = copy(p.a.out.plain[:protocol.MaxDatagram-protocol.Overhead], messages)
 			p.a.seal()
 			p.b.Open(p.a.take()[0])
 			p.b.Put(nil, messages)
 			p.b.Tick(false)
 		}
-		p.a.Reset(0, p.a.number+uint64(skip))
+		p.a.Reset(0, p.a.out.number+uint64(skip))
 		if len(p.b.delivered) > 2*MaxRecords {
 			t.Errorf("%d records from two datagrams", len(p.b.delivered))
 		}

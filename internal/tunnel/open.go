@@ -4,6 +4,10 @@ import (
 	"encoding/binary"
 	"slices"
 	"time"
+
+	"refrain/internal/protocol"
+	"refrain/internal/repair"
+	"refrain/internal/replay"
 )
 
 // An Outcome says what Open made of a datagram.
@@ -17,33 +21,18 @@ const (
 	UnknownSession
 	Replayed // or too late to tell
 	Forged
+	Outcomes // counts them
 )
 
 // receiver is what a lane knows of the datagrams that have come.
 type receiver struct {
-	highest          uint64
+	window           replay.Window
 	highestAt, heard time.Duration
 	heardOld         time.Duration
-	seen, failed     bitmap
-
-	ackBy               time.Duration
-	ackAtOnce           bool
-	unacknowledged      int // in sixteenths of a datagram with records
-	unacknowledgedBytes int
-	lastLazy            time.Duration // the last acknowledgement of any records
-	noteSize            int
-	note                [maxNote]byte
 
 	parts  *parts
-	opened [MaxDatagram]byte
+	opened [protocol.MaxDatagram]byte
 }
-
-// A bitmap has a bit for each number in the wide window.
-type bitmap [wide / 64]uint64
-
-func (b *bitmap) has(n uint64) bool { return b[n%wide/64]>>(n%64)&1 != 0 }
-func (b *bitmap) set(n uint64)      { b[n%wide/64] |= 1 << (n % 64) }
-func (b *bitmap) unset(n uint64)    { b[n%wide/64] &^= 1 << (n % 64) }
 
 // Open checks a datagram for which LaneOf gave this lane, and acts on its messages.
 func (l *Lane) Open(datagram []byte) Outcome {
@@ -52,9 +41,9 @@ func (l *Lane) Open(datagram []byte) Outcome {
 	if session == nil {
 		return UnknownSession
 	}
-	ahead := int64(int32(uint32(header) - uint32(l.highest)))
+	ahead := int64(int32(uint32(header) - uint32(l.in.window.Highest)))
 	how, limit := once, int64(window)
-	opened := &l.opened
+	opened := &l.in.opened
 	if header>>56&keptFlag != 0 {
 		if l.repair == nil {
 			return UnknownSession
@@ -64,22 +53,22 @@ func (l *Lane) Open(datagram []byte) Outcome {
 		if header&resentFlag != 0 {
 			how = resent
 		}
-		limit, opened = wide, l.spare
+		limit, opened = wide, l.repair.decoder.Buffer()
 	}
-	number := l.highest + uint64(ahead)
-	if ahead <= -limit || ahead <= 0 && l.seen.has(number) {
+	number := l.in.window.Highest + uint64(ahead)
+	if ahead <= -limit || ahead <= 0 && l.in.window.Has(number) {
 		return Replayed
 	}
 	l.setNonce(number, how)
 	messages, err := session.open.Open(opened[:0], l.nonce[:], datagram[headerSize:], nil)
-	if err != nil || int64(number-l.first) <= 0 {
+	if err != nil || int64(number-l.in.window.First) <= 0 {
 		return Forged
 	}
 
 	if session.rank > l.Keys.Current.rank {
 		l.changeTo(session)
 	} else if session != l.Keys.Current && ahead > 0 {
-		l.heardOld = l.now
+		l.in.heardOld = l.now
 	}
 	outcome := Reordered
 	if ahead > 0 {
@@ -87,14 +76,14 @@ func (l *Lane) Open(datagram []byte) Outcome {
 		outcome = Newest
 	}
 	if how != once {
-		l.remember(number, len(messages))
-		l.earn(len(messages)) // for the parity of the hosts' acknowledgements
+		l.repair.decoder.Remember(number, len(messages))
+		l.repair.sender.Earn(len(messages)) // for the parity of the hosts' acknowledgements
 	}
-	l.heard = l.now
+	l.in.heard = l.now
 	// The sender should learn of a gap, and of its closing, without delay.
-	l.unacknowledged++
-	if ahead != 1 || l.unacknowledged >= ackEvery*16 {
-		l.ackAtOnce = true
+	l.acks.datagrams++
+	if ahead != 1 || l.acks.datagrams >= ackEvery*16 {
+		l.acks.atOnce = true
 	}
 	if !l.accept(messages, number, how) {
 		return Malformed
@@ -105,30 +94,34 @@ func (l *Lane) Open(datagram []byte) Outcome {
 // advance moves the window on to a new highest number.
 func (l *Lane) advance(number uint64, how carriage) {
 	if l.repair != nil {
-		l.expect(number, how)
+		l.repair.reorder.MakeRoom(l.now, number)
 	}
-	for n := number + 1 - min(number-l.highest, wide); n <= number; n++ {
-		l.seen.unset(n)
-		l.failed.unset(n)
-		l.parts.discard(n)
+	if how != once && number > l.in.window.Highest+1 {
+		l.repair.reports.prolong(l.now)
 	}
-	l.highest = number
-	l.highestAt = l.now
+	if how != once || l.reporting() {
+		l.repair.reorder.Expect(l.now, number)
+	}
+	for n := l.in.window.Entering(number); n <= number; n++ {
+		l.in.parts.discard(n)
+	}
+	l.in.window.Advance(number)
+	l.in.highestAt = l.now
 }
 
 // accept acts on a datagram's messages, and reports whether they all made sense.
 func (l *Lane) accept(messages []byte, number uint64, how carriage) (ok bool) {
-	l.seen.set(number)
+	l.in.window.Add(number)
 	ok = l.read(messages, number, how)
 	if !ok {
 		l.fail(number)
 	}
-	if l.repair != nil && (number < l.highest || how == resent) {
-		l.releaseAt = l.now // it may be what others wait for
+	if l.repair != nil && (number < l.in.window.Highest || how == resent) {
+		l.repair.reorder.Wake(l.now) // it may be what others wait for
 	}
 	if how >= resent {
-		l.reportUntil = l.now + lossMemory
-		l.ackAtOnce = true
+		l.repair.reports.prolong(l.now)
+		l.acks.atOnce = true
 	}
 	return ok
 }
@@ -139,8 +132,8 @@ func (l *Lane) changeTo(newer *Session) {
 }
 
 func (l *Lane) fail(number uint64) {
-	l.failed.set(number)
-	l.ackAtOnce = true
+	l.in.window.Fail(number)
+	l.acks.atOnce = true
 }
 
 func (l *Lane) read(messages []byte, number uint64, how carriage) (ok bool) {
@@ -157,7 +150,7 @@ func (l *Lane) read(messages []byte, number uint64, how carriage) (ok bool) {
 		case padding:
 			messages = nil
 		case ping:
-			l.ackAtOnce = true
+			l.acks.atOnce = true
 		case firstPart, middlePart:
 			body, messages = messages, nil
 		case ack, lastPart, note, extension:
@@ -189,15 +182,15 @@ func (l *Lane) read(messages []byte, number uint64, how carriage) (ok bool) {
 			if records > recordsPerDatagram || (head == middlePart || head == lastPart) && !first {
 				return false
 			}
-			l.unacknowledgedBytes += len(body)
-			if !l.take(head, body, place{number, uint8(records - 1)}, how) {
+			l.acks.bytes += len(body)
+			if !l.take(head, body, repair.Place{Number: number, Index: uint8(records - 1)}, how) {
 				l.fail(number)
 			}
 		}
 	}
 	if records > 0 {
-		l.unacknowledged += 15
-		l.ackBy = min(l.ackBy, l.now+ackDelay)
+		l.acks.datagrams += 15
+		l.acks.by = min(l.acks.by, l.now+protocol.AckDelay)
 	}
 	return true
 }
@@ -210,29 +203,27 @@ func (l *Lane) readExtension(body []byte, number uint64) (ok bool) {
 	case body[0] == report:
 		return l.readReport(body[1:], number)
 	case body[0] == parity:
-		return l.readParity(body[1:], number)
+		return l.repair.decoder.Read(body[1:], number, func(messages []byte, n uint64) { l.accept(messages, n, rebuilt) })
 	}
 	return true
 }
 
 // take delivers a record, or keeps a part until the rest has come. It reports false if that went wrong.
-func (l *Lane) take(kind uint64, record []byte, at place, how carriage) bool {
-	first, number := at.number, at.number
-	if how != once && (kind == wholeRecord || kind == lastPart) {
-		s := l.slot(number)
-		s.records++
-		s.mark(at.index)
+func (l *Lane) take(kind uint64, record []byte, at repair.Place, how carriage) bool {
+	arrival := repair.Arrival{At: at, First: at.Number, CompletedBy: at.Number, Kept: how != once, Rebuilt: how == rebuilt}
+	if arrival.Kept && (kind == wholeRecord || kind == lastPart) {
+		l.repair.reorder.Announce(l.now, at)
 	}
 	if kind != wholeRecord {
 		var unrecoverable bool
-		at.index = 0
-		record, first, at.number, unrecoverable = l.parts.add(kind, record, number, l.highest)
+		arrival.At.Index = 0
+		record, arrival.First, arrival.At.Number, unrecoverable = l.in.parts.add(kind, record, at.Number, l.in.window.Highest)
 		if record == nil {
 			return !unrecoverable
 		}
 	}
-	if how == once && (l.repair == nil || l.held == 0) {
-		return l.codec.Deliver(record, at.order(), false) == Applied
+	if !arrival.Kept && !l.holds() {
+		return l.codec.Deliver(record, arrival.At.Order(), false) == repair.Applied
 	}
-	return l.order(record, heldRecord{at: at, first: first, completedBy: number}, how)
+	return l.repair.reorder.Take(l.now, l.repairTimeout(), record, arrival)
 }

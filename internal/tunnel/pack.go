@@ -3,6 +3,9 @@ package tunnel
 import (
 	"encoding/binary"
 	"time"
+
+	"refrain/internal/protocol"
+	"refrain/internal/repair"
 )
 
 // packer holds the datagram that is being filled.
@@ -12,32 +15,33 @@ type packer struct {
 	length   int
 	records  uint64 // put so far, not counting one that is half packed
 	lastSeal time.Duration
+	lastPing time.Duration
 	flushBy  time.Duration
-	before   time.Duration // the last seal of an earlier batch
-	headroom int           // that is left for the header of parity
-	urgency  urgency       // the highest of its records
-	plain    *[MaxDatagram]byte
-	ownPlain [MaxDatagram]byte // a lane that is repairing uses its keeper's buffers instead
+	before   time.Duration  // the last seal of an earlier batch
+	headroom int            // that is left for the header of parity
+	urgency  repair.Urgency // the highest of its records
+	plain    *[protocol.MaxDatagram]byte
+	own      [protocol.MaxDatagram]byte // a lane that is repairing borrows its buffers instead
 }
 
-func (l *Lane) room() int { return l.Size() - Overhead - l.headroom - l.length }
+func (l *Lane) room() int { return l.Size() - protocol.Overhead - l.out.headroom - l.out.length }
 
 // LargestWhole returns the longest record that fits one datagram.
 func (l *Lane) LargestWhole() int {
-	if l.repairing {
-		return l.Size() - Overhead - 2 - parityHeader
+	if l.Repairing() {
+		return l.Size() - protocol.Overhead - 2 - repair.ParityHeader
 	}
-	return l.Size() - Overhead - 2
+	return l.Size() - protocol.Overhead - 2
 }
 
 // Put packs the record that is head followed by tail, and sends the datagrams that
 // it fills. It returns the numbers of the first and last that carry it.
 func (l *Lane) Put(head, tail []byte) (first, last uint64) {
 	l.makeRoom(len(head) + len(tail))
-	first = l.number
-	l.pack(head, tail, patient)
-	last = l.number
-	if l.open.records == recordsPerDatagram {
+	first = l.out.number
+	l.pack(head, tail, 0)
+	last = l.out.number
+	if l.out.open.records == recordsPerDatagram {
 		l.seal()
 	}
 	return first, last
@@ -46,12 +50,12 @@ func (l *Lane) Put(head, tail []byte) (first, last uint64) {
 // makeRoom seals the open datagram, unless a record of this size is to start in it.
 func (l *Lane) makeRoom(size int) {
 	const worthSplitting = 16
-	if size+2 > l.room() && l.length > 0 && (l.room() < worthSplitting || l.Options.KeepWhole && size <= l.LargestWhole()) {
+	if size+2 > l.room() && l.out.length > 0 && (l.room() < worthSplitting || l.Options.KeepWhole && size <= l.LargestWhole()) {
 		l.seal()
 	}
 }
 
-func (l *Lane) pack(head, tail []byte, u urgency) {
+func (l *Lane) pack(head, tail []byte, u repair.Urgency) {
 	size := len(head) + len(tail)
 	if size+2 <= l.room() {
 		l.putRecord(wholeRecord+size, head, tail)
@@ -63,31 +67,31 @@ func (l *Lane) pack(head, tail []byte, u urgency) {
 			head = head[ofHead:]
 			tail = tail[n-ofHead:]
 			size -= n
-			l.open.continues = true
-			l.urgency = max(l.urgency, u)
+			l.out.open.continues = true
+			l.out.urgency = max(l.out.urgency, u)
 			l.seal()
 		}
-		l.plain[0], l.length = lastPart, 1
+		l.out.plain[0], l.out.length = lastPart, 1
 		l.putRecord(size, head, tail)
 	}
-	l.urgency = max(l.urgency, u)
-	l.records++
+	l.out.urgency = max(l.out.urgency, u)
+	l.out.records++
 }
 
 func (l *Lane) putRecord(kind int, head, tail []byte) {
-	if l.open.records == 0 {
+	if l.out.open.records == 0 {
 		// The delay runs from the previous datagram, so a lone frame leaves at once.
-		l.flushBy = l.lastSeal
-		if l.lastSeal == l.now {
-			l.flushBy = l.before
+		l.out.flushBy = l.out.lastSeal
+		if l.out.lastSeal == l.now {
+			l.out.flushBy = l.out.before
 		}
-		l.flushBy += l.Options.FlushDelay
+		l.out.flushBy += l.Options.FlushDelay
 	}
-	l.open.records++
-	l.length += binary.PutUvarint(l.plain[l.length:], uint64(kind))
-	l.length += copy(l.plain[l.length:], head)
+	l.out.open.records++
+	l.out.length += binary.PutUvarint(l.out.plain[l.out.length:], uint64(kind))
+	l.out.length += copy(l.out.plain[l.out.length:], head)
 	if len(tail) > 0 {
-		l.length += copy(l.plain[l.length:], tail)
+		l.out.length += copy(l.out.plain[l.out.length:], tail)
 	}
 }
 
@@ -96,25 +100,25 @@ func (l *Lane) putMessage(kind byte, body []byte) {
 	if len(body)+3 > l.room() {
 		l.seal()
 	}
-	l.plain[l.length] = kind
-	l.length += 1 + binary.PutUvarint(l.plain[l.length+1:], uint64(len(body)))
-	l.length += copy(l.plain[l.length:], body)
+	l.out.plain[l.out.length] = kind
+	l.out.length += 1 + binary.PutUvarint(l.out.plain[l.out.length+1:], uint64(len(body)))
+	l.out.length += copy(l.out.plain[l.out.length:], body)
 }
 
 func (l *Lane) putPing() {
 	if l.room() < 1 {
 		l.seal()
 	}
-	l.plain[l.length] = ping
-	l.length++
-	l.lastPing = l.now
+	l.out.plain[l.out.length] = ping
+	l.out.length++
+	l.out.lastPing = l.now
 }
 
 // Note sends a few bytes to the peer's Codec with the next Tick. They may be lost,
 // and are if a note is waiting already.
 func (l *Lane) Note(bytes []byte) {
-	if l.noteSize == 0 {
-		l.noteSize, l.ackAtOnce = copy(l.note[:], bytes), true
+	if l.acks.noteSize == 0 {
+		l.acks.noteSize, l.acks.atOnce = copy(l.acks.note[:], bytes), true
 	}
 }
 
@@ -122,7 +126,7 @@ func (l *Lane) Note(bytes []byte) {
 func (l *Lane) Tell(message []byte) {
 	body := [1 + MaxTold]byte{telling}
 	l.putMessage(extension, body[:1+copy(body[1:], message)])
-	l.flushBy = l.now
+	l.out.flushBy = l.now
 }
 
 // setNonce makes the nonce depend on all of a header but the session.
@@ -151,19 +155,20 @@ func (l *Lane) transmit(number uint64, how carriage, messages []byte) {
 }
 
 func (l *Lane) seal() {
-	if l.repairing && l.open.records > 0 {
-		l.open.kept = true
-		l.transmit(l.number, kept, l.plain[:l.length])
-		l.keep()
+	if l.Repairing() && l.out.open.records > 0 {
+		l.out.open.kept = true
+		l.transmit(l.out.number, kept, l.out.plain[:l.out.length])
+		l.sender.Keep(l.path(), l.out.number, l.out.length, l.out.urgency)
+		l.out.plain = l.sender.Buffer()
 	} else {
-		l.transmit(l.number, once, l.plain[:l.length])
+		l.transmit(l.out.number, once, l.out.plain[:l.out.length])
 	}
-	l.open.probe = l.open.probe || l.open.records == 0 && !l.Up() // calling in vain is no loss
-	l.enter(&l.open)
-	if l.lastSeal != l.now {
-		l.before, l.lastSeal = l.lastSeal, l.now
+	l.out.open.probe = l.out.open.probe || l.out.open.records == 0 && !l.Up() // calling in vain is no loss
+	l.enter(&l.out.open)
+	if l.out.lastSeal != l.now {
+		l.out.before, l.out.lastSeal = l.out.lastSeal, l.now
 	}
-	l.number++
-	l.open, l.length = sent{}, 0
-	l.urgency = patient
+	l.out.number++
+	l.out.open, l.out.length = sent{}, 0
+	l.out.urgency = 0
 }

@@ -1,11 +1,13 @@
 package tunnel
 
+import "refrain/internal/protocol"
+
 // parts holds the pieces of split records. A record ends one datagram, may fill
 // others, and starts the next, so a datagram has at most a head and a tail.
 type parts struct {
 	heads, tails [wide]part // a middle part is a head
 	free         []uint16   // a stack, so that in-order traffic stays in a few warm buffers
-	joined       [maxRecord]byte
+	joined       [protocol.MaxRecord]byte
 	buffers      [2 * window][partBuffer]byte
 	evictedTo    uint64 // the last datagram that has had to give up its buffers
 }
@@ -109,13 +111,13 @@ func (p *parts) add(kind uint64, bytes []byte, number, highest uint64) (record [
 		}
 		held := piece(n)
 		if held.buffer == evicted {
-			size = maxRecord
+			size = protocol.MaxRecord
 		} else {
 			size += copy(p.joined[size:], p.buffers[held.buffer][:held.size])
 		}
 		p.release(held)
 	}
-	if size == maxRecord {
+	if size == protocol.MaxRecord {
 		return nil, 0, 0, true
 	}
 	return p.joined[:size], first, last, false

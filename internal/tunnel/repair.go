@@ -1,125 +1,180 @@
 package tunnel
 
-import "time"
+import (
+	"encoding/binary"
+	"time"
 
-// Repair has four parts. The sender keeps its datagrams and sends the lost ones again (resend.go), adds parity where
-// a round trip is too long to wait (parity.go), and marks which record each one follows (order.go). The receiver
-// holds a record until that one has been delivered (hold.go).
+	"refrain/internal/protocol"
+	"refrain/internal/repair"
+)
+
+// This file joins a lane to package repair.
 
 const (
 	// RepairMemory is what AllowRepair takes: copies of what is sent, and records that wait.
-	RepairMemory = keptMemory + heldMemory
+	RepairMemory = repair.SenderMemory + repair.ReorderMemory
 	// MendDatagrams bounds the datagrams that one Mend sends.
-	MendDatagrams = maxRows + 1
-
-	// briefWait is how long a real-time record waits for the one before it: long enough for parity.
-	briefWait = groupSpan + 15*time.Millisecond
-	// lossMemory is for how long after a loss the path counts as lossy.
-	lossMemory = 10 * time.Second
-	// Under this round trip, a resend is as quick as parity.
-	shortTrip = groupSpan / 2
+	MendDatagrams = repair.MaxRows + 1
 )
 
-// RepairCounters are a lane's totals.
-type RepairCounters struct {
-	Resent, Parity uint64 // datagrams
-	Bytes          uint64 // of those and of the marks
-	Mended         uint64 // lost datagrams that the peer has got after all
-	Held, Expired  uint64 // records from the peer that have waited, and those of them that waited in vain
-}
-
-// repair is the state of a lane whose two ends can both do it.
-type repair struct {
-	keeper
-	chains
-	holder
-	rebuilder
-	groups [2]group // of short datagrams and of long ones, since parity is as long as the longest
-	loss   lossMeter
-	budget
-
-	sounded int // datagrams
-
-	// reportUntil is how long acknowledgements are sent as reports, which tell more.
-	reportUntil time.Duration
-	lastReport  time.Duration
+// A repairer is the state of a lane whose two ends can both repair.
+type repairer struct {
+	sender  repair.Sender
+	reorder repair.ReorderBuffer
+	decoder repair.Decoder
+	reports reports
 }
 
 // AllowRepair is for an epoch in which the peer can repair too. It follows Reset, and takes RepairMemory bytes.
 func (l *Lane) AllowRepair(memory []byte) {
 	if l.spareRepair == nil {
-		l.spareRepair = new(repair)
+		l.spareRepair = new(repairer)
 	} else {
-		*l.spareRepair = repair{}
+		*l.spareRepair = repairer{}
 	}
 	l.repair = l.spareRepair
-	l.keeper.start(memory[:keptMemory])
-	l.bytes = memory[keptMemory:]
-	l.rebuilder.start()
-	l.loss.lastLoss = -never
-	l.credit = mostCredit
+	l.repair.sender.Start(memory[:repair.SenderMemory], &l.Counters.Repair)
+	l.repair.reorder.Start(memory[repair.SenderMemory:], &l.in.window, l.codec, &l.Counters.Repair)
+	l.repair.decoder.Start(&l.in.window)
 }
 
 // SetRepair says whether the records from now on are to be repaired, if the peer can do that.
 func (l *Lane) SetRepair(on bool) {
 	on = on && l.repair != nil
-	if on == l.repairing {
+	if on == l.Repairing() {
 		return
 	}
 	l.Flush()
-	l.repairing = on
-	// What is sent from now on does not wait, so a resend would come out of order.
-	for n := l.judged; n < l.number && !on; n++ {
-		l.forget(l.copyOf(n))
-	}
-	l.plain = &l.ownPlain
+	sender := &l.repair.sender
+	sender.Interrupt()
+	l.out.headroom = 0
 	if on {
-		l.plain = l.buffer(l.filling)
+		l.sender, l.out.plain = sender, sender.Buffer()
+		return
 	}
-	l.previous = nil
-	l.groups = [2]group{}
-	l.headroom = 0
+	l.sender, l.out.plain = nil, &l.out.own
+	// What is sent from now on does not wait, so a resend would come out of order.
+	for n := l.ledger.judged; n < l.out.number; n++ {
+		sender.Forget(n)
+	}
 }
 
 // Repairing reports whether records must be sent by PutInOrder.
-func (l *Lane) Repairing() bool { return l.repairing }
+func (l *Lane) Repairing() bool { return l.sender != nil }
 
-// repairTimeout is how long a lost datagram is sent again, and how long the records after it wait.
-// On a path that has been clean, the loss of a last datagram shows only after a lazy acknowledgement's time.
-func (l *Lane) repairTimeout() time.Duration {
-	return min(5*l.roundTrip+lazyDelay+100*time.Millisecond, 4*time.Second)
+// Lossy reports whether the lane is repairing, and has had work with that lately.
+func (l *Lane) Lossy() bool { return l.Repairing() && l.sender.Loss.Lossy(l.now) }
+
+func (l *Lane) path() repair.Path {
+	return repair.Path{
+		Now: l.now, RoundTrip: l.ledger.roundTrip, IdleAt: l.idleAt, Rate: l.Options.Rate,
+		Room: l.Size() - protocol.Overhead, Wrapping: protocol.Overhead + l.Options.Wrapping,
+	}
 }
 
-// Lossy reports whether repair has had work lately. The lane must be Repairing.
-func (l *Lane) Lossy() bool {
-	return l.now-l.loss.lastLoss < lossMemory || l.loss.share() > residualLoss
+func (l *Lane) repairTimeout() time.Duration { return repair.Timeout(l.ledger.roundTrip) }
+
+func (l *Lane) holds() bool { return l.repair != nil && l.repair.reorder.Holds() }
+
+// PutInOrder is Put for a lane that is Repairing.
+func (l *Lane) PutInOrder(flow repair.Flow, head, tail []byte) (first, last uint64) {
+	l.makeRoom(protocol.MaxMark + len(head) + len(tail))
+	first = l.out.number
+	head, urgency := l.sender.Mark(l.now, flow, head, first, l.ledger.judged)
+	l.pack(head, tail, urgency)
+	last = l.out.number
+	l.sender.Placed(repair.Place{Number: last, Index: l.out.open.records - 1})
+	if l.out.open.records == protocol.MarkedRecords {
+		l.seal()
+	}
+	return first, last
 }
 
 // Mend sends one datagram again, or the parity of one group. It reports false if none of that is due.
 func (l *Lane) Mend() bool {
-	if !l.repairing {
+	if !l.Repairing() {
 		return false
 	}
-	l.headroom = 0
-	if l.Lossy() {
-		l.headroom = parityHeader
+	l.sender.Adapt(l.now)
+	l.out.headroom = l.sender.Headroom()
+	if group, ok := l.sender.DueGroup(l.now, l.out.number); ok {
+		l.Flush()
+		l.sender.Close(l.path(), group, l.out.number, l.sendRow)
+		return true
 	}
-	for i := range l.groups {
-		if g := &l.groups[i]; l.now >= l.closeAt(g) {
-			l.sendParity(g)
-			return true
-		}
+	if number, messages := l.sender.NextResend(l.path()); number != 0 {
+		l.transmit(number, resent, messages)
+		l.ledger.entry(number).resent = true
+		return true
 	}
-	return l.resendNext() || l.sound()
+	if l.now < l.soundingAt() || l.out.length > 0 {
+		return false
+	}
+	if l.sender.Loss.Sound() {
+		l.putPing()
+	}
+	l.seal()
+	return true
 }
 
 // MendAt returns when Mend has something to do.
 func (l *Lane) MendAt() time.Duration {
-	switch {
-	case !l.repairing:
+	if !l.Repairing() {
 		return never
-	case l.dueHead != l.dueTail:
-		return l.now
 	}
-	return min(l.closeAt(&l.groups[0]), l.closeAt(&l.groups[1]), l.soundAt())
+	return min(l.sender.Due(l.now, l.out.number), l.soundingAt())
+}
+
+func (l *Lane) soundingAt() time.Duration {
+	if !l.Up() {
+		return never
+	}
+	return l.sender.Loss.SoundingAt(l.path(), l.out.lastSeal)
+}
+
+// sendRow fills a datagram with a row of parity, for which others have left their headroom.
+func (l *Lane) sendRow(row []byte) (size int) {
+	message := binary.AppendUvarint(append(l.out.plain[:0], extension), uint64(1+len(row)))
+	size = len(append(append(message, parity), row...))
+	l.out.length = size
+	l.seal()
+	return size
+}
+
+// suspect takes word that a kept datagram has not come, although one that left at passed has, idle ago.
+func (l *Lane) suspect(number uint64, passed, idle time.Duration) {
+	l.repair.reports.prolong(l.now)
+	switch losses := l.sender.Suspect(l.path(), number, passed, idle); {
+	case losses == 1:
+		l.noteLoss(1)
+	case losses > 1:
+		e := l.ledger.entry(number)
+		l.Feedback.Passed += l.wireSize(e)
+		l.mtu.lost(e, l.now)
+	}
+}
+
+func (l *Lane) noteLoss(datagrams uint64) {
+	l.repair.sender.Loss.Add(l.now, datagrams, 0)
+	l.Feedback.Lost = true
+}
+
+func (l *Lane) tailPingAt() time.Duration {
+	if !l.Repairing() || l.now >= l.repair.reports.until {
+		return never
+	}
+	return l.sender.TailPingAt(l.path(), l.out.lastPing)
+}
+
+// release delivers the held records that need wait no longer, and returns when to call it again.
+func (l *Lane) release() (due time.Duration) {
+	if l.repair == nil {
+		return never
+	}
+	reorder := &l.repair.reorder
+	due = reorder.Release(l.now)
+	if reorder.Drained {
+		reorder.Drained, l.acks.atOnce = false, true
+	}
+	return due
 }

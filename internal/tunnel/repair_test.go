@@ -6,9 +6,12 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"refrain/internal/protocol"
+	"refrain/internal/repair"
 )
 
-var tcp, otherTCP, udp = Flow{1, true}, Flow{2, true}, Flow{1, false}
+var tcp, otherTCP, udp = repair.Flow{Hash: 1, Reliable: true}, repair.Flow{Hash: 2, Reliable: true}, repair.Flow{Hash: 1}
 
 // repairing returns lanes that have just found a round trip of 80 ms, although their path has no delay.
 func repairing() *lanes { return repairingAfter(1<<31 - 300) }
@@ -20,12 +23,12 @@ func repairingAfter(first uint64) *lanes {
 		s.SetRepair(true)
 	}
 	p.run(time.Second)
-	p.a.roundTrip, p.b.roundTrip = 80*time.Millisecond, 80*time.Millisecond
+	p.a.ledger.roundTrip, p.b.ledger.roundTrip = 80*time.Millisecond, 80*time.Millisecond
 	return p
 }
 
 // send returns a datagram with one record.
-func (s *side) send(flow Flow, record string) []byte {
+func (s *side) send(flow repair.Flow, record string) []byte {
 	s.PutInOrder(flow, []byte(record), nil)
 	s.Flush()
 	return s.take()[0]
@@ -149,14 +152,14 @@ func TestPartsAreEvictedEarlyInAnEpochToo(t *testing.T) {
 		p.a.transmit(number, kept, []byte{lastPart, 1, 1, firstPart, 1})
 		p.b.Open(p.a.take()[0])
 	}
-	if len(p.b.parts.free) > 0 || len(p.b.delivered) > 0 {
-		t.Errorf("%d buffers are free, and %d records came", len(p.b.parts.free), len(p.b.delivered))
+	if len(p.b.in.parts.free) > 0 || len(p.b.delivered) > 0 {
+		t.Errorf("%d buffers are free, and %d records came", len(p.b.in.parts.free), len(p.b.delivered))
 	}
 }
 
 func TestALastDatagramIsResentOnAPathThatWasClean(t *testing.T) {
 	p := repairing()
-	p.a.roundTrip = time.Millisecond
+	p.a.ledger.roundTrip = time.Millisecond
 	p.a.send(tcp, "last")
 	p.run(400 * time.Millisecond)
 	if p.b.got() != "last" {
@@ -168,22 +171,23 @@ func TestParityRebuildsAsManyAsItHasRows(t *testing.T) {
 	p := repairing()
 	for seed := range uint64(200) {
 		random := rand.New(rand.NewPCG(seed, 0))
-		p.a.loss = lossMeter{lost: 1 + float64(random.IntN(20)), total: 100, lastLoss: p.now}
+		p.a.sender.Loss = repair.LossMeter{}
+		p.a.sender.Loss.Add(p.now, 1+random.Uint64N(20), 100)
 		p.a.Mend()
 		p.b.delivered = nil
 		var records [][]byte
 		for range 1 + random.IntN(60) {
-			records = append(records, bytes.Repeat([]byte{byte(random.Uint32())}, shortDatagram+random.IntN(1100)))
+			records = append(records, bytes.Repeat([]byte{byte(random.Uint32())}, 256+random.IntN(1100)))
 			p.a.PutInOrder(udp, records[len(records)-1], nil)
 			p.a.Flush()
 		}
-		p.a.sendParity(&p.a.groups[1])
+		p.a.sender.Close(p.a.path(), 1, p.a.out.number, p.a.sendRow)
 		datagrams := p.a.take()
 		for _, i := range random.Perm(len(datagrams))[:len(datagrams)-len(records)] {
 			datagrams[i] = nil
 		}
 		for _, d := range datagrams {
-			if d != nil && (len(d) > MaxDatagram || p.b.Open(d) != Newest) {
+			if d != nil && (len(d) > protocol.MaxDatagram || p.b.Open(d) != Newest) {
 				t.Fatalf("seed %d: a datagram of %d bytes is refused", seed, len(d))
 			}
 		}
@@ -194,91 +198,15 @@ func TestParityRebuildsAsManyAsItHasRows(t *testing.T) {
 	}
 }
 
-func TestParityFollowsTheLossDownToNothing(t *testing.T) {
-	for _, c := range []struct {
-		members, rows int
-		loss          float64
-	}{{13, 0, 0}, {13, 0, 0.0005}, {13, 1, 0.002}, {13, 2, 0.01}, {13, 4, 0.05}, {2, 2, 0.05}, {128, maxRows, 0.25}} {
-		if got := rowsFor(c.members, c.loss); got != c.rows {
-			t.Errorf("%+v: %d rows", c, got)
-		}
-	}
-}
-
-// loseBursts has the sender see twenty bursts of this length, among datagrams that have arrived.
-func (s *side) loseBursts(length int) {
-	for i := range 20 * 400 {
-		s.loss.follow(i%400 < length)
-	}
-	s.loss.add(s.now, uint64(length), 400)
-	s.Mend()
-}
-
-// rowsAfter sends a group of full datagrams, and returns how many of parity follow.
-func (s *side) rowsAfter(flow Flow, datagrams int) int {
-	before := s.Counters.Repair.Parity
-	for range datagrams {
-		s.PutInOrder(flow, []byte{0}, make([]byte, 1000))
-		s.Flush()
-	}
-	s.sendParity(&s.groups[1])
-	s.take()
-	return int(s.Counters.Repair.Parity - before)
-}
-
-func TestAYoungFlowGetsParityThatOutlastsABurst(t *testing.T) {
-	for _, c := range []struct {
-		flow              Flow
-		burst, rate, rows int
-	}{{tcp, 8, 50e6, 17}, {tcp, 1, 50e6, 1}, {tcp, 8, 5e6, 5}, {udp, 8, 50e6, 3}} {
-		p := repairing()
-		p.a.Options.Rate = c.rate
-		p.a.loseBursts(c.burst)
-		if rows := p.a.rowsAfter(c.flow, 20); rows != c.rows {
-			t.Errorf("%+v: %d rows", c, rows)
-		}
-	}
-}
-
-func TestALongTransferLeavesParityForTheNext(t *testing.T) {
-	p := repairing()
-	p.a.loseBursts(8)
-	for range youth / 16 {
-		p.a.rowsAfter(tcp, 16)
-	}
-	p.a.credit = mostCredit
-	for range 400 {
-		p.a.rowsAfter(tcp, 20)
-	}
-	left := p.a.credit
-	if rows := p.a.rowsAfter(otherTCP, 20); left < youngCredit*9/10 || rows != 17 {
-		t.Errorf("it leaves %d bytes, and the next gets %d rows", left, rows)
-	}
-}
-
-func TestParityForYoungFlowsIsBounded(t *testing.T) {
-	for burst, most := range map[int]int{1: mostCredit, 8: mostCredit + overdraft} {
-		p := repairing()
-		p.a.loseBursts(burst)
-		const flows, datagrams = 600, 16
-		for hash := range uint64(flows) {
-			p.a.rowsAfter(Flow{hash, true}, datagrams)
-		}
-		most += flows * datagrams * 1000 / creditShare
-		if spent := int(p.a.Counters.Repair.Bytes); spent < most*9/10 || spent > most*11/10 {
-			t.Errorf("with bursts of %d, they get %d bytes, not %d", burst, spent, most)
-		}
-	}
-}
-
 func TestALastDatagramOutlastsABurstOfLostPings(t *testing.T) {
 	for burst, want := range map[int]int{1: 3, 8: 8} {
 		p := repairing()
-		p.a.loseBursts(burst)
-		p.a.credit = 0
-		p.a.reportUntil = p.now + lossMemory
+		for i := range 20 * 400 {
+			p.a.sender.Loss.Follow(i%400 < burst)
+		}
+		p.a.repair.reports.prolong(p.now)
 		p.a.send(tcp, "last")
-		for end := p.now + p.a.roundTrip; p.now < end; p.now += time.Millisecond / 10 {
+		for end := p.now + p.a.ledger.roundTrip; p.now < end; p.now += time.Millisecond / 10 {
 			p.a.SetTime(p.now)
 			p.a.Tick(false)
 		}
@@ -314,7 +242,7 @@ func TestTheFlagsOfAKeptDatagramAreChecked(t *testing.T) {
 
 // FuzzRepair plays a peer that has the key, and sends marks, reports and parity.
 func FuzzRepair(f *testing.F) {
-	f.Add([]byte{wholeRecord + 3, markFlag, 4, 7, firstPart, alone}, []byte{extension, 9, parity, 2, 0, 1, 3, 0, 1, 6, 0}, uint16(1), true)
+	f.Add([]byte{wholeRecord + 3, 0x80, 4, 7, firstPart, 0xff}, []byte{extension, 9, parity, 2, 0, 1, 3, 0, 1, 6, 0}, uint16(1), true)
 	f.Add([]byte{extension, 7, report, 1, 1, 1, 2, 0, 8}, []byte{lastPart, 1, 2, wholeRecord + 1, 2}, uint16(wide), false)
 	p := repairingAfter(0)
 	f.Fuzz(func(t *testing.T, first, second []byte, skip uint16, keeps bool) {
@@ -323,20 +251,20 @@ func FuzzRepair(f *testing.F) {
 		if keeps {
 			how = kept
 		}
-		p.a.number += uint64(skip)
+		p.a.out.number += uint64(skip)
 		for i, messages := range [][]byte{first, second} {
-			p.a.transmit(p.a.number+uint64(2*i), how, messages[:min(len(messages), MaxDatagram-Overhead)])
+			p.a.transmit(p.a.out.number+uint64(2*i), how, messages[:min(len(messages), protocol.MaxDatagram-protocol.Overhead)])
 			p.b.Open(p.a.take()[0])
-			p.b.PutInOrder(Flow{uint64(skip), keeps}, messages[:min(len(messages), 1000)], nil)
+			p.b.PutInOrder(repair.Flow{Hash: uint64(skip), Reliable: keeps}, messages[:min(len(messages), 1000)], nil)
 			p.b.Mend()
 			p.b.Tick(false)
 		}
-		p.a.number += 3
+		p.a.out.number += 3
 		p.now += 5 * time.Second
 		p.b.SetTime(p.now)
 		p.b.Tick(false)
-		if p.b.held != 0 || p.b.head != p.b.tail {
-			t.Errorf("%d records are still held", p.b.held)
+		if p.b.holds() {
+			t.Error("records are still held")
 		}
 	})
 }

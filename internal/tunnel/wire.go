@@ -2,13 +2,15 @@
 // the sender what became of each. It does no I/O and is told the time.
 //
 // A Handshake agrees on sessions; a Lane packs, seals, opens and acknowledges.
-// Each belongs to one goroutine. A Session and a Pacer may be shared.
+// Each belongs to one goroutine. A Session may be shared.
 package tunnel
 
 import (
 	"crypto/cipher"
 	"encoding/binary"
 	"time"
+
+	"refrain/internal/protocol"
 )
 
 // Version is the protocol that this build speaks.
@@ -22,14 +24,8 @@ const (
 	keptFlag   = 0x40    // beside it: the records are under repair
 	resentFlag = 1 << 31 // in the number of such a datagram
 	headerSize = 8
-	tagSize    = 16
+	tagSize    = protocol.Overhead - headerSize
 
-	// Overhead is what sealing adds.
-	Overhead = headerSize + tagSize
-	// MinDatagram fits a path of 1280 bytes over IPv6.
-	MinDatagram = 1232
-	// MaxDatagram fits a path of 1500 bytes over IPv4.
-	MaxDatagram = 1472
 	// MaxLanes bounds the lanes of a tunnel.
 	MaxLanes = 64
 	// MaxRecords is the most records that opening one datagram can deliver.
@@ -39,13 +35,11 @@ const (
 	MaxTold = 1100
 
 	recordsPerDatagram = 128
-	maxRecord          = 10 << 10
 	maxNote            = 128
 
-	// A datagram is taken unless one that is window numbers newer came first. It
-	// may also be lateBy later than the round trip suggests.
-	window = 1024
-	wide   = 1 << 14 // the window for those that are kept
+	window = protocol.Window
+	wide   = protocol.WideWindow
+	// lateBy is how much later than the round trip suggests a datagram may come.
 	lateBy = time.Second
 )
 
@@ -127,14 +121,14 @@ func (k *Keys) find(name uint32) *Session {
 
 // LaneOf returns the lane that a datagram claims, or false if it is no datagram of data.
 func LaneOf(datagram []byte) (lane int, ok bool) {
-	if len(datagram) < Overhead || len(datagram) > MaxDatagram || datagram[0]&dataFlag == 0 {
+	if len(datagram) < protocol.Overhead || len(datagram) > protocol.MaxDatagram || datagram[0]&dataFlag == 0 {
 		return 0, false
 	}
 	return int(datagram[0] % MaxLanes), true
 }
 
 // DatagramsFor bounds the datagrams that a lane sends for a record of n bytes.
-func DatagramsFor(n int) int { return 2 + n/(MinDatagram/2) }
+func DatagramsFor(n int) int { return 2 + n/(protocol.MinDatagram/2) }
 
 // cut splits off a part that starts with its length.
 func cut(messages []byte) (part, rest []byte, ok bool) {

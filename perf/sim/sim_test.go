@@ -100,9 +100,9 @@ func TestTeeth(t *testing.T) {
 		{"reuse of pages", "Promises", "cache/store.go", "loss spread", []string{"Load() > released", "Load() > released && false"}},
 		{"checksum", "Promises", "shim/decoder.go", "wrong frame", []string{"!= checksum", "!= checksum && false"}},
 		{"end of a label", "Labels", "internal/mrtcp/feed.go", "wrong bytes", []string{"min(c.mss, r.end-next)", "c.mss"}},
-		{"order of a flow", "Repair$", "internal/tunnel/hold.go", "overtaken", []string{"if l.waitsItsTurn(r) {", "if false {"}},
+		{"order of a flow", "Repair$", "internal/repair/reorder.go", "overtaken", []string{"if b.waitsForOrder(now, r) {", "if false {"}},
 		{"wait for a reference", "Repair$", "dataplane/codec.go", "not repaired", []string{"&& mayWait &&", "&& false &&"}},
-		{"brief wait", "Repair$", "internal/tunnel/order.go", "has waited", []string{"wait = briefWait", "_ = briefWait"}},
+		{"brief wait", "Repair$", "internal/repair/reorder.go", "has waited", []string{"r.orderBy = dueAt + briefWait", "_ = briefWait"}},
 		{"wide window", "Repair$", "internal/tunnel/open.go", "too little", []string{"limit, opened = wide,", "limit, opened = 64,"}},
 		{"early FIN", "Custody", "internal/tcp/stream.go", "acknowledged early", []string{"if s.FinAcked {", "if s.Ended() {"}},
 		{"FIN beyond a gap", "Custody", "internal/tcp/stream.go", "looks complete", []string{"s.fin && s.Next == s.finSeq", "s.fin"}},
@@ -115,7 +115,7 @@ func TestTeeth(t *testing.T) {
 		{"split keys", "KeepsToOlderKeys", "internal/tunnel/handshake.go", "began: false", []string{"|| split", "|| split && false"}},
 		{"pins of the lease", "ABorrowedPage", "cache/lease.go", "reused under", []string{"min(turn, shard.pinned.Load())", "min(turn, shard.pinned.Load()|noTurn)"}},
 		{"verdict on held records", "AHeldRecord", "internal/tunnel/ack.go", "is held", []string{"number >= heldFrom", "false"}},
-		{"end of repair", "OrderOutlastsTheEnd", "internal/tunnel/hold.go", "with no room", []string{" && l.unordered == 0", ""}},
+		{"end of repair", "OrderOutlastsTheEnd", "internal/repair/reorder.go", "with no room", []string{" && b.unordered == 0", ""}},
 	} {
 		t.Run(guard.name, func(t *testing.T) {
 			t.Parallel()
@@ -131,7 +131,7 @@ func TestTeeth(t *testing.T) {
 			if os.WriteFile(mutant, []byte(changed), 0o600) != nil || os.WriteFile(overlay, replacement, 0o600) != nil {
 				t.Fatal("cannot write the mutant")
 			}
-			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", guard.simulation, ".", "refrain/"+filepath.Dir(guard.file)).CombinedOutput()
+			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", guard.simulation, ".", "refrain/internal/tunnel", "refrain/"+filepath.Dir(guard.file)).CombinedOutput()
 			t.Logf("%s", output)
 			if !strings.Contains(string(output), guard.symptom) {
 				t.Errorf("want %q", guard.symptom)

@@ -1,4 +1,4 @@
-package tunnel
+package repair
 
 import (
 	"math"
@@ -7,11 +7,11 @@ import (
 
 // This file decides which datagrams get parity, and how much.
 
-// An urgency is how much a record loses by waiting for a resend.
-type urgency uint8
+// An Urgency is how much a record loses by waiting for a resend. A datagram has the highest of its records'.
+type Urgency uint8
 
 const (
-	patient urgency = iota
+	patient Urgency = iota
 	// A young record is among TCP's first since a pause. A wait costs a short exchange a round
 	// trip, and a new connection takes it for a full queue, which ends its slow start.
 	young
@@ -39,31 +39,33 @@ type budget struct {
 	creditedAt time.Duration
 }
 
-func (b *budget) earn(traffic int) { b.credit = min(b.credit+traffic/creditShare, mostCredit) }
-
-// affords reports whether there is parity for the open datagram, which is TCP's.
-func (l *Lane) affords(short bool) bool {
-	seconds := (l.now - l.creditedAt) / time.Second
-	l.creditedAt += seconds * time.Second
-	l.credit = min(l.credit+int(seconds)*creditPerSecond, mostCredit)
-	return l.hasCredit(l.urgency) && (short || l.hasIdleTime())
+// Earn adds to the budget for so many bytes of traffic, either way.
+func (s *Sender) Earn(traffic int) {
+	s.budget.credit = min(s.budget.credit+traffic/creditShare, mostCredit)
 }
 
-func (l *Lane) hasCredit(u urgency) bool {
+// affords reports whether there is parity for a datagram of TCP's.
+func (s *Sender) affords(p Path, u Urgency, short bool) bool {
+	b := &s.budget
+	seconds := (p.Now - b.creditedAt) / time.Second
+	b.creditedAt += seconds * time.Second
+	b.credit = min(b.credit+int(seconds)*creditPerSecond, mostCredit)
+	return s.hasCredit(u) && (short || p.hasIdleTime())
+}
+
+func (s *Sender) hasCredit(u Urgency) bool {
 	switch {
 	case u != young:
-		return l.credit > youngCredit
-	case l.loss.meanBurst() >= longBurst:
-		return l.credit > -overdraft
+		return s.budget.credit > youngCredit
+	case s.Loss.meanBurst() >= longBurst:
+		return s.budget.credit > -overdraft
 	}
-	return l.credit > 0
+	return s.budget.credit > 0
 }
-
-func (l *Lane) hasIdleTime() bool { return l.now-l.idleAt < l.roundTrip }
 
 // rowsFor returns how many datagrams of parity a group needs, if losses are independent.
 func rowsFor(members int, loss float64) int {
-	for rows := range min(maxRows, members+2) {
+	for rows := range min(MaxRows, members+2) {
 		// A lost datagram stays so if as many of the others are lost as there are rows.
 		others := members + rows - 1
 		term, fewer := math.Pow(1-loss, float64(others)), 0.0
@@ -75,24 +77,18 @@ func rowsFor(members int, loss float64) int {
 			return rows
 		}
 	}
-	return min(maxRows, members+2)
+	return min(MaxRows, members+2)
 }
 
 // rowsForBursts returns how many rows outlast most bursts of loss, as far as the link has time for them.
-func (l *Lane) rowsForBursts(g *group, size int) int {
-	if !g.young || !l.hasCredit(young) || !l.hasIdleTime() {
+func (s *Sender) rowsForBursts(p Path, g *group, size int) int {
+	if !g.young || !s.hasCredit(young) || !p.hasIdleTime() {
 		return 0
 	}
-	goesOn := 1 - 1/l.loss.meanBurst()
-	rows := min(int(math.Log(residualBursts)/math.Log(goesOn)), maxRows)
-	if l.Options.Rate > 0 {
-		rows = min(rows, int(2*l.briefSpan()/l.timeFor(parityHeader+size)))
+	goesOn := 1 - 1/s.Loss.meanBurst()
+	rows := min(int(math.Log(residualBursts)/math.Log(goesOn)), MaxRows)
+	if p.Rate > 0 {
+		rows = min(rows, int(2*p.briefSpan()/p.timeFor(ParityHeader+size)))
 	}
 	return rows
-}
-
-// timeFor returns how long a datagram with so many bytes of messages takes at the pace, which must be set.
-func (l *Lane) timeFor(size int) time.Duration {
-	bits := 8 * (size + Overhead + l.Options.Wrapping + framing)
-	return max(time.Duration(bits)*time.Second/time.Duration(l.Options.Rate), 1)
 }

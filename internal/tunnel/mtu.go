@@ -1,6 +1,10 @@
 package tunnel
 
-import "time"
+import (
+	"time"
+
+	"refrain/internal/protocol"
+)
 
 const (
 	probesPerRound = 8
@@ -8,9 +12,9 @@ const (
 	suspectAfter   = 3                // long datagrams lost in a row
 )
 
-// pathSearch finds the longest datagram that the path takes, from acknowledgements
+// mtuSearch finds the longest datagram that the path takes, from acknowledgements
 // alone. Each round sends padded probes of sizes between low and high, then a ping.
-type pathSearch struct {
+type mtuSearch struct {
 	size      int // in use
 	low, high int // the longest known to pass, and the longest that may
 	step      int // between this round's probes
@@ -22,7 +26,7 @@ type pathSearch struct {
 }
 
 // arrived is told by how much full datagrams are kept short.
-func (p *pathSearch) arrived(e *sent, headroom int) {
+func (p *mtuSearch) arrived(e *sent, headroom int) {
 	size := int(e.size)
 	if e.probe && p.searching {
 		p.low, p.size = max(p.low, size), max(p.size, size)
@@ -32,8 +36,8 @@ func (p *pathSearch) arrived(e *sent, headroom int) {
 	}
 }
 
-func (p *pathSearch) lost(e *sent, now time.Duration) {
-	if e.size > MinDatagram && !p.searching {
+func (p *mtuSearch) lost(e *sent, now time.Duration) {
+	if e.size > protocol.MinDatagram && !p.searching {
 		p.lostLong++
 		if p.lostLong >= suspectAfter {
 			p.next = now
@@ -41,20 +45,20 @@ func (p *pathSearch) lost(e *sent, now time.Duration) {
 	}
 }
 
-func (l *Lane) searchPath() (due time.Duration) {
-	p := &l.path
+func (l *Lane) searchMTU() (due time.Duration) {
+	p := &l.mtu
 	switch {
 	case !l.Up():
 		return never
 	case p.largest != l.Options.Largest || !p.searching && l.now >= p.next:
 		p.largest, p.lostLong = l.Options.Largest, 0
-		p.low = MinDatagram
+		p.low = protocol.MinDatagram
 		p.high = p.largest
 		p.step = 0
 		p.searching = true
 	case !p.searching || l.now < p.next && p.low < p.high:
 		return p.next
-	case l.acked >= p.closer && p.low < p.high:
+	case l.ledger.acked >= p.closer && p.low < p.high:
 		// The ping has been answered, so the probes that have not were too long.
 		p.size = p.low
 		if p.step > 0 {
@@ -69,12 +73,12 @@ func (l *Lane) searchPath() (due time.Duration) {
 		}
 		return p.next
 	}
-	l.probe()
+	l.probeMTU()
 	return p.next
 }
 
-func (l *Lane) probe() {
-	p := &l.path
+func (l *Lane) probeMTU() {
+	p := &l.mtu
 	l.Flush()
 	// Most paths take all that the interface does, so the first round asks only that, twice.
 	size, count := p.high, 2
@@ -85,10 +89,10 @@ func (l *Lane) probe() {
 		if p.step > 0 {
 			size = min(p.low+(i+1)*p.step, p.high)
 		}
-		l.length, l.open.probe = size-Overhead, true
-		clear(l.plain[:l.length])
+		l.out.length, l.out.open.probe = size-protocol.Overhead, true
+		clear(l.out.plain[:l.out.length])
 		l.seal()
 	}
 	l.putPing()
-	p.closer, p.next = l.number, l.now+min(l.ackTimeout(), max(2*l.roundTrip+calling/2, calling))
+	p.closer, p.next = l.out.number, l.now+min(l.ackTimeout(), max(2*l.ledger.roundTrip+calling/2, calling))
 }

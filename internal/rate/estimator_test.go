@@ -1,15 +1,17 @@
-package tunnel
+package rate
 
 import (
 	"cmp"
 	"math/rand/v2"
 	"testing"
 	"time"
+
+	"refrain/internal/protocol"
 )
 
-// A bottleneck is a path on which a Finder paces a sender that always has more.
+// A bottleneck is a path on which an Estimator paces a sender that always has more.
 type bottleneck struct {
-	Finder
+	Estimator
 	rate, others      float64 // bits a second of the link, and of a flow that does not yield
 	roundTrip, buffer time.Duration
 	loss              float64
@@ -65,18 +67,18 @@ func (b *bottleneck) run(d time.Duration) (used float64, wait time.Duration) {
 				b.feedback.Lost = true
 			}
 		}
-		if b.acked >= ackEvery || b.acked > 0 && b.now >= b.ackBy {
+		if b.acked >= 32 || b.acked > 0 && b.now >= b.ackBy {
 			b.feedback.Limited = !b.silent && b.offered == 0
 			b.Learn(b.now, b.feedback)
 			b.feedback, b.acked = Feedback{}, 0
-			b.ackBy = b.now + ackDelay
+			b.ackBy = b.now + protocol.AckDelay
 		}
 		wait += b.queue()
 	}
 	return used, wait / (d / tick)
 }
 
-func TestAFinderFillsALinkAndKeepsItsQueueShort(t *testing.T) {
+func TestAnEstimatorFillsALinkAndKeepsItsQueueShort(t *testing.T) {
 	const ms = time.Millisecond
 	for _, c := range []struct {
 		rate            float64
@@ -102,7 +104,7 @@ func TestAFinderFillsALinkAndKeepsItsQueueShort(t *testing.T) {
 	}
 }
 
-func TestAFinderFollowsAPathThatGetsLonger(t *testing.T) {
+func TestAnEstimatorFollowsAPathThatGetsLonger(t *testing.T) {
 	b := newBottleneck(50e6, 80*time.Millisecond)
 	b.run(4 * time.Second)
 	b.roundTrip += 10 * time.Millisecond
@@ -112,7 +114,7 @@ func TestAFinderFollowsAPathThatGetsLonger(t *testing.T) {
 	}
 }
 
-func TestAFinderStaysNearALinkWithoutABuffer(t *testing.T) {
+func TestAnEstimatorStaysNearALinkWithoutABuffer(t *testing.T) {
 	for _, rate := range []float64{2e6, 50e6} {
 		b := newBottleneck(rate, 30*time.Millisecond)
 		b.buffer = 0
@@ -128,7 +130,7 @@ func TestAFinderStaysNearALinkWithoutABuffer(t *testing.T) {
 	}
 }
 
-func TestAFinderKeepsItsRateWhileNothingIsSent(t *testing.T) {
+func TestAnEstimatorKeepsItsRateWhileNothingIsSent(t *testing.T) {
 	b := newBottleneck(50e6, 80*time.Millisecond)
 	b.run(4 * time.Second)
 	for range 10 {
@@ -141,7 +143,7 @@ func TestAFinderKeepsItsRateWhileNothingIsSent(t *testing.T) {
 	}
 }
 
-func TestAFinderKeepsItsRateWhenATrickleIsBrieflyDelayed(t *testing.T) {
+func TestAnEstimatorKeepsItsRateWhenATrickleIsBrieflyDelayed(t *testing.T) {
 	b := newBottleneck(50e6, 80*time.Millisecond)
 	b.run(4 * time.Second)
 	b.offered = 2e6
@@ -156,7 +158,7 @@ func TestAFinderKeepsItsRateWhenATrickleIsBrieflyDelayed(t *testing.T) {
 	}
 }
 
-func TestAFinderKeepsItsRateThroughBurstsOfLoss(t *testing.T) {
+func TestAnEstimatorKeepsItsRateThroughBurstsOfLoss(t *testing.T) {
 	b := newBottleneck(50e6, 80*time.Millisecond)
 	b.Ceiling = 49e6
 	for range 20 {
@@ -170,7 +172,7 @@ func TestAFinderKeepsItsRateThroughBurstsOfLoss(t *testing.T) {
 	}
 }
 
-func TestAFinderIsNotStarvedByAFlowThatKeepsTheQueueFull(t *testing.T) {
+func TestAnEstimatorIsNotStarvedByAFlowThatKeepsTheQueueFull(t *testing.T) {
 	b := newBottleneck(50e6, 80*time.Millisecond)
 	b.run(4 * time.Second)
 	b.others = 60e6
@@ -185,11 +187,11 @@ func TestAFinderIsNotStarvedByAFlowThatKeepsTheQueueFull(t *testing.T) {
 	}
 }
 
-func TestAFinderIsNotSqueezedOutBehindAShortQueue(t *testing.T) {
+func TestAnEstimatorIsNotSqueezedOutBehindAShortQueue(t *testing.T) {
 	b := newBottleneck(50e6, 80*time.Millisecond)
 	b.run(4 * time.Second)
 	for range 100 { // it has given way
-		b.Finder.rate, b.capacity = 2e6, 2e6
+		b.Estimator.rate, b.capacity = 2e6, 2e6
 		b.growth = firstGrowth
 		b.run(5 * time.Millisecond)
 	}
@@ -202,7 +204,7 @@ func TestAFinderIsNotSqueezedOutBehindAShortQueue(t *testing.T) {
 	}
 }
 
-func TestAFinderSettlesOnALinkThatHasBecomeMuchSlower(t *testing.T) {
+func TestAnEstimatorSettlesOnALinkThatHasBecomeMuchSlower(t *testing.T) {
 	b := newBottleneck(50e6, 80*time.Millisecond)
 	b.run(4 * time.Second)
 	b.rate = 4e6

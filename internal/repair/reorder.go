@@ -1,0 +1,337 @@
+package repair
+
+import (
+	"time"
+
+	"refrain/internal/protocol"
+	"refrain/internal/replay"
+)
+
+const (
+	// ReorderMemory holds the records that wait.
+	ReorderMemory = wide * protocol.MaxDatagram
+	heldRecords   = 1 << 16
+	// roomPoll is how often a Sink that has no room is asked again.
+	roomPoll = 100 * time.Microsecond
+	// lastIndex stands for that of a datagram's last record.
+	lastIndex = 0xff
+)
+
+// A Sink takes records.
+type Sink interface {
+	// Deliver takes a record, whose order grows with each that is sent. It may be Early only if it mayWait.
+	Deliver(record []byte, order uint64, mayWait bool) Result
+	// Room reports whether Deliver can take a record that has waited.
+	Room() bool
+}
+
+// A Result is what became of a record.
+type Result uint8
+
+// The results.
+const (
+	Applied Result = iota
+	Failed         // it did not have its full effect
+	Early          // it needs one that has not come, and has had no effect
+)
+
+// An Arrival says how a record has come.
+type Arrival struct {
+	At          Place
+	First       uint64 // the datagram in which it starts
+	CompletedBy uint64 // the datagram whose verdict depends on it
+	Kept        bool   // its sender repairs it
+	Rebuilt     bool   // from parity
+}
+
+// A ReorderBuffer has the records that wait for an earlier one, or for bytes that they refer to.
+// Their descriptions and their bytes are two rings, in the order of arrival.
+type ReorderBuffer struct {
+	// Drained says that a held record has left. It is for the caller to clear, once the sender has been told.
+	Drained bool
+
+	window   *replay.Window
+	sink     Sink
+	counters *Counters
+
+	slots      [wide]slot
+	ring       [heldRecords]heldRecord
+	head, tail uint32
+	bytes      []byte
+	end        int // of the newest record's bytes
+
+	held, unordered int    // records, and those of them that were not kept
+	oldest          uint64 // no datagram before it has a part of one
+	abandoned       uint64 // nothing up to it is waited for, or waits
+	releaseAt       time.Duration
+}
+
+// A slot is what has become of the records that end in a datagram.
+type slot struct {
+	number  uint64
+	dueAt   time.Duration // when it came, or a later one did
+	waiting [2]uint64     // a bit for each that is held or incomplete
+	first   *heldRecord   // of a list in the order of their indexes
+	records uint8
+}
+
+func (s *slot) mark(index uint8)   { s.waiting[index/64%2] |= 1 << (index % 64) }
+func (s *slot) unmark(index uint8) { s.waiting[index/64%2] &^= 1 << (index % 64) }
+
+type heldRecord struct {
+	Arrival
+	after       Place
+	orderBy     time.Duration // when it stops waiting for the record that it follows
+	deadline    time.Duration // and for bytes that it refers to, without which it would be lost
+	next        *heldRecord
+	start, size int32
+	gone        bool
+}
+
+// Start readies a zero ReorderBuffer, which takes ReorderMemory bytes.
+func (b *ReorderBuffer) Start(memory []byte, window *replay.Window, sink Sink, counters *Counters) {
+	b.bytes, b.window = memory, window
+	b.sink, b.counters = sink, counters
+}
+
+// Span returns in how many of the newest datagrams records are held.
+func (b *ReorderBuffer) Span() uint64 {
+	if b.held == 0 {
+		return 0
+	}
+	return b.window.Highest + 1 - b.oldest
+}
+
+// Holds reports whether any record waits.
+func (b *ReorderBuffer) Holds() bool { return b.held > 0 }
+
+func (b *ReorderBuffer) slot(now time.Duration, number uint64) *slot {
+	s := &b.slots[number%wide]
+	if s.number != number {
+		*s = slot{number: number, dueAt: now}
+	}
+	return s
+}
+
+// MakeRoom lets go of the records that a new highest datagram would push out of the window.
+func (b *ReorderBuffer) MakeRoom(now time.Duration, highest uint64) {
+	if b.held > 0 && b.oldest+wide <= highest {
+		b.abandon(now, highest-wide)
+		b.sweep(now, true)
+	}
+}
+
+// Expect starts the wait for the datagrams that it has passed.
+func (b *ReorderBuffer) Expect(now time.Duration, highest uint64) {
+	for n := b.window.Entering(highest); n <= highest; n++ {
+		b.slot(now, n)
+	}
+}
+
+// Announce counts a record that ends at a place, although its other parts may not have come.
+func (b *ReorderBuffer) Announce(now time.Duration, at Place) {
+	s := b.slot(now, at.Number)
+	s.records++
+	s.mark(at.Index)
+}
+
+// Wake has the next Release try all records, since what they wait for may have come.
+func (b *ReorderBuffer) Wake(now time.Duration) { b.releaseAt = now }
+
+func (b *ReorderBuffer) abandon(now time.Duration, number uint64) {
+	b.abandoned = max(b.abandoned, number)
+	b.Wake(now)
+}
+
+// delivered reports whether the record at p has been, as far as that is still known.
+func (b *ReorderBuffer) delivered(p Place) bool {
+	if p.Number <= b.window.First || b.window.Highest-p.Number >= wide {
+		return true
+	}
+	s, came := &b.slots[p.Number%wide], b.window.Has(p.Number)
+	if !came || s.number != p.Number {
+		return came
+	}
+	if p.Index == lastIndex {
+		p.Index = s.records - 1
+	}
+	return s.waiting[p.Index/64%2]>>(p.Index%64)&1 == 0
+}
+
+// Take delivers a record or holds it, for at most timeout. It reports false if that has failed.
+func (b *ReorderBuffer) Take(now, timeout time.Duration, record []byte, arrival Arrival) bool {
+	r, dueAt := heldRecord{Arrival: arrival}, b.slot(now, arrival.At.Number).dueAt
+	if r.Kept {
+		r.orderBy, r.deadline = dueAt+timeout, dueAt+timeout
+		var ok bool
+		if record, ok = b.readMark(now, record, &r, dueAt); !ok {
+			return false
+		}
+	} else {
+		b.abandon(now, r.At.Number) // the peer has stopped repairing
+	}
+	// A group's parity can bring more records than the Sink has promised room for.
+	if r.Kept && !r.Rebuilt && b.unordered == 0 {
+		if result := b.try(now, record, &r); result != Early {
+			return result == Applied
+		}
+	}
+	if b.hold(now, record, &r) {
+		return true
+	}
+	r.orderBy, r.deadline = 0, 0
+	return b.try(now, record, &r) == Applied
+}
+
+// readMark notes which record r follows, and returns it without its mark.
+func (b *ReorderBuffer) readMark(now time.Duration, record []byte, r *heldRecord, dueAt time.Duration) (_ []byte, ok bool) {
+	if protocol.Unmarked(record) {
+		r.after = b.placeBefore(now, r)
+		return record, true
+	}
+	mark, rest, ok := protocol.CutMark(record)
+	switch {
+	case !ok || mark.Distance >= r.First:
+		return nil, false
+	case mark.Alone:
+		r.orderBy = dueAt
+		return rest, true
+	case mark.Brief:
+		r.orderBy = dueAt + briefWait
+	}
+	r.after = Place{r.First - mark.Distance, mark.Index}
+	return rest, true
+}
+
+func (b *ReorderBuffer) placeBefore(now time.Duration, r *heldRecord) Place {
+	switch {
+	case r.At.Index > 0:
+		return Place{r.At.Number, r.At.Index - 1}
+	case r.First < r.At.Number && b.slot(now, r.First).records > 0:
+		return Place{r.First, lastIndex}
+	}
+	return Place{r.First - 1, lastIndex}
+}
+
+func (b *ReorderBuffer) waitsForOrder(now time.Duration, r *heldRecord) bool {
+	return now < r.orderBy && r.At.Number > b.abandoned && !b.delivered(r.after)
+}
+
+// try delivers a record, unless it is Early and may still wait.
+func (b *ReorderBuffer) try(now time.Duration, record []byte, r *heldRecord) Result {
+	if b.waitsForOrder(now, r) {
+		return Early
+	}
+	if !b.delivered(r.after) {
+		b.counters.Expired++
+	}
+	r.after, r.orderBy = Place{}, r.deadline
+	mayWait := now < r.deadline && r.At.Number > b.abandoned
+	result := b.sink.Deliver(record, r.At.Order(), mayWait)
+	if result != Early {
+		b.slot(now, r.At.Number).unmark(r.At.Index)
+	}
+	return result
+}
+
+// hold reports false if there is no room.
+func (b *ReorderBuffer) hold(now time.Duration, record []byte, r *heldRecord) bool {
+	start, used := b.allocate(len(record))
+	count := int(b.head - b.tail)
+	if b.held > 0 && max(4*used/ReorderMemory, 4*count/heldRecords, int(4*(b.window.Highest-b.oldest)/wide)) >= 3 {
+		b.abandon(now, b.earliest().At.Number) // early enough for the oldest to leave in order
+	}
+	if used > ReorderMemory || count == heldRecords {
+		return false
+	}
+	held := &b.ring[b.head%heldRecords]
+	b.head++
+	*held = *r
+	held.start, held.size = int32(start), int32(copy(b.bytes[start:], record))
+	b.end = start + len(record)
+
+	s := b.slot(now, r.At.Number)
+	s.mark(r.At.Index)
+	link := &s.first
+	for *link != nil && (*link).At.Index < r.At.Index {
+		link = &(*link).next
+	}
+	held.next, *link = *link, held
+
+	if b.held == 0 {
+		b.oldest, b.releaseAt = r.First, never
+	}
+	b.oldest = min(b.oldest, r.First)
+	b.releaseAt = min(b.releaseAt, r.orderBy)
+	b.held++
+	if !r.Kept {
+		b.unordered++
+	}
+	b.counters.Held++
+	return true
+}
+
+func (b *ReorderBuffer) earliest() *heldRecord { return &b.ring[b.tail%heldRecords] }
+
+// allocate returns where size more bytes go, and how much of the ring would then be in use.
+func (b *ReorderBuffer) allocate(size int) (start, used int) {
+	if b.head == b.tail {
+		return 0, size
+	}
+	oldest := int(b.earliest().start)
+	switch {
+	case b.end < oldest:
+		return b.end, ReorderMemory - oldest + b.end + size + 1
+	case b.end+size <= ReorderMemory:
+		return b.end, b.end + size - oldest
+	}
+	return 0, ReorderMemory - oldest + size + 1
+}
+
+// Release delivers the records that need wait no longer, and returns when to call it again.
+func (b *ReorderBuffer) Release(now time.Duration) (due time.Duration) {
+	if b.held == 0 {
+		return never
+	}
+	if now >= b.releaseAt {
+		b.sweep(now, false)
+	}
+	return max(b.releaseAt, now+roomPoll)
+}
+
+// sweep tries each held record, in the order in which they were sent. With force it does not wait for room.
+func (b *ReorderBuffer) sweep(now time.Duration, force bool) {
+	oldest, due := b.window.Highest, never
+	for n := b.oldest; n <= b.window.Highest && b.held > 0; n++ {
+		for link := &b.slots[n%wide].first; *link != nil; {
+			r := *link
+			if !force && !b.waitsForOrder(now, r) && !b.sink.Room() {
+				return
+			}
+			result := b.try(now, b.bytes[r.start:][:r.size], r)
+			if result == Early {
+				oldest, due = min(oldest, r.First), min(due, r.orderBy)
+				link = &r.next
+				continue
+			}
+			if result == Failed {
+				b.window.Fail(r.CompletedBy)
+			}
+			*link = r.next
+			b.drop(r)
+		}
+	}
+	b.oldest, b.releaseAt = oldest, due
+}
+
+func (b *ReorderBuffer) drop(r *heldRecord) {
+	r.gone = true
+	b.held--
+	if !r.Kept {
+		b.unordered--
+	}
+	for b.tail != b.head && b.earliest().gone {
+		b.tail++
+	}
+	b.Drained = true
+}
