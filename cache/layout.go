@@ -61,8 +61,8 @@ func (l layout) position(generation, page uint64) Position {
 	return Position(generation<<(l.shift&63) | page<<pageShift)
 }
 
-// turn returns the value of a Store's hand at which it allocated p's page.
-func (l layout) turn(p Position) uint64 { return l.generation(p)*l.pageCount + l.page(p) }
+// tick returns the value of a Store's hand at which it allocated p's page.
+func (l layout) tick(p Position) uint64 { return l.generation(p)*l.pageCount + l.page(p) }
 
 func checkSize(size int) error {
 	if size < MinSize || size > MaxSize {

@@ -9,10 +9,10 @@ import (
 
 // Bytes that have come from the peer can go back as references to the peer's Store. Only the peer evicts
 // there, so it takes out a lease on its own hand. A page cannot be reused until the hand comes round again,
-// a lap after the turn that allocated it. The peer claims the turns up to some way ahead. This end then stops
-// borrowing the pages that expire before that, and grants the claim once no record under way refers to one.
+// a lap after the tick that allocated it. The peer asks for the ticks up to some way ahead. This end then stops
+// borrowing the pages that expire before that, and grants them once no record under way refers to one.
 
-const noTurn = math.MaxUint64
+const noTick = math.MaxUint64
 
 // Share lets the shards borrow from this end's mirror, and makes the store reuse a page only with a Grant.
 // It follows each Reset or Suspend, at both ends or at neither.
@@ -21,15 +21,15 @@ func (s *Store) Share(m *Mirror) {
 	s.granted.Store(0)
 }
 
-// Claim returns the turn that the peer's Yield must be given, or zero if the lease reaches far enough.
+// Claim returns the tick that the peer's Yield must be given, or zero if the lease reaches far enough.
 // Call it twice in a round trip: it looks ahead by what the shard has needed since the last call.
-func (s *Shard) Claim() (turn uint64) {
+func (s *Shard) Claim() (tick uint64) {
 	store := s.store
-	ahead := max(8*s.turns*uint64(len(store.shards)), store.pageCount/8, 8)
+	ahead := max(8*s.ticks*uint64(len(store.shards)), store.pageCount/8, 8)
 	ahead = min(ahead, store.pageCount/2)
-	s.turns = 0
+	s.ticks = 0
 	hand := store.hand.Load()
-	flushed := store.turn(store.floor) + store.pageCount // when all pages before the floor have expired
+	flushed := store.tick(store.floor) + store.pageCount // when all pages before the floor have expired
 	if store.granted.Load() >= max(hand+ahead, flushed) {
 		return 0
 	}
@@ -37,20 +37,20 @@ func (s *Shard) Claim() (turn uint64) {
 }
 
 // Yield takes the peer's Claim, and returns how much of it the peer's Grant may be given now.
-func (s *Store) Yield(turn uint64) (granted uint64) {
+func (s *Store) Yield(tick uint64) (granted uint64) {
 	if s.mirror == nil {
 		return 0
 	}
 	// It raises the limit and then reads the pins; a Shard does the reverse, so one of the two sees the other.
-	raise(&s.mirror.limit, turn)
+	raise(&s.mirror.limit, tick)
 	for _, shard := range s.shards {
-		turn = min(turn, shard.pinned.Load())
+		tick = min(tick, shard.pinned.Load())
 	}
-	return turn
+	return tick
 }
 
-// Grant lets the store reuse pages at the turns before the given one.
-func (s *Store) Grant(turn uint64) { raise(&s.granted, turn) }
+// Grant lets the store reuse pages at the ticks before the given one.
+func (s *Store) Grant(tick uint64) { raise(&s.granted, tick) }
 
 func raise(word *atomic.Uint64, value uint64) {
 	for old := word.Load(); old < value && !word.CompareAndSwap(old, value); {
@@ -58,13 +58,13 @@ func raise(word *atomic.Uint64, value uint64) {
 	}
 }
 
-// mayTake reports whether the lease covers a turn. A page that has held nothing needs none.
-func (s *Store) mayTake(turn uint64) bool {
-	return turn < s.granted.Load() || s.pages[turn%s.pageCount].state.Load() == 0
+// mayTake reports whether the lease covers a tick. A page that has held nothing needs none.
+func (s *Store) mayTake(tick uint64) bool {
+	return tick < s.granted.Load() || s.pages[tick%s.pageCount].state.Load() == 0
 }
 
-func (s *Store) hasLeaseToSpare(turn uint64) bool {
-	return turn+max(s.pageCount/64, 4) < s.granted.Load()
+func (s *Store) hasLeaseToSpare(tick uint64) bool {
+	return tick+max(s.pageCount/64, 4) < s.granted.Load()
 }
 
 // Read fills dst from p, within one page, for a record in which the peer has borrowed it.
@@ -107,8 +107,8 @@ func (m *Mirror) find(p Position) *mirrorPage {
 	return nil
 }
 
-// expiry returns the first turn at which the peer may reuse p's page.
-func (m *Mirror) expiry(p Position) uint64 { return m.turn(p&^Borrowed) + m.pageCount }
+// expiry returns the first tick at which the peer may reuse p's page.
+func (m *Mirror) expiry(p Position) uint64 { return m.tick(p&^Borrowed) + m.pageCount }
 
 func (m *Mirror) isLeased(p Position) bool { return m.expiry(p) >= m.limit.Load() }
 
@@ -140,7 +140,7 @@ func (s *Store) expandBorrowed(entry uint64) Position {
 // A pin holds back the lease for some records: none of them borrows a page that expires sooner.
 type pin struct{ expiry, lastRecord uint64 }
 
-var noPin = pin{expiry: noTurn}
+var noPin = pin{expiry: noTick}
 
 func (s *Shard) borrow(p Position) {
 	expiry := s.store.mirror.expiry(p)

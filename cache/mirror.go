@@ -13,7 +13,7 @@ type mirrorPage struct {
 	// next and prev are the neighbours in the sender's stream, as far as that can be told. Each is set once in a generation.
 	next, prev atomic.Uint64
 	era        atomic.Uint64 // in which the generation began, or zero once the page is forgotten
-	dormant    atomic.Uint64 // the generation that it holds while the state is zero
+	suspended  atomic.Uint64 // the generation that it holds while the state is zero
 	_          [16]byte
 	arrived    tally
 }
@@ -28,7 +28,7 @@ type Mirror struct {
 
 	// The era changes with each epoch and flush. Pages from before the floor are only for the peer's references.
 	era, floor atomic.Uint64
-	limit      atomic.Uint64 // of the lease: the peer may reuse pages at turns before it
+	limit      atomic.Uint64 // of the lease: the peer may reuse pages at ticks before it
 
 	_    [64]byte
 	used atomic.Int64

@@ -28,7 +28,7 @@ type Shard struct {
 	horizon   uint64 // above every position in the index
 	wanted    mem.Prefetcher
 
-	turns              uint64 // of the hand that it has needed since the last Claim
+	ticks              uint64 // of the hand that it has needed since the last Claim
 	olderPin, newerPin pin
 
 	journal    []write
@@ -59,7 +59,7 @@ func (s *Shard) reset() {
 	s.tail = 0
 	s.released.Store(0)
 	s.olderPin, s.newerPin = noPin, noPin
-	s.pinned.Store(noTurn)
+	s.pinned.Store(noTick)
 }
 
 // Begin starts the next record and returns its number. If trusted, the record may
@@ -248,7 +248,7 @@ func (s *Shard) Judge(last uint64, applied bool) {
 func (s *Shard) Release(last uint64) {
 	s.Judge(last, false)
 	mem.Publish(&s.released, last)
-	if s.pinned.Load() != noTurn {
+	if s.pinned.Load() != noTick {
 		s.unpin(last)
 	}
 }

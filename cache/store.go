@@ -36,7 +36,7 @@ type page struct {
 	confirmed  atomic.Uint64 // chunks that the mirror is known to have
 	next, prev atomic.Uint64 // positions of the neighbouring pages of the same stream
 	credit     atomic.Uint64 // bytes saved, aged
-	dormant    atomic.Uint64 // chunks that the mirror had in an earlier epoch
+	suspended  atomic.Uint64 // chunks that the mirror had in an earlier epoch
 
 	// Only the owner uses the rest.
 	written uint64 // complete chunks
@@ -59,7 +59,7 @@ type Store struct {
 	lap    atomic.Uint64 // no generation is more than one above it
 
 	mirror  *Mirror       // of this end, if it is shared
-	granted atomic.Uint64 // the lease reaches up to this turn
+	granted atomic.Uint64 // the lease reaches up to this tick
 
 	_    [64]byte      // keeps what every allocation writes off the line that every look-up reads
 	hand atomic.Uint64 // pages passed: the laps are the generation, and the rest the page
@@ -136,7 +136,7 @@ func (s *Store) start(size int) {
 
 func (s *Store) beginEpoch() {
 	s.mirror = nil
-	s.granted.Store(noTurn)
+	s.granted.Store(noTick)
 	for _, shard := range s.shards {
 		shard.reset()
 	}
@@ -156,35 +156,35 @@ func (s *Store) Flush() {
 func (s *Store) allocate(owner *Shard) Position {
 	lsa := Policy(s.policy.Load()) == LSA
 	for looked := range maxSweep {
-		owner.turns++
+		owner.ticks++
 		if !s.mayTake(s.hand.Load()) {
 			return 0
 		}
-		turn := s.hand.Add(1) - 1
-		generation, number := turn/s.pageCount, turn%s.pageCount
+		tick := s.hand.Add(1) - 1
+		generation, number := tick/s.pageCount, tick%s.pageCount
 		if number == 0 {
 			s.lap.Store(generation)
 		}
 		p := &s.pages[number]
 		state := p.state.Load()
 		old := state >> generationShift
-		if state&evicting != 0 || old >= generation || state != 0 && turn >= s.granted.Load() {
+		if state&evicting != 0 || old >= generation || state != 0 && tick >= s.granted.Load() {
 			continue
 		}
 		live := s.position(old, number) >= s.floor
 		// In the second half of the sweep, or at the end of the lease, credit is no excuse: new data must get in.
-		if credit := p.credit.Load(); lsa && live && credit > spareAbove && state&forgotten == 0 && looked < maxSweep/2 && s.hasLeaseToSpare(turn) {
+		if credit := p.credit.Load(); lsa && live && credit > spareAbove && state&forgotten == 0 && looked < maxSweep/2 && s.hasLeaseToSpare(tick) {
 			mem.Publish(&p.credit, credit/2)
 			continue
 		}
 		if !s.seize(number, state) {
 			continue
 		}
-		if !live || p.dormant.Load() != 0 {
+		if !live || p.suspended.Load() != 0 {
 			s.used.Add(1)
 		}
 		mem.Publish(&p.confirmed, 0)
-		mem.Publish(&p.dormant, 0)
+		mem.Publish(&p.suspended, 0)
 		mem.Publish(&p.next, 0)
 		mem.Publish(&p.credit, 0)
 		p.written = 0

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"refrain/internal/httpcache"
 	"refrain/internal/mem"
 	"refrain/internal/objects"
 	"refrain/internal/tcp"
@@ -19,7 +20,7 @@ const (
 
 // An objectCache is a node's cache, and the thread on which it hears from the workers.
 type objectCache struct {
-	*objects.Cache
+	*httpcache.Cache
 	loop   *workers.Loop
 	ports  *tcp.Ports
 	memory *mem.Region
@@ -39,11 +40,11 @@ func openCache(config *Config, clock func() time.Time) (_ *objectCache, err erro
 		c.loop.Close()
 		return nil, err
 	}
-	options := objects.Options{
+	options := httpcache.Options{
 		Dir: s.CacheDir, Size: int64(s.CacheSize), Radius: s.CacheRadius,
 		Now: clock, Stepped: config.Stepped, Stalled: config.Probe.DiskStalled,
 	}
-	if c.Cache, err = objects.Open(options); err != nil {
+	if c.Cache, err = httpcache.Open(options); err != nil {
 		c.loop.Close()
 		c.memory.Free()
 		return nil, err
@@ -85,7 +86,7 @@ func (c *objectCache) stats() *CacheStats {
 	s := c.Stats()
 	misses := map[string]uint64{}
 	for reason, n := range s.Misses {
-		misses[objects.Miss(reason).String()] = n
+		misses[httpcache.Miss(reason).String()] = n
 	}
 	return &CacheStats{
 		Objects: s.Objects, Used: s.Used, Size: s.Size,

@@ -3,14 +3,14 @@ package dataplane
 import (
 	"time"
 
-	"refrain/internal/edge"
+	"refrain/internal/httpcache/intercept"
 	"refrain/internal/tcp"
 	"refrain/workers"
 )
 
 // An edgeStage is a worker's part of the object cache. A worker without one has none of its costs.
 type edgeStage struct {
-	*edge.Edge
+	*intercept.Interceptor
 	events *workers.Ring
 	told   bool // in this step
 	cache  *objectCache
@@ -25,7 +25,7 @@ func newEdgeStage(w *worker, c *objectCache, count int) *edgeStage {
 	share := edgeMemory / count
 	s := &edgeStage{events: link.Events, cache: c, toLAN: countedLAN{w}, toLink: workers.NewRing(relaySize, maxFrame)}
 	s.own = input{Receiver: s.toLink, relayed: true}
-	s.Edge = edge.New(edge.Config{
+	s.Interceptor = intercept.New(intercept.Config{
 		Connections: edgeConnections / count,
 		Memory:      c.memory.Bytes[w.id*share:][:share],
 		MaxFrame:    maxFrame,

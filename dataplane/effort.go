@@ -1,6 +1,6 @@
 package dataplane
 
-import "refrain/dataplane/internal/shed"
+import "refrain/internal/shed"
 
 // effort decides how much an encoder sheds.
 type effort struct {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"refrain"
-	"refrain/internal/keeper"
+	"refrain/internal/disk"
 	"refrain/internal/protocol"
 	"refrain/workers"
 )
@@ -21,7 +21,7 @@ const (
 
 // A storeKeeper is a keeper, its thread, and the rings between that and the first worker.
 type storeKeeper struct {
-	*keeper.Keeper
+	*disk.Backing
 	loop             *workers.Loop
 	toPeer, fromPeer mailbox
 }
@@ -52,25 +52,25 @@ func (m *mailbox) take() (epoch uint64, message []byte) {
 }
 
 // diskOf returns nil if store-dir is not set.
-func diskOf(config *Config) keeper.Disk {
+func diskOf(config *Config) disk.Device {
 	switch {
 	case config.Settings.StoreDir == "":
 		return nil
 	case config.Probe.Disk != nil:
 		return config.Probe.Disk
 	}
-	return &keeper.Folder{Path: config.Settings.StoreDir}
+	return &disk.Folder{Path: config.Settings.StoreDir}
 }
 
-func (p *peer) startKeeper(disk keeper.Disk) (err error) {
+func (p *peer) startKeeper(files disk.Device) (err error) {
 	config := p.config
 	k := &storeKeeper{toPeer: newMailbox(), fromPeer: newMailbox()}
 	if k.loop, err = workers.NewLoop(workers.Options{Origin: time.Now(), Yields: true}); err != nil {
 		return err
 	}
-	k.Keeper, err = keeper.New(keeper.Config{
+	k.Backing, err = disk.New(disk.Config{
 		Store: p.store, Mirror: p.mirror, Size: config.Settings.StoreSize, Kernel: refrain.Kernel(config.Settings.CPUKernel),
-		Key: config.Key, Disk: disk, SaveEvery: cmp.Or(config.Probe.SaveEvery, saveEvery),
+		Key: config.Key, Device: files, SaveEvery: cmp.Or(config.Probe.SaveEvery, saveEvery),
 		Tell: func(epoch uint64, message []byte) {
 			k.toPeer.post(epoch, message)
 			p.carriers[0].loop.Wake()
@@ -82,7 +82,7 @@ func (p *peer) startKeeper(disk keeper.Disk) (err error) {
 	}
 	p.keeper = k
 	k.Follow(p.sampling)
-	if disk != nil && errors.Is(within(openWithin, k.Open), keeper.ErrInUse) {
+	if files != nil && errors.Is(within(openWithin, k.Open), disk.ErrInUse) {
 		return fmt.Errorf("another refrain uses store-dir %q: stop that one, or give each end a folder of its own", config.Settings.StoreDir)
 	}
 	if config.Stepped {

@@ -7,8 +7,8 @@ import (
 	"net/netip"
 	"time"
 
+	"refrain/internal/labels"
 	"refrain/internal/mem"
-	"refrain/internal/mrtcp"
 	"refrain/internal/settings"
 	"refrain/internal/tcp"
 	"refrain/internal/tunnel"
@@ -26,7 +26,7 @@ const (
 
 // A labelStage is the sender and the router of labelled content.
 type labelStage struct {
-	*mrtcp.Node
+	*labels.Node
 	settings *Settings
 	memory   *mem.Region // or nil
 
@@ -45,7 +45,7 @@ func openLabels(config *Config) (_ *labelStage, err error) {
 	s.toLink = workers.NewRing(labelFrames*maxFrame, maxFrame)
 	s.forLAN = input{Receiver: s.toLAN}
 	s.own = input{Receiver: s.toLink, relayed: true}
-	c := mrtcp.Config{
+	c := labels.Config{
 		Flows: settings.LabelFlows, MaxFrame: maxFrame,
 		LAN: s.toLAN, Link: s.toLink, Reserve: tunnel.MaxRecords + batchSize,
 	}
@@ -67,7 +67,7 @@ func openLabels(config *Config) (_ *labelStage, err error) {
 		s.memory.Populate()
 		c.Memory = s.memory.Bytes
 	}
-	s.Node = mrtcp.New(c)
+	s.Node = labels.New(c)
 	return s, nil
 }
 
@@ -146,7 +146,7 @@ func (e *End) LabelledFlows() (flows []LabelledFlow) {
 	if e.labels == nil {
 		return nil
 	}
-	found := make([]mrtcp.Flow, 0, e.labels.MaxFlows())
+	found := make([]labels.Flow, 0, e.labels.MaxFlows())
 	e.workers[labelWorker].loop.Do(func() { found = e.labels.AppendFlows(found) })
 	for _, f := range found {
 		flows = append(flows, LabelledFlow(f))
@@ -168,9 +168,9 @@ func (e *End) Mark(m Mark) (labelled bool, err error) {
 	e.control.Lock()
 	defer e.control.Unlock()
 	if e.labels == nil {
-		return false, mrtcp.ErrNoSender
+		return false, labels.ErrNoSender
 	}
-	e.workers[labelWorker].loop.Do(func() { labelled, err = e.labels.Mark(mrtcp.Mark(m)) })
+	e.workers[labelWorker].loop.Do(func() { labelled, err = e.labels.Mark(labels.Mark(m)) })
 	return labelled, err
 }
 

@@ -41,8 +41,8 @@ func newPeer(config *Config, network network) (_ *peer, err error) {
 	if config.Probe.Stores != nil {
 		config.Probe.Stores(p.store, p.mirror)
 	}
-	if disk := diskOf(config); disk != nil {
-		if err := p.startKeeper(disk); err != nil {
+	if files := diskOf(config); files != nil {
+		if err := p.startKeeper(files); err != nil {
 			p.close()
 			return nil, err
 		}

@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"time"
 
-	"refrain/internal/keeper"
+	"refrain/internal/disk"
 	"refrain/internal/tunnel"
 )
 
@@ -25,12 +25,12 @@ type StoreStats struct {
 }
 
 func (p *peer) storeStats() (s StoreStats, removing bool) {
-	var kept keeper.Stats
+	var kept disk.Stats
 	if p.keeper != nil {
 		kept = p.keeper.Stats()
 	}
 	s = StoreStats{
-		BothWays: p.session.Shares, Saves: p.config.Settings.StoreDir != "", OnDisk: kept.OnDisk, Dormant: kept.Dormant, Restoring: kept.Restoring,
+		BothWays: p.session.Shares, Saves: p.config.Settings.StoreDir != "", OnDisk: kept.OnDisk, Dormant: kept.Suspended, Restoring: kept.Restoring,
 		WrittenBytes: kept.WrittenBytes, RestoredBytes: kept.RestoredBytes, DamagedPages: kept.DamagedPages, DiskErrors: kept.DiskErrors,
 		Warning: kept.Warning,
 	}
@@ -45,7 +45,7 @@ func (p *peer) resetStores(session tunnel.Terms) {
 		_ = p.startKeeper(nil) // without one, nothing is offered or answered, and the stores start empty
 	}
 	if p.keeper != nil {
-		p.keeper.Begin(keeper.Epoch{Number: p.epochs, Size: session.StoreSize, Restores: session.Restores && session.Saves, Flushed: session.Flushed})
+		p.keeper.Begin(disk.Epoch{Number: p.epochs, Size: session.StoreSize, Restores: session.Restores && session.Saves, Flushed: session.Flushed})
 		p.keeper.loop.Wake()
 	} else {
 		p.store.Reset(session.StoreSize)

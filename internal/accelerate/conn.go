@@ -94,7 +94,7 @@ func (n *Node) setState(c *conn, s state, lasts time.Duration) {
 func (n *Node) discardUp(c *conn) {
 	c.up.Close()
 	n.count(c)
-	n.turns.Remove(c.id)
+	n.roundRobin.Remove(c.id)
 	c.sender.stop()
 }
 

@@ -58,7 +58,7 @@ func (n *Node) loseOtherNode(c *conn, intact bool) {
 	c.far.Trip.Seed(n.Conditions.RoundTrip + ackDelay)
 	c.far.AckDue = !intact // which completes the handshake, if the other node has not
 	c.down.Edge = c.down.Next
-	n.turns.Remove(c.id)
+	n.roundRobin.Remove(c.id)
 	c.sender.deadline = 0
 	n.inquire(c)
 	n.wake(c)

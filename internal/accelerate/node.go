@@ -1,5 +1,5 @@
 // Package accelerate hides a tunnel's round trip from TCP. The node beside a sender acknowledges its bytes
-// and keeps them until the other node has them, which feeds them to the receiver at the LAN's speed.
+// and keeps them until the other node has them, which passes them to the receiver at the LAN's speed.
 //
 // The two nodes speak a plainer TCP, in frames that the tunnel marks, so that no host ever sees or makes one.
 // The handshake and both FINs are answered only by the hosts. All numbers and timestamps are the hosts' own,
@@ -71,9 +71,9 @@ type Node struct {
 	downAt, upAt time.Duration
 	stopping     bool
 
-	conns   tcp.Table[tcp.Key, conn] // by the end on this LAN, and then the other
-	turns   tcp.List                 // have bytes that wait for the link
-	segment tcp.Segment
+	conns      tcp.Table[tcp.Key, conn] // by the end on this LAN, and then the other
+	roundRobin tcp.List                 // have bytes that wait for the link
+	segment    tcp.Segment
 }
 
 type plainLink struct{ Link }
@@ -84,7 +84,7 @@ func (l plainLink) Send(n int) { l.Link.Send(n, false) }
 func New(config Config) *Node {
 	return &Node{
 		config: config, plain: plainLink{config.Link},
-		conns: tcp.NewTable[tcp.Key, conn](config.Connections), turns: tcp.NewList(config.Connections),
+		conns: tcp.NewTable[tcp.Key, conn](config.Connections), roundRobin: tcp.NewList(config.Connections),
 	}
 }
 
@@ -165,10 +165,10 @@ func Handshake(frame []byte) bool {
 
 // Step does what is due. Blocked says that it waits for room on the LAN.
 func (n *Node) Step(now time.Duration) (busy, blocked bool, due time.Duration) {
-	const turns = 128
+	const perStep = 128
 	n.now = now
 	n.watchLink()
-	for range min(n.conns.Ready(now), turns) {
+	for range min(n.conns.Ready(now), perStep) {
 		c := n.conns.Next()
 		sent, more := n.serve(c)
 		busy = busy || sent || !more
@@ -176,7 +176,7 @@ func (n *Node) Step(now time.Duration) (busy, blocked bool, due time.Duration) {
 			n.wake(c)
 		}
 	}
-	busy = n.takeTurns() || busy
+	busy = n.schedule() || busy
 	waits := n.conns.Ready(now) > 0
 	due = n.conns.Due()
 	if waits && !busy {

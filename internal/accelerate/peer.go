@@ -125,7 +125,7 @@ func (n *Node) peerWindow(c *conn) int {
 	return max(window, 0) &^ (unit - 1)
 }
 
-// servePeer sends what must not wait for a turn, and reports whether there was room for that.
+// servePeer sends what must not wait for the round robin, and reports whether there was room for that.
 func (n *Node) servePeer(c *conn) (done bool) {
 	if n.peerWindow(c) > 2*c.down.Offered() {
 		c.peerAckAt = n.now
@@ -137,7 +137,7 @@ func (n *Node) servePeer(c *conn) (done bool) {
 	}
 	if !c.peerGone {
 		if n.maySend(c) {
-			n.turns.Push(c.id)
+			n.roundRobin.Push(c.id)
 		}
 		c.sender.arm(n.now, c.unsent() > 0 && !n.maySend(c) || c.isDry(), &n.Conditions)
 	}
@@ -193,13 +193,13 @@ func (n *Node) sendNext(c *conn) (sent bool) {
 	return true
 }
 
-// takeTurns keeps the link's queue just full enough, so that it drops nothing and stays fair to other flows.
-func (n *Node) takeTurns() (busy bool) {
+// schedule keeps the link's queue just full enough, so that it drops nothing and stays fair to other flows.
+func (n *Node) schedule() (busy bool) {
 	link := n.config.Link
-	for n.turns.Len() > 0 && n.Conditions.Up && link.Backlog() < n.Conditions.Depth && link.Fits(1) {
-		c := n.conns.At(n.turns.Pop())
+	for n.roundRobin.Len() > 0 && n.Conditions.Up && link.Backlog() < n.Conditions.Depth && link.Fits(1) {
+		c := n.conns.At(n.roundRobin.Pop())
 		if n.sendNext(c) {
-			n.turns.Push(c.id)
+			n.roundRobin.Push(c.id)
 			busy = true
 		}
 		n.wake(c) // for its timer, and to open the host's window

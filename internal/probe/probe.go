@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"refrain/cache"
-	"refrain/internal/keeper"
+	"refrain/internal/disk"
 	"refrain/workers"
 )
 
@@ -31,7 +31,7 @@ type Hooks struct {
 	// DiskStalled says when the disk of a cache that is run by steps has stopped.
 	DiskStalled func() bool
 	// Disk stands in for the folder that store-dir names, and SaveEvery for the pause between two passes over the stores.
-	Disk      keeper.Disk
+	Disk      disk.Device
 	SaveEvery time.Duration
 	// FirstNumber starts the count of datagrams. It must be the same at both ends.
 	FirstNumber uint64

@@ -219,7 +219,7 @@ func TestAReaderMayPauseForEver(t *testing.T) {
 	}
 }
 
-func TestAStampRefusesOnlyForHalfATurn(t *testing.T) {
+func TestAStampRefusesOnlyForHalfAWrap(t *testing.T) {
 	var s Stamp
 	s.Note(time.Second, 1<<32-5)
 	s.Note(time.Second, 3)

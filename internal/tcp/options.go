@@ -122,8 +122,8 @@ func (s *Stamp) Refuses(now time.Duration, value uint32) bool {
 
 // Note takes a timestamp, unless it is refused.
 func (s *Stamp) Note(now time.Duration, value uint32) {
-	const halfTurn = 1 << 31 * time.Microsecond // of the fastest clock that hosts use
+	const halfWrap = 1 << 31 * time.Microsecond // of the fastest clock that hosts use
 	if !s.Refuses(now, value) {
-		*s = Stamp{value, now + halfTurn}
+		*s = Stamp{value, now + halfWrap}
 	}
 }

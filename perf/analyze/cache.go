@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"refrain/dataplane"
+	"refrain/internal/httpcache"
 	"refrain/internal/human"
-	"refrain/internal/objects"
 	"refrain/internal/page"
 	"refrain/internal/settings"
 	"refrain/internal/tcp"
@@ -30,7 +30,7 @@ type CacheSize struct {
 }
 
 type survey struct {
-	*objects.Survey
+	*httpcache.Survey
 	now time.Time
 }
 
@@ -43,7 +43,7 @@ func newSurvey(pairs []string) *survey {
 	}
 	sizes := []int64{1 << 20, 16 << 20, 128 << 20, 1 << 30, int64(s.CacheSize)}
 	slices.Sort(sizes)
-	return &survey{objects.NewSurvey(&ports, slices.Compact(sizes)...), time.Unix(1e9, 0)}
+	return &survey{httpcache.NewSurvey(&ports, slices.Compact(sizes)...), time.Unix(1e9, 0)}
 }
 
 func (s *survey) add(frame capture.Frame) {

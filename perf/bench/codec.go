@@ -139,7 +139,7 @@ func (r *rig) measure(load workload, p pace) (Speed, error) {
 	round()
 	s.offeredFor = r.now - began
 	for slices.ContainsFunc(r.queues, func(q *rigQueue) bool { return q.in.waiting > 0 }) {
-		r.now += turn
+		r.now += timeSlice
 		round()
 	}
 	r.now += time.Second // the longest flush-delay

@@ -9,8 +9,8 @@ import (
 
 const (
 	ringFrames = 2048
-	// turn is how far the senders' clocks run before the receivers catch up. What they send in it fits the rings between.
-	turn = 100 * time.Microsecond
+	// timeSlice is how far the senders' clocks run before the receivers catch up. What they send in it fits the rings between.
+	timeSlice = 100 * time.Microsecond
 )
 
 // A nicRing holds ringFrames frames, whatever their size.
@@ -57,13 +57,13 @@ func (p *pace) follow(frameBytes int, sealing time.Duration) {
 	p.rate = p.share * speeds[len(speeds)/2] // the median, since one interruption must not lighten the load
 }
 
-// offerAt is offer for frames that come at a pace. It reports whether the turn is over.
+// offerAt is offer for frames that come at a pace. It reports whether the time slice is over.
 func (r *rig) offerAt(frame []byte, p *pace) (over bool) {
 	q := r.stage(frame)
 	p.clock += 8e9 * float64(len(frame)+framing) / p.rate
 	at := time.Duration(p.clock)
 	q.times = append(q.times, at)
-	if at < r.now+turn && !q.full() {
+	if at < r.now+timeSlice && !q.full() {
 		return false
 	}
 	r.now = max(r.now, at)

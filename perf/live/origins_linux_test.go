@@ -22,8 +22,8 @@ import (
 
 // These tests have the cache meet origins that do less usual things.
 
-// claimed returns a connection that has had a hit.
-func (w *web) claimed() (*net.TCPConn, *bufio.Reader) {
+// proxied returns a connection that has had a hit.
+func (w *web) proxied() (*net.TCPConn, *bufio.Reader) {
 	w.hit(w.client(true), "/100/hit")
 	for {
 		conn, err := w.dial(testbed.SiteAddress[1] + ":80")
@@ -70,7 +70,7 @@ func TestAnUploadOutlastsAnEarlyAnswer(t *testing.T) {
 			body, _ := io.ReadAll(buffered) // a failure shows as missing bytes
 			uploaded <- body
 		})
-		conn, responses := w.claimed()
+		conn, responses := w.proxied()
 		body := noise(1, size)
 		_, _ = conn.Write(append([]byte(c.request), body[:size/2]...))
 		answer, err := io.ReadAll(responses)
@@ -92,7 +92,7 @@ func TestAStraySYNLeavesAHitAlone(t *testing.T) {
 	t.Parallel()
 	w := newWeb(t, testbed.Options{})
 	tap := w.tap(0)
-	conn, responses := w.claimed()
+	conn, responses := w.proxied()
 	last := tap.last()
 	tap.answer(last, tcp.Header{Seq: last.Ack - 1<<30, Flags: tcp.SYN, Window: 500}, nil)
 	tap.segments()

@@ -20,7 +20,7 @@ func TestAccelerationWorksBesideTheCacheAndLabels(t *testing.T) {
 		w.must(w.WaitUp(t.Context()))
 		w.meanPing("2")
 		client := w.client(false)
-		// A hit claims the connection, and the miss after it dials from the same port.
+		// A hit takes over the connection, and the miss after it dials from the same port.
 		for _, name := range []string{"a", "a", "b", "a", "c"} {
 			target := "/2000000/" + name + string(rune('0'+len(more)))
 			response, err := client.Get(urlOf(target))

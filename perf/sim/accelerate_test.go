@@ -27,8 +27,8 @@ type talk struct {
 	mayHang    bool          // since both nodes have lost it, or its reset may be lost
 }
 
-// A custodyPath is two LANs with hosts that talk, and a tunnel that accelerates.
-type custodyPath struct {
+// A acceleratedPath is two LANs with hosts that talk, and a tunnel that accelerates.
+type acceleratedPath struct {
 	*pair.Pair
 	random   *rand.Rand
 	talks    []*talk
@@ -41,22 +41,22 @@ type custodyPath struct {
 	bypassed bool // a cable has replaced both nodes
 }
 
-func (p *custodyPath) fail(format string, arguments ...any) {
+func (p *acceleratedPath) fail(format string, arguments ...any) {
 	if p.fault == nil {
 		p.fault = fmt.Errorf("at %v: %s", p.Now, fmt.Sprintf(format, arguments...))
 	}
 }
 
-func (p *custodyPath) must(err error) {
+func (p *acceleratedPath) must(err error) {
 	if err != nil {
 		p.fail("%v", err)
 	}
 }
 
-func newCustodyPath(seed uint64) *custodyPath {
+func newAcceleratedPath(seed uint64) *acceleratedPath {
 	const ms = time.Millisecond
 	random := rand.New(rand.NewPCG(seed, 18))
-	p := &custodyPath{Pair: pair.New(dataplane.DefaultSettings(), seed), random: random}
+	p := &acceleratedPath{Pair: pair.New(dataplane.DefaultSettings(), seed), random: random}
 	p.delay = pick(random, 0, 5*ms, 40*ms, 300*ms)
 	p.lanLoss, p.wanLoss = pick(random, 0, 0, 0.02), pick(random, 0, 0.01, 0.05)
 	jitter := pick(random, 0, 0, 3*ms)
@@ -78,7 +78,7 @@ func newCustodyPath(seed uint64) *custodyPath {
 	return p
 }
 
-func (p *custodyPath) toHost(site int, frame []byte) {
+func (p *acceleratedPath) toHost(site int, frame []byte) {
 	if g := new(tcp.Segment); g.Parse(frame) && g.Flags&(tcp.ACK|tcp.RST) == tcp.ACK {
 		t := p.talks[g.To.Port()-1000]
 		t.taken[site] = max(t.taken[site], t.sockets[site].acknowledged(g.Ack))
@@ -88,7 +88,7 @@ func (p *custodyPath) toHost(site int, frame []byte) {
 	}
 }
 
-func (p *custodyPath) connect() {
+func (p *acceleratedPath) connect() {
 	t := &talk{listener: p.random.IntN(3), stalls: p.random.IntN(2) == 0}
 	answerer := p.random.IntN(2)
 	port := uint16(len(p.talks))
@@ -110,7 +110,7 @@ func (p *custodyPath) connect() {
 	p.talks = append(p.talks, t)
 }
 
-func (p *custodyPath) land(site int, frame []byte) {
+func (p *acceleratedPath) land(site int, frame []byte) {
 	var g tcp.Segment
 	if !g.Parse(frame) || !g.Sound() {
 		p.fail("a host has got a frame that is no sound segment")
@@ -130,7 +130,7 @@ func (t *talk) finished(site int) bool {
 }
 
 // proceed has a host write, close, and now and then stop reading.
-func (p *custodyPath) proceed(t *talk, site int) {
+func (p *acceleratedPath) proceed(t *talk, site int) {
 	s := &t.sockets[site]
 	if p.random.IntN(10) == 0 && p.Now >= t.quietUntil {
 		n := min(len(t.unsaid[site]), pick(p.random, 1, 2000, 1<<20))
@@ -147,7 +147,7 @@ func (p *custodyPath) proceed(t *talk, site int) {
 	}
 }
 
-func (p *custodyPath) run(d time.Duration) {
+func (p *acceleratedPath) run(d time.Duration) {
 	const tick = 10 * time.Millisecond
 	for end := p.Now + d; p.Now < end && p.fault == nil; p.RunUntil(p.Now + tick) {
 		for range 4 { // round trips of the LAN
@@ -173,7 +173,7 @@ func (t *talk) owed() bool {
 }
 
 // excuse is for a node that is about to lose what it holds. A connection that was broken before may now lack a node to reset it.
-func (p *custodyPath) excuse(site int) {
+func (p *acceleratedPath) excuse(site int) {
 	stats := p.Sites[site].Stats().Acceleration
 	for _, t := range p.talks {
 		loses := stats != nil && stats.HeldBytes > 0 && t.owed()
@@ -182,14 +182,14 @@ func (p *custodyPath) excuse(site int) {
 	}
 }
 
-func (p *custodyPath) restart(site int) {
+func (p *acceleratedPath) restart(site int) {
 	for _, t := range p.talks {
 		t.alone = true
 	}
 	p.must(p.Start(site))
 }
 
-func (p *custodyPath) disturb() {
+func (p *acceleratedPath) disturb() {
 	i, t := p.random.IntN(2), pick(p.random, p.talks...)
 	site, s := &p.Sites[i], &t.sockets[i]
 	live := s.open && s.una != s.first && t.sockets[1-i].open && !s.dead
@@ -234,7 +234,7 @@ func (p *custodyPath) disturb() {
 }
 
 // stopGently checks that a planned stop resets nothing, if the hosts read and the paths are clean.
-func (p *custodyPath) stopGently(site int) {
+func (p *acceleratedPath) stopGently(site int) {
 	calm := p.wanLoss == 0 && p.lanLoss == 0 && p.Up()
 	for _, t := range p.talks {
 		calm = calm && !t.alone && !t.excused
@@ -261,7 +261,7 @@ func (p *custodyPath) stopGently(site int) {
 	p.restart(site)
 }
 
-func (p *custodyPath) audit(o *outcome) {
+func (p *acceleratedPath) audit(o *outcome) {
 	for n, t := range p.talks {
 		for site := range t.sockets {
 			s, other := &t.sockets[site], &t.sockets[1-site]
@@ -283,15 +283,15 @@ func (p *custodyPath) audit(o *outcome) {
 }
 
 // carries reports whether a node still has a connection.
-func (p *custodyPath) carries() bool {
+func (p *acceleratedPath) carries() bool {
 	return slices.ContainsFunc(p.Sites[:], func(s pair.Site) bool {
 		stats := s.Stats().Acceleration
 		return stats != nil && stats.Connections > 0
 	})
 }
 
-func simulateCustody(seed uint64) (o outcome, _ error) {
-	p := newCustodyPath(seed)
+func simulateAcceleration(seed uint64) (o outcome, _ error) {
+	p := newAcceleratedPath(seed)
 	defer p.Close()
 	for range 8 {
 		for range 1 + p.random.IntN(2) {
@@ -333,8 +333,8 @@ func simulateCustody(seed uint64) (o outcome, _ error) {
 	return o, p.fault
 }
 
-func TestCustodyGivesOnlyTheRightBytes(t *testing.T) {
-	total := runSeeds(t, simulateCustody)
+func TestAccelerationGivesOnlyTheRightBytes(t *testing.T) {
+	total := runSeeds(t, simulateAcceleration)
 	if !t.Failed() && *seeds >= 100 && (total.promised < total.frames/4 || total.delivered < total.frames/2 || min(total.restarts, total.resent, total.unhelped, total.handedBack) == 0) {
 		t.Error("the simulations did too little to prove anything")
 	}

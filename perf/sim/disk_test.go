@@ -10,8 +10,8 @@ import (
 
 const sector = 512
 
-// A disk is a keeper's, with all the faults of a real one.
-type disk struct {
+// A fakeDisk is a keeper's, with all the faults of a real one.
+type fakeDisk struct {
 	random        *rand.Rand
 	files, synced image
 	unsynced      []write
@@ -29,7 +29,9 @@ type write struct {
 	bytes  []byte
 }
 
-func newDisk(random *rand.Rand) *disk { return &disk{random: random, bytesLeft: math.MaxInt} }
+func newFakeDisk(random *rand.Rand) *fakeDisk {
+	return &fakeDisk{random: random, bytesLeft: math.MaxInt}
+}
 
 func (m image) clone() image { return image{bytes.Clone(m[0]), bytes.Clone(m[1])} }
 
@@ -41,15 +43,15 @@ func (m *image) apply(w write) {
 
 func fileNumber(name string) int { return slices.Index([]string{"sent", "received"}, name) }
 
-func (d *disk) Lock() error { return nil }
-func (d *disk) Unlock()     {}
+func (d *fakeDisk) Lock() error { return nil }
+func (d *fakeDisk) Unlock()     {}
 
-func (d *disk) Read(name string, into []byte, offset int64) (int, error) {
+func (d *fakeDisk) Read(name string, into []byte, offset int64) (int, error) {
 	file := d.files[fileNumber(name)]
 	return copy(into, file[min(int(offset), len(file)):]), nil
 }
 
-func (d *disk) Write(name string, data []byte, offset int64) error {
+func (d *fakeDisk) Write(name string, data []byte, offset int64) error {
 	if d.full {
 		return syscall.ENOSPC
 	}
@@ -62,7 +64,7 @@ func (d *disk) Write(name string, data []byte, offset int64) error {
 	return nil
 }
 
-func (d *disk) Sync(name string) error {
+func (d *fakeDisk) Sync(name string) error {
 	d.unsynced = slices.DeleteFunc(d.unsynced, func(w write) bool {
 		syncs := d.bytesLeft > 0 && w.file == fileNumber(name)
 		if syncs {
@@ -74,7 +76,7 @@ func (d *disk) Sync(name string) error {
 }
 
 // Remove is not synced, so a power cut can bring the file back.
-func (d *disk) Remove(name string) error {
+func (d *fakeDisk) Remove(name string) error {
 	if d.bytesLeft > 0 {
 		d.files[fileNumber(name)] = nil
 	}
@@ -82,7 +84,7 @@ func (d *disk) Remove(name string) error {
 }
 
 // cutPower keeps some sectors of the writes that were not synced, in any order.
-func (d *disk) cutPower() {
+func (d *fakeDisk) cutPower() {
 	d.files = d.synced
 	d.random.Shuffle(len(d.unsynced), func(i, j int) { d.unsynced[i], d.unsynced[j] = d.unsynced[j], d.unsynced[i] })
 	kept := pick(d.random, 0.5, 0.99)
@@ -98,13 +100,13 @@ func (d *disk) cutPower() {
 	d.replace(d.files)
 }
 
-func (d *disk) replace(m image) {
+func (d *fakeDisk) replace(m image) {
 	d.files, d.synced = m.clone(), m.clone()
 	d.unsynced = nil
 }
 
 // mishap is what may happen to a disk while its end is stopped.
-func (d *disk) mishap(other *disk) {
+func (d *fakeDisk) mishap(other *fakeDisk) {
 	d.bytesLeft, d.full = math.MaxInt, d.random.IntN(12) == 0
 	file := &d.files[d.random.IntN(2)]
 	switch d.random.IntN(12) {

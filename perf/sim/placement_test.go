@@ -7,8 +7,8 @@ import (
 	"slices"
 	"testing"
 
-	"refrain/internal/edge"
-	"refrain/internal/objects"
+	"refrain/internal/httpcache"
+	"refrain/internal/httpcache/intercept"
 )
 
 // This is the experiment of Bhattacharjee, Calvert and Zegura on where in a network to cache. Which node
@@ -84,20 +84,20 @@ func (g *graph) routesTo(to int) []int16 {
 
 type query struct {
 	client, server int
-	name           edge.Name
+	name           intercept.Name
 }
 
 // queries are correlated: a first one begins a train of 16 on average between the same hosts, in which half repeat the one before.
 func queries(random *rand.Rand, g *graph, count, trainsAtOnce int) (all []query) {
 	stub := func() int { return transitNodes + random.IntN(len(g.links)-transitNodes) }
 	popular := random.Perm(len(g.links) - transitNodes)[:popularServers]
-	object := func(server int, liked bool) edge.Name {
+	object := func(server int, liked bool) intercept.Name {
 		n := random.Uint32()
 		if liked && random.IntN(100) < 95 {
 			n %= popularEach
 		}
 		sum := sha256.Sum256(fmt.Append(nil, server, n))
-		return edge.Name(sum[:])
+		return intercept.Name(sum[:])
 	}
 	type train struct {
 		query
@@ -142,12 +142,12 @@ var placements = []placement{
 
 type cacheNode struct {
 	slots      int
-	names      []edge.Name // the most recently used last
-	neighbours []int       // in its domain
-	known      []objects.Lookaround
+	names      []intercept.Name // the most recently used last
+	neighbours []int            // in its domain
+	known      []httpcache.Lookaround
 }
 
-func (n *cacheNode) use(name edge.Name) bool {
+func (n *cacheNode) use(name intercept.Name) bool {
 	i := slices.Index(n.names, name)
 	if i >= 0 {
 		n.names = append(slices.Delete(n.names, i, i+1), name)
@@ -188,19 +188,19 @@ func newCacheNetwork(g *graph, p placement, slots int) *cacheNetwork {
 }
 
 func (c *cacheNetwork) exchangeDigests() {
-	offers := make([]objects.Lookaround, len(c.nodes))
+	offers := make([]httpcache.Lookaround, len(c.nodes))
 	for n := range c.nodes {
-		offers[n][0] = edge.NewDigest(len(c.nodes[n].names))
+		offers[n][0] = intercept.NewDigest(len(c.nodes[n].names))
 		for _, name := range c.nodes[n].names {
 			offers[n][0].Add(name)
 		}
 	}
 	for n := range c.nodes {
-		var theirs []edge.Digest
+		var theirs []intercept.Digest
 		for _, m := range c.nodes[n].neighbours {
 			theirs = append(theirs, offers[m][0])
 		}
-		offers[n][1] = edge.Union(theirs...)
+		offers[n][1] = intercept.Union(theirs...)
 	}
 	for n := range c.nodes {
 		node := &c.nodes[n]
@@ -212,8 +212,8 @@ func (c *cacheNetwork) exchangeDigests() {
 }
 
 // lookAround returns the hops that it takes to ask the neighbours, there and back, and whether one had the object.
-func (c *cacheNetwork) lookAround(at int, name edge.Name, within int) (length int, found bool) {
-	i, hops := objects.Nearest(c.nodes[at].known, name, within)
+func (c *cacheNetwork) lookAround(at int, name intercept.Name, within int) (length int, found bool) {
+	i, hops := httpcache.Nearest(c.nodes[at].known, name, within)
 	if i < 0 {
 		return 0, false
 	}
@@ -244,7 +244,7 @@ func (c *cacheNetwork) roundTrip(q query) (length int) {
 	}
 	for _, n := range slices.Backward(passed) {
 		ttl--
-		if node := &c.nodes[n]; node.slots > 0 && objects.Keeps(q.name, ttl, c.radius) {
+		if node := &c.nodes[n]; node.slots > 0 && httpcache.Keeps(q.name, ttl, c.radius) {
 			node.names = append(node.names[max(len(node.names)+1-node.slots, 0):], q.name)
 		}
 	}

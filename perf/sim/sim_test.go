@@ -74,8 +74,8 @@ func TestHardSeeds(t *testing.T) {
 		t.Error(err)
 	}
 	for _, seed := range []uint64{2, 64, 140, 526, 2370, 3264} {
-		if _, err := simulateCustody(seed); err != nil {
-			t.Errorf("seed %d of custody %v", seed, err)
+		if _, err := simulateAcceleration(seed); err != nil {
+			t.Errorf("seed %d of acceleration %v", seed, err)
 		}
 	}
 }
@@ -99,16 +99,16 @@ func TestTeeth(t *testing.T) {
 		{"generation", "Promises", "cache/mirror.go", "wrong frame", []string{"info.state.Load()>>1", "generation", "reload(&info.state)>>1", "generation"}},
 		{"reuse of pages", "Promises", "cache/store.go", "loss spread", []string{"Load() > released", "Load() > released && false"}},
 		{"checksum", "Promises", "shim/decoder.go", "wrong frame", []string{"!= checksum", "!= checksum && false"}},
-		{"end of a label", "Labels", "internal/mrtcp/feed.go", "wrong bytes", []string{"min(c.mss, r.end-next)", "c.mss"}},
+		{"end of a label", "Labels", "internal/labels/serve.go", "wrong bytes", []string{"min(c.mss, r.end-next)", "c.mss"}},
 		{"order of a flow", "Repair$", "internal/repair/reorder.go", "overtaken", []string{"if b.waitsForOrder(now, r) {", "if false {"}},
 		{"wait for a reference", "Repair$", "dataplane/codec.go", "not repaired", []string{"&& mayWait &&", "&& false &&"}},
 		{"brief wait", "Repair$", "internal/repair/reorder.go", "has waited", []string{"r.orderBy = dueAt + briefWait", "_ = briefWait"}},
 		{"wide window", "Repair$", "internal/tunnel/open.go", "too little", []string{"limit, opened = wide,", "limit, opened = 64,"}},
-		{"early FIN", "Custody", "internal/tcp/stream.go", "acknowledged early", []string{"if s.FinAcked {", "if s.Ended() {"}},
-		{"FIN beyond a gap", "Custody", "internal/tcp/stream.go", "looks complete", []string{"s.fin && s.Next == s.finSeq", "s.fin"}},
-		{"timestamps", "Custody", "internal/tcp/endpoint.go", "seed", []string{"!near || stale ||", "!near || stale && false ||"}},
+		{"early FIN", "AccelerationGives", "internal/tcp/stream.go", "acknowledged early", []string{"if s.FinAcked {", "if s.Ended() {"}},
+		{"FIN beyond a gap", "AccelerationGives", "internal/tcp/stream.go", "looks complete", []string{"s.fin && s.Next == s.finSeq", "s.fin"}},
+		{"timestamps", "AccelerationGives", "internal/tcp/endpoint.go", "seed", []string{"!near || stale ||", "!near || stale && false ||"}},
 		{"lease", "Stores", "cache/lease.go", "loss spread", []string{"m.expiry(p) >= m.limit.Load()", "true"}},
-		{"sums of pages", "Stores", "internal/keeper/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
+		{"sums of pages", "Stores", "internal/disk/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
 		// The simulator's LAN is never full, and it meets the other cases in few seeds, which any change of timing moves.
 		// So the packages' own tests stand in for these.
 		{"reset of the far host", "HaveGoneWithANode", "internal/accelerate/handback.go", "hangs", []string{"c.intact = s.Bare() && s.Seq == c.down.Last() && !c.lacks", "c.intact = true"}},

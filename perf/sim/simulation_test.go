@@ -25,8 +25,8 @@ type simulation struct {
 	inOrder     bool // the network has never reordered
 	restarts    bool
 	flipsBits   bool
-	stored      [2][]byte // the memory of each end's mirror
-	disks       [2]*disk  // nil without store-dir
+	stored      [2][]byte    // the memory of each end's mirror
+	disks       [2]*fakeDisk // nil without store-dir
 	stores      outcome
 	burstLeft   [2]int
 	outageUntil [2]time.Duration

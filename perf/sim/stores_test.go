@@ -17,7 +17,7 @@ func TestStoresOutliveCrashes(t *testing.T) {
 }
 
 func (s *simulation) giveDisk(site int) {
-	s.disks[site] = newDisk(s.random)
+	s.disks[site] = newFakeDisk(s.random)
 	s.Sites[site].Settings.StoreDir = "simulated"
 	s.Sites[site].Probe.Disk = s.disks[site]
 	s.Sites[site].Probe.SaveEvery = pick(s.random, 20*time.Millisecond, time.Second)

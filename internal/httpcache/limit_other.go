@@ -1,0 +1,5 @@
+//go:build !unix
+
+package httpcache
+
+func openLimit() int { return 1 << 20 }

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package httpcache
+
+func freeBytes(string) int64 { return unlimited }

@@ -1,0 +1,217 @@
+// Package labels carries labelled content: Multi-Receiver TCP, between hosts that know nothing of it.
+//
+// The sender, beside the servers, puts labels on their bytes. A router keeps labelled bytes, and answers a
+// client's ACKs with those that it has. The sender then holds back the server's copies, and lets it catch up.
+// A router resends from its cache, and the server all the rest, so no node keeps bytes for a connection.
+//
+// A Node belongs to one worker, which must see every frame that Concerns it. It does no I/O,
+// is told the time, and allocates nothing.
+package labels
+
+import (
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"refrain/internal/tcp"
+)
+
+// A Config is what a Node is made from.
+type Config struct {
+	// Ports makes the node the sender for those ports of the LAN's servers.
+	Ports *tcp.Ports
+	// Memory makes it a router for the LAN's clients, which is stateless if Flows is zero.
+	Memory []byte
+	Flows  int
+
+	Secret   [32]byte // random, so that nobody can guess a label or make two collide
+	ID       uint16   // random too: it tells the sender which clients share a router
+	MaxFrame int
+	// LAN and Link take the frames of labelled connections. A router leaves room in LAN for Reserve frames that are not its own.
+	LAN, Link tcp.Port
+	Reserve   int
+}
+
+// Counters are totals since the start, but for the first two.
+type Counters struct {
+	Connections int
+	UsedBytes   int64
+	Unwatched   uint64 // connections that found no room
+	Evicted     uint64 // dead handshakes and idle connections that have given way
+
+	Labels, LabelledBytes, WithheldBytes uint64 // of the sender
+	StoredBytes, ServedBytes, Conflicts  uint64 // of the router
+	ResentBytes                          uint64
+	LANFull, LinkFull                    uint64 // frames
+}
+
+// A Node is a sender, a router or both.
+type Node struct {
+	sender *sender // or nil
+	router *router // or nil
+	common
+}
+
+// common is what the roles share.
+type common struct {
+	config    Config
+	counters  Counters
+	lan, link outlet
+	exempt    func(client, server netip.AddrPort) bool
+	// servers has a bit for the hash of each that has offered labels. Every worker reads it.
+	servers [1 << 11]atomic.Uint32
+
+	now     time.Duration
+	segment segment
+	options [2 * maxOptions]byte
+}
+
+// New returns a Node with no connections.
+func New(config Config) *Node {
+	n := &Node{}
+	n.config = config
+	n.lan = outlet{config.LAN, &n.counters.LANFull}
+	n.link = outlet{config.Link, &n.counters.LinkFull}
+	n.exempt = func(_, _ netip.AddrPort) bool { return false }
+	if config.Ports != nil {
+		n.sender = newSender(&n.common)
+	}
+	if config.Memory != nil {
+		n.router = newRouter(&n.common)
+	}
+	return n
+}
+
+// Exempt names the connections to leave alone from now on.
+func (n *Node) Exempt(exempt func(client, server netip.AddrPort) bool) { n.exempt = exempt }
+
+func (n *common) serverBit(server netip.AddrPort) (word *atomic.Uint32, mask uint32) {
+	address := server.Addr().As16()
+	hash := (be.Uint32(address[12:]) ^ uint32(server.Port())<<16) * 0x9e3779b1 >> 16
+	return &n.servers[hash/32], 1 << (hash % 32)
+}
+
+func (n *common) hasOffered(server netip.AddrPort) bool {
+	word, mask := n.serverBit(server)
+	return word.Load()&mask != 0
+}
+
+func (n *common) sendsFor(server netip.AddrPort) bool {
+	return n.config.Ports != nil && n.config.Ports.Has(server.Port())
+}
+
+// Concerns reports whether the node must see a frame. Any worker may ask.
+func (n *Node) Concerns(frame []byte) bool {
+	var s tcp.Segment
+	if s.Parse(frame) {
+		return n.concerns(&s)
+	}
+	_, ok := tooBig(frame)
+	return ok
+}
+
+func (n *Node) concerns(s *tcp.Segment) bool {
+	switch {
+	case n.sendsFor(s.From) || n.sendsFor(s.To):
+		return true
+	case n.router == nil:
+		return false
+	case n.config.Flows > 0:
+		return s.Flags&tcp.SYN != 0 || n.hasOffered(s.From) || n.hasOffered(s.To) ||
+			len(s.OptionBytes()) >= dataSize && marksOf(s).data != nil
+	}
+	m := marksOf(s)
+	return m.data != nil || m.ack != nil
+}
+
+// take returns the frame's segment, if it is one to work on.
+func (n *Node) take(now time.Duration, frame []byte) *segment {
+	n.now = now
+	s := &n.segment
+	if !s.Parse(frame) {
+		n.heedICMP(frame)
+		return nil
+	}
+	if s.Odd && n.sendsFor(s.To) {
+		n.sender.doubt(s.SourceKey())
+	}
+	if s.Odd || !n.concerns(&s.Segment) {
+		return nil
+	}
+	s.read()
+	return s
+}
+
+// heedICMP leaves a connection to its hosts if its path is narrow. The server would fill that MTU, with no room for DATA.
+func (n *Node) heedICMP(frame []byte) {
+	key, ok := tooBig(frame)
+	if ok && n.sender != nil {
+		n.sender.narrow(key)
+	}
+	if ok && n.router != nil && !n.router.stateless() {
+		n.router.ignore(n.router.conns.Find(key))
+	}
+}
+
+// FromLAN reports whether the frame goes on to the link. If not, the node has sent what must.
+func (n *Node) FromLAN(now time.Duration, frame []byte) bool {
+	s := n.take(now, frame)
+	if s == nil {
+		return true
+	}
+	if n.router != nil && !n.router.fromLAN(s) {
+		return false
+	}
+	return !n.sendsFor(s.From) || n.sender.fromServer(s)
+}
+
+// FromWAN reports whether the frame goes on to the LAN. If not, the node has sent what must.
+func (n *Node) FromWAN(now time.Duration, frame []byte) bool {
+	s := n.take(now, frame)
+	if s == nil {
+		return true
+	}
+	if n.sendsFor(s.To) && !n.sender.fromClient(s) {
+		return false
+	}
+	return n.router == nil || n.router.fromServer(s)
+}
+
+// Step does what has been put off, and returns by when it must be called again.
+func (n *Node) Step(now time.Duration) (due time.Duration) {
+	n.now, due = now, tcp.Never
+	if n.sender != nil {
+		due = n.sender.conns.step(now, n.sender.serve)
+	}
+	if n.router != nil {
+		due = min(due, n.router.conns.step(now, n.router.serve))
+	}
+	return due
+}
+
+// Counters returns the node's counters.
+func (n *Node) Counters() Counters {
+	c := n.counters
+	if n.sender != nil {
+		c.Connections += n.sender.conns.Len()
+	}
+	if n.router != nil {
+		c.Connections += n.router.conns.Len()
+		c.UsedBytes = int64(n.router.store.blocks.Len()) * blockSize
+	}
+	return c
+}
+
+// MaxFlows returns the most that AppendFlows appends.
+func (n *Node) MaxFlows() int { return senderConns + n.config.Flows }
+
+// AppendFlows appends the connections that have had labelled bytes.
+func (n *Node) AppendFlows(flows []Flow) []Flow {
+	if n.sender != nil {
+		flows = n.sender.conns.appendFlows(flows)
+	}
+	if n.router != nil {
+		flows = n.router.conns.appendFlows(flows)
+	}
+	return flows
+}

@@ -1,5 +1,0 @@
-//go:build !unix
-
-package objects
-
-func openLimit() int { return 1 << 20 }
