@@ -8,36 +8,34 @@ import (
 	"refrain/internal/accelerate"
 	"refrain/internal/mem"
 	"refrain/internal/packet"
+	"refrain/internal/peer"
+	"refrain/internal/queue"
 	"refrain/internal/tcp"
 )
 
-const (
-	custodyConnections = 1 << 15
-)
+const acceleratedConnections = 1 << 15
 
-// acceleration is what the workers' custody stages share. A node has none until accelerate is first switched on.
+// acceleration is what the workers' stages share. A node has none until accelerate is first switched on.
 type acceleration struct {
 	region  *mem.Region
 	memory  *tcp.Pool
 	reasons *accelerate.Reasons
 }
 
-// A custodyStage is a worker's part of it: the stage nearest to the link.
-type custodyStage struct {
+// An accelerateStage is a worker's part of it: the service nearest to the link.
+type accelerateStage struct {
 	*accelerate.Node
-	made    [packet.MaxFrame]byte // a frame on its way to the queue
-	decoded [packet.MaxFrame]byte // a marked one from the peer
+	step    *step
+	link    *peer.Link
+	decoded [packet.MaxFrame]byte // an accelerated frame from the peer
 }
 
 // openAcceleration gives the workers their stages, if the settings need them for the first time.
 func (e *End) openAcceleration(s *Settings) (err error) {
-	if _, isTunnel := e.link.transport.(*peer); !s.Accelerate || !isTunnel || e.acceleration != nil {
+	if !s.Accelerate || len(e.peers) == 0 || e.acceleration != nil {
 		return nil
 	}
-	var region *mem.Region
-	if err = mem.CheckRoom(e.config.Settings.AccelerateMemory); err == nil {
-		region, err = mem.Map(e.config.Settings.AccelerateMemory)
-	}
+	region, err := mem.MapIfRoom(e.config.Settings.AccelerateMemory)
 	if err != nil {
 		return fmt.Errorf("%w: lower accelerate-memory", err)
 	}
@@ -45,109 +43,92 @@ func (e *End) openAcceleration(s *Settings) (err error) {
 		region.Populate()
 	}
 	e.acceleration = &acceleration{region, tcp.NewPool(region.Bytes), accelerate.NewReasons()}
-	stages := make([]*custodyStage, len(e.workers))
+	stages := make([]*accelerateStage, len(e.workers))
 	for i, w := range e.workers {
-		stages[i] = e.acceleration.newStage(w)
+		stages[i] = e.newAccelerateStage(&w.services, w.links[0])
 	}
 	// Both directions of each connection must now be brought to one worker.
 	whileParked(e.workers, func() {
 		e.emptyRelays()
 		for i, w := range e.workers {
-			w.custody, w.answers = stages[i], true
-			w.carrier.configure()
+			w.services.accelerate = stages[i]
+			w.services.followLink()
 		}
 		e.connect()
 	})
 	return nil
 }
 
-func (a *acceleration) newStage(w *worker) *custodyStage {
-	connections := custodyConnections / len(w.end.workers)
+func (e *End) newAccelerateStage(s *services, link *peer.Link) *accelerateStage {
+	connections := acceleratedConnections / len(e.workers)
 	switch {
-	case w.end.config.Probe.Connections > 0:
-		connections = w.end.config.Probe.Connections
-	case w.labels != nil:
-		connections = custodyConnections
-	case w.end.labels != nil: // whose worker has them all
+	case e.config.Probe.Connections > 0:
+		connections = e.config.Probe.Connections
+	case s.labels != nil:
+		connections = acceleratedConnections
+	case s.labelNode != nil: // whose worker has them all
 		connections = 1
 	}
-	s := new(custodyStage)
-	s.Node = accelerate.New(accelerate.Config{
-		Connections: connections, MaxFrame: w.end.config.LAN.MaxFrame, Memory: a.memory, Reasons: a.reasons,
-		LAN: custodyLAN{w}, Link: custodyLink{w},
-		Exempt: func(from, to netip.AddrPort) bool { return w.settings.BypassesAcceleration(from, to) },
+	node := accelerate.New(accelerate.Config{
+		Connections: connections, MaxFrame: e.config.LAN.MaxFrame, Memory: e.acceleration.memory, Reasons: e.acceleration.reasons,
+		LAN: acceleratedLAN{s}, Link: &acceleratedLink{step: s.step, queue: link.Shaper.Queue},
+		Exempt: s.step.settings.BypassesAcceleration,
 	})
-	return s
+	return &accelerateStage{Node: node, step: s.step, link: link}
 }
 
-// custodyLAN takes frames as if they had come from the WAN.
-type custodyLAN struct{ *worker }
+// acceleratedLAN takes frames through the other services, as if they had come from the WAN.
+type acceleratedLAN struct{ services *services }
 
-func (p custodyLAN) Fits(n int) bool { return p.ownLANFits(n) }
-func (p custodyLAN) Buffer() []byte  { return p.lan.Buffer() }
+func (p acceleratedLAN) Fits(n int) bool { return p.services.lanFits(n) }
+func (p acceleratedLAN) Buffer() []byte  { return p.services.lan.Buffer() }
 
-func (p custodyLAN) Send(n int) {
-	frame := p.lan.Buffer()[:n]
-	if p.passesLabels(frame) && p.passesEdge(frame) {
-		p.lan.Send(n)
-		p.countToLAN(frame, 0)
+func (p acceleratedLAN) Send(n int) {
+	s := p.services
+	if f := s.lan.describe(n); s.passesLabels(f) && s.passesCache(f) {
+		s.lan.sendInPlace(f)
 	}
 }
 
-// custodyLink leaves half of the queue to other frames.
-type custodyLink struct{ *worker }
-
-func (p custodyLink) Backlog() int    { return p.queue.Marked() }
-func (p custodyLink) Fits(n int) bool { return p.queue.Marked()+n <= p.queue.Capacity()/2 }
-func (p custodyLink) Buffer() []byte  { return p.custody.made[:] }
-
-func (p custodyLink) Send(n int, marked bool) {
-	if marked {
-		p.queue.PushMarked(p.now, p.custody.made[:n])
-	} else {
-		p.queue.Push(p.now, p.custody.made[:n])
-	}
+// acceleratedLink leaves half of the queue to other frames.
+type acceleratedLink struct {
+	step  *step
+	queue *queue.Queue
+	made  [packet.MaxFrame]byte
 }
 
-// custodyConditions describes the link as it is now.
-func (c *tunnelCarrier) custodyConditions() accelerate.Conditions {
+func (p *acceleratedLink) Backlog() int    { return p.queue.Accelerated() }
+func (p *acceleratedLink) Fits(n int) bool { return p.queue.Accelerated()+n <= p.queue.Capacity()/2 }
+func (p *acceleratedLink) Buffer() []byte  { return p.made[:] }
+
+func (p *acceleratedLink) Send(n int, accelerated bool) {
+	var f packet.Frame
+	f.Parse(p.made[:n])
+	f.Accelerated = accelerated
+	p.queue.Push(p.step.now, &f)
+}
+
+// followLink tells the node how the link is now.
+func (s *accelerateStage) followLink() {
 	const frameBits, depthTime = 8 * 1500, 2 * time.Millisecond
-	conditions := accelerate.Conditions{Refusal: accelerate.Accelerated, Up: c.up(), HandsBack: c.peerHandsBack, Depth: batchSize / 2}
+	link, rate := s.link.Conditions(), s.link.Shaper.Rate
+	s.Conditions = accelerate.Conditions{
+		Refusal: accelerate.Accelerated, Depth: batchSize / 2,
+		Up: link.Up, HandsBack: link.Features.HandsBack, Repaired: link.Repairing, RoundTrip: link.RoundTrip,
+	}
 	switch {
-	case !c.settings.Accelerate:
-		conditions.Refusal = accelerate.Off
-	case c.rate == 0:
-		conditions.Refusal = accelerate.Unpaced
-	case !c.peerAccelerates || !conditions.Up:
-		conditions.Refusal = accelerate.PeerDeclined
-	case c.contested:
-		conditions.Refusal = accelerate.Contested
+	case !s.step.settings.Accelerate:
+		s.Conditions.Refusal = accelerate.Off
+	case rate == 0:
+		s.Conditions.Refusal = accelerate.Unpaced
+	case !link.Features.Accelerates || !link.Up:
+		s.Conditions.Refusal = accelerate.PeerDeclined
+	case link.Contested:
+		s.Conditions.Refusal = accelerate.Contested
 	}
-	if c.rate > 0 {
-		conditions.Depth = min(max(c.rate/frameBits/int(time.Second/depthTime), 4), batchSize)
+	if rate > 0 {
+		s.Conditions.Depth = min(max(rate/frameBits/int(time.Second/depthTime), 4), batchSize)
 	}
-	if len(c.lanes) > 0 {
-		conditions.Repaired, conditions.RoundTrip = c.lanes[0].Repairing(), c.lanes[0].RoundTrip()
-	}
-	return conditions
-}
-
-func (w *worker) stepCustody() (busy bool, due time.Duration) {
-	busy, blocked, due := w.custody.Step(w.now)
-	w.blocked = w.blocked || blocked
-	return busy, due
-}
-
-// passesCustody reports whether a frame from the WAN goes on.
-func (w *worker) passesCustody(frame []byte, marked bool) bool {
-	switch {
-	case w.custody == nil:
-		return true
-	case marked:
-		w.custody.FromPeer(w.now, frame)
-		return false
-	}
-	return w.custody.Idle() || w.custody.FromWAN(w.now, frame)
 }
 
 // AccelerationStats describe the connections that a node answers for.
@@ -163,7 +144,7 @@ type AccelerationStats struct {
 	Handed, Repeated uint64 // bytes that the peer has taken over, and that were sent to it again
 }
 
-func (s *custodyStage) report(stats *AccelerationStats) {
+func (s *accelerateStage) report(stats *AccelerationStats) {
 	c := &s.Counters
 	stats.State = s.Conditions.Refusal.String()
 	if s.Conditions.Refusal == accelerate.Accelerated {
@@ -191,7 +172,7 @@ func (e *End) Accelerated(from, to netip.AddrPort) string {
 	return e.acceleration.reasons.Of(from, to).String()
 }
 
-// HandOver takes no more bytes into custody, and waits until both ends have delivered those that they hold, calling
+// HandOver acknowledges no more bytes for hosts, and waits until both ends have delivered those that they hold, calling
 // pause in between. It gives up after 30 s, or 5 s without progress. The connections are handed back to their hosts,
 // but for those whose bytes this end still holds, which are reset.
 func (e *End) HandOver(pause func(time.Duration)) {
@@ -200,8 +181,8 @@ func (e *End) HandOver(pause func(time.Duration)) {
 		e.control.Lock()
 		defer e.control.Unlock()
 		e.each(func(w *worker) {
-			if w.custody != nil {
-				job(w.custody.Node)
+			if w.services.accelerate != nil {
+				job(w.services.accelerate.Node)
 			}
 		})
 	}

@@ -68,7 +68,7 @@ func (b *bridgePort) watch(lan *nic.Interface) error {
 	if err != nil {
 		return err
 	}
-	h.link.transport.(*wire).down = !lan.Running() || !wan.Running()
+	h.bridge.down = !lan.Running() || !wan.Running()
 	h.warnOfMTU(b.port, wan)
 	return h.follow(b.port, wan)
 }

@@ -14,12 +14,12 @@ import (
 
 // These are shared out among the workers.
 const (
-	edgeConnections = 1 << 14
-	edgeMemory      = 128 << 20
+	cacheConnections = 1 << 14
+	cacheMemory      = 128 << 20
 )
 
-// An objectCache is a node's cache, and the thread on which it hears from the workers.
-type objectCache struct {
+// An httpCache is a node's cache, and the thread on which it hears from the workers.
+type httpCache struct {
 	*httpcache.Cache
 	loop   *workers.Loop
 	ports  *tcp.Ports
@@ -27,16 +27,16 @@ type objectCache struct {
 }
 
 // openCache returns nil if cache-dir is not set.
-func openCache(config *Config, clock func() time.Time) (_ *objectCache, err error) {
+func openCache(config *Config, clock func() time.Time) (_ *httpCache, err error) {
 	s := &config.Settings
 	if s.CacheDir == "" {
 		return nil, nil
 	}
-	c := &objectCache{ports: portSet(s.CachePorts)}
+	c := &httpCache{ports: portSet(s.CachePorts)}
 	if c.loop, err = workers.NewLoop(workers.Options{Origin: config.Origin}); err != nil {
 		return nil, err
 	}
-	if c.memory, err = mem.Map(edgeMemory); err != nil {
+	if c.memory, err = mem.Map(cacheMemory); err != nil {
 		c.loop.Close()
 		return nil, err
 	}
@@ -52,13 +52,13 @@ func openCache(config *Config, clock func() time.Time) (_ *objectCache, err erro
 	return c, nil
 }
 
-func (c *objectCache) step(now time.Duration) (busy bool, due time.Duration) {
+func (c *httpCache) step(now time.Duration) (busy bool, due time.Duration) {
 	busy, within := c.Step()
 	return busy, now + within
 }
 
 // close comes after the workers have stopped, and before their loops are closed.
-func (c *objectCache) close() {
+func (c *httpCache) close() {
 	c.loop.Stop()
 	c.Close()
 	c.loop.Close()
@@ -69,7 +69,7 @@ func (c *objectCache) close() {
 type CacheStats struct {
 	Objects     int
 	Used, Size  int64
-	Connections int    // that are watched or claimed
+	Connections int    // that are watched or proxied
 	Unwatched   uint64 // connections that passed unseen, for want of room
 	Evicted     uint64 // dead handshakes and idle connections that have given way to new ones
 
@@ -82,7 +82,7 @@ type CacheStats struct {
 	Warnings                         []string
 }
 
-func (c *objectCache) stats() *CacheStats {
+func (c *httpCache) stats() *CacheStats {
 	s := c.Stats()
 	misses := map[string]uint64{}
 	for reason, n := range s.Misses {

@@ -3,16 +3,21 @@
 // Open and OpenBridge run a node on network interfaces. New and NewBridge make one on any
 // queues, to be run on threads by Start or, a step at a time and on any clock, by Step.
 //
-// A frame from the LAN passes these stages, which worker.go runs in order:
+// The package only wires. A worker (worker.go) passes batches of frame descriptors through these stages:
 //
-//	port    port.go, wiring.go
-//	admit   admit.go
-//	answer  answer.go: edge.go, with cache.go off the packet path, labels.go and custody.go
-//	queue   pace.go
-//	link    encode.go and lane.go for a tunnel, wire.go for a bridge
+//	from the LAN   ingress.go, services.go, then a peer's link (package peer) or a bridge's wire.go
+//	from the WAN   demux.go, that link or wire, egress.go, and services.go the other way
 //
-// Each worker owns its share of every stage. The methods of an End are safe for
-// concurrent use: they reach a worker between two batches.
+// A worker owns its sockets and its share of every stage, and runs each batch to completion. Where a port has fewer
+// queues than there are workers, or a datagram lands on another lane's queue, frames pass through single-producer
+// rings. When queues come or go, all workers pause between two steps and are wired anew (wiring.go), which adds memory
+// for those rings. The methods of an End are safe for concurrent use: they reach a worker between two batches.
+//
+// By default there is a worker for each receive queue, up to the cores available. They are pinned by --cpus, or where
+// the machine has two cores for each and two more. Only pinned workers spin, for 200 µs; the others sleep in poll.
+//
+// Datagrams on a socket are pinned to the interface that the supervisor has approved, except IPv6 from a set address,
+// and any that come back on the LAN port are dropped.
 package dataplane
 
 import (
@@ -20,9 +25,11 @@ import (
 	"errors"
 	"io"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
+	"refrain/internal/peer"
 	"refrain/internal/probe"
 	"refrain/internal/settings"
 	"refrain/shim"
@@ -62,8 +69,9 @@ func (c *Config) workers() int { return max(c.Settings.Workers, 1) }
 // An End is a node: one end of a tunnel, or a bridge.
 type End struct {
 	config            Config
-	link              link
-	cache             *objectCache  // nil if there is none
+	peers             []*peer.Peer  // one for now, or none in a bridge
+	bridge            *bridge       // nil in a tunnel
+	cache             *httpCache    // nil if there is none
 	labels            *labelStage   // nil if there is none
 	acceleration      *acceleration // nil until accelerate is first on
 	accelerationError error
@@ -76,18 +84,17 @@ type End struct {
 }
 
 // New returns one end of a tunnel, with Settings.Workers workers and at least one.
-func New(config Config) (*End, error) {
-	return newEnd(config, func(c *Config) (transport, error) { return newPeer(c, configNetwork{c}) })
-}
+func New(config Config) (*End, error) { return newEnd(config, configNetwork{config}) }
 
 // NewBridge returns a node whose link is the WAN port itself. It has no use for the key,
 // the peer, the standby or the functions in config, or for the methods that concern those.
 func NewBridge(config Config) (*End, error) {
 	config.Standby = Port{}
-	return newEnd(config, func(c *Config) (transport, error) { return &wire{wan: &c.WAN}, nil })
+	return newEnd(config, nil)
 }
 
-func newEnd(config Config, open func(*Config) (transport, error)) (_ *End, err error) {
+// newEnd returns a bridge if there is no network to find a peer on.
+func newEnd(config Config, network peer.Network) (*End, error) {
 	for _, port := range []Port{config.LAN, config.WAN} {
 		if len(port.Receivers) == 0 || len(port.Senders) == 0 || port.MaxFrame < 1 {
 			return nil, errors.New("each port needs a receiver, a sender and a longest frame")
@@ -101,41 +108,42 @@ func newEnd(config Config, open func(*Config) (transport, error)) (_ *End, err e
 	}
 	config.LAN.MaxFrame = min(config.LAN.MaxFrame, shim.MaxFrame)
 	e := &End{config: config}
-	if e.link.transport, err = open(&e.config); err != nil {
-		return nil, err
-	}
-	if e.cache, err = openCache(&e.config, e.clock); err != nil {
-		e.Close()
-		return nil, err
-	}
-	if e.labels, err = openLabels(&e.config); err != nil {
-		e.Close()
-		return nil, err
-	}
-	for id := range config.workers() {
-		w, err := newWorker(e, id, config.workers())
-		if err != nil {
-			e.Close()
-			return nil, err
-		}
-		e.workers = append(e.workers, w)
-		if config.Probe.Step != nil {
-			config.Probe.Step(w.step)
-		}
-	}
-	e.connect()
-	e.Apply(config.Settings)
-	if err := e.accelerationError; err != nil {
+	if err := e.open(network); err != nil {
 		e.Close()
 		return nil, err
 	}
 	return e, nil
 }
 
+func (e *End) open(network peer.Network) (err error) {
+	if network == nil {
+		e.bridge = new(bridge)
+	} else if err := e.addPeer(network); err != nil {
+		return err
+	}
+	if e.cache, err = openCache(&e.config, e.clock); err != nil {
+		return err
+	}
+	if e.labels, err = openLabels(&e.config); err != nil {
+		return err
+	}
+	for id := range e.config.workers() {
+		if err := e.addWorker(); err != nil {
+			return err
+		}
+		if hook := e.config.Probe.Step; hook != nil {
+			hook(e.workers[id].run)
+		}
+	}
+	e.connect()
+	e.Apply(e.config.Settings)
+	return e.accelerationError
+}
+
 // Start runs each worker on a thread of its own, with Config.Origin as time zero.
 func (e *End) Start() error {
 	for _, w := range e.workers {
-		if err := w.loop.Start(w.step); err != nil {
+		if err := w.loop.Start(w.run); err != nil {
 			return err
 		}
 	}
@@ -159,19 +167,19 @@ func (e *End) Step(now time.Duration) (busy bool, due time.Duration) {
 	if e.cache != nil {
 		busy, due = e.cache.step(now)
 	}
-	if p, ok := e.link.transport.(*peer); ok && p.keeper != nil && e.config.Stepped {
-		worked, next := p.keeper.step(now)
+	for _, p := range e.peers {
+		worked, next := p.Step(now)
 		busy = busy || worked
 		due = min(due, next)
 	}
 	for _, w := range e.workers {
-		sent := w.counters.LANOut.Frames
-		worked, next := w.step(now)
+		sent := w.step.counters.LANOut.Frames
+		worked, next := w.run(now)
 		// A frame that a timer has let go may be in a relay, which would wake a worker that had a thread.
-		busy = busy || worked || w.counters.LANOut.Frames != sent
+		busy = busy || worked || w.step.counters.LANOut.Frames != sent
 		due = min(due, next)
 	}
-	return busy || e.keeperHasMail(), due
+	return busy || slices.ContainsFunc(e.peers, (*peer.Peer).HasMail), due
 }
 
 // Wake tells the workers that a Receiver without a file has frames.
@@ -192,29 +200,29 @@ func (e *End) each(visit func(*worker)) {
 func (e *End) Supervise(now time.Duration) {
 	e.control.Lock()
 	defer e.control.Unlock()
-	e.link.supervise(now)
+	if e.bridge != nil {
+		e.bridge.supervise(now)
+	}
+	for _, p := range e.peers {
+		p.Supervise(now)
+	}
 }
 
 // Apply puts the live settings in force from each worker's next batch.
 func (e *End) Apply(s Settings) {
 	e.control.Lock()
 	defer e.control.Unlock()
-	e.link.apply(&s)
-	e.each(func(w *worker) {
-		w.settings = s
-		w.configureQueue()
-		if w.edge != nil {
-			w.edge.Exempt(w.settings.Bypasses)
-		}
-		if w.labels != nil {
-			w.labels.Exempt(w.settings.Bypasses)
-		}
-		w.carrier.configure()
-	})
+	if e.bridge != nil {
+		e.bridge.apply(&s)
+	}
+	for _, p := range e.peers {
+		p.Apply(&s)
+	}
+	e.each(func(w *worker) { w.configure(&s) })
 	e.accelerationError = e.openAcceleration(&s)
 }
 
-// Close stops the workers and frees the link's memory. The ports are the caller's to close.
+// Close stops the workers and frees the node's memory. The ports are the caller's to close.
 func (e *End) Close() {
 	e.control.Lock()
 	defer e.control.Unlock()
@@ -225,13 +233,16 @@ func (e *End) Close() {
 		e.cache.close()
 		e.cache = nil
 	}
-	if p, ok := e.link.transport.(*peer); ok {
-		p.stopKeeper()
+	for _, p := range e.peers {
+		p.Close()
 	}
 	for _, w := range e.workers {
+		if w.wire != nil {
+			w.wire.shaper.Close()
+		}
 		w.loop.Close()
 	}
-	e.workers = nil
+	e.peers, e.workers = nil, nil
 	if e.labels != nil {
 		e.labels.close()
 		e.labels = nil
@@ -240,5 +251,4 @@ func (e *End) Close() {
 		e.acceleration.region.Free()
 		e.acceleration = nil
 	}
-	e.link.close()
 }

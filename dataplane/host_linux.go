@@ -75,9 +75,10 @@ func Open(s Settings, key [32]byte) (_ *Host, err error) {
 	if err := u.listen(&config); err != nil {
 		return nil, err
 	}
-	if h.End, err = newEnd(config, u.openPeer); err != nil {
+	if h.End, err = newEnd(config, u); err != nil {
 		return nil, err
 	}
+	u.peer = h.peers[0]
 	h.Populate()
 	return h, h.start()
 }
@@ -188,10 +189,12 @@ func (h *Host) Close() {
 
 func (h *Host) drain() {
 	h.each(func(w *worker) {
-		w.settings.FlushDelay = 0
-		w.carrier.configure()
-		if w.edge != nil {
-			w.edge.ResetAll()
+		w.step.settings.FlushDelay = 0
+		for _, link := range w.links {
+			link.Configure()
+		}
+		if w.services.cache != nil {
+			w.services.cache.ResetAll()
 		}
 	})
 	deadline := time.Now().Add(time.Second)
@@ -204,7 +207,9 @@ func (h *Host) drain() {
 		before = taken
 	}
 	h.each(func(w *worker) {
-		w.carrier.flush()
-		w.step(w.now)
+		for _, link := range w.links {
+			link.Flush()
+		}
+		w.run(w.step.now)
 	})
 }

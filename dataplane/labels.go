@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
-	"time"
 
 	"refrain/internal/labels"
 	"refrain/internal/mem"
@@ -58,10 +57,7 @@ func openLabels(config *Config) (_ *labelStage, err error) {
 		c.Ports = portSet(settings.LabelPorts)
 	}
 	if settings.LabelCacheSize > 0 {
-		if err = mem.CheckRoom(settings.LabelCacheSize); err == nil {
-			s.memory, err = mem.Map(settings.LabelCacheSize)
-		}
-		if err != nil {
+		if s.memory, err = mem.MapIfRoom(settings.LabelCacheSize); err != nil {
 			return nil, fmt.Errorf("%w: lower label-cache-size", err)
 		}
 		s.memory.Populate()
@@ -77,33 +73,10 @@ func (s *labelStage) close() {
 	}
 }
 
-// takes reports whether there is room for what a batch from an input may become.
-func (s *labelStage) takes(in *input) bool {
-	return in == &s.own || s.toLink.Fits(labelFanOut*batchSize)
-}
-
-// stepLabels sends the frames that the labels have held or made for the link.
-func (w *worker) stepLabels(most int) (busy bool, due time.Duration) {
-	s := w.labels
-	due = s.Step(w.now)
+func (s *labelStage) run(step *step) {
+	step.wakeBy(s.Step(step.now))
 	s.toLink.Flush()
-	busy = s.toLAN.Flush()
-	return most > 0 && w.receiveFrames(&s.own, most) || busy, due
-}
-
-// drainLabels sends those for the LAN.
-func (w *worker) drainLabels() (busy bool) {
-	s := w.labels
-	s.toLAN.Flush()
-	if !w.lan.Fits(batchSize) {
-		w.blocked = true
-		return false
-	}
-	frames := s.forLAN.frames[:s.forLAN.Receive(s.forLAN.frames[:])]
-	for _, frame := range frames {
-		w.deliverByEdge(frame)
-	}
-	return len(frames) > 0
+	step.note(s.toLAN.Flush(), false)
 }
 
 // LabelStats describe a node's part in labelled content.

@@ -75,6 +75,9 @@ type input struct {
 	readAt, activeUntil time.Duration
 }
 
+// take returns the next batch, which is valid until the one after.
+func (in *input) take(most int) [][]byte { return in.frames[:in.Receive(in.frames[:most])] }
+
 // discard empties the input, and returns how many frames it had.
 func (in *input) discard() (frames uint64) {
 	frames, in.waiting = uint64(len(in.waiting)), nil
@@ -85,6 +88,16 @@ func (in *input) discard() (frames uint64) {
 		}
 		frames += uint64(n)
 	}
+}
+
+// allFit reports whether each of the relays has room for n frames.
+func allFit(relays []Sender, n int) bool {
+	for _, to := range relays {
+		if to != nil && !to.Fits(n) {
+			return false
+		}
+	}
+	return true
 }
 
 // send copies a frame to a Sender, and reports whether there was room.

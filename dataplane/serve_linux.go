@@ -2,8 +2,11 @@ package dataplane
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
+
+	"refrain/internal/peer"
 )
 
 const (
@@ -41,7 +44,10 @@ func (h *Host) Serve(ctx context.Context) error {
 func (e *End) isUp() bool {
 	e.control.Lock()
 	defer e.control.Unlock()
-	return e.link.up()
+	if e.bridge != nil {
+		return !e.bridge.down
+	}
+	return !slices.ContainsFunc(e.peers, func(p *peer.Peer) bool { return !p.Up() })
 }
 
 // pause reports false if ctx ends first.

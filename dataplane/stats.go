@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"refrain"
-	"refrain/internal/packet"
 	"refrain/internal/queue"
+	"refrain/internal/settings"
 	"refrain/shim"
 )
 
@@ -80,10 +80,6 @@ func (t *Traffic) addAll(frames [][]byte) {
 func (t *Traffic) merge(o Traffic) {
 	t.Frames += o.Frames
 	t.Bytes += o.Bytes
-}
-
-func framedSize(peer netip.AddrPort, message []byte) int {
-	return (&packet.Envelope{To: peer}).Size() + len(message)
 }
 
 // Counters are totals since the start.
@@ -177,7 +173,12 @@ func (e *End) Stats() Stats {
 	e.control.Lock()
 	defer e.control.Unlock()
 	var s Stats
-	e.link.report(&s)
+	if e.bridge != nil {
+		e.bridge.report(&s)
+	}
+	for _, p := range e.peers {
+		e.reportPeer(&s, p.Status())
+	}
 	if e.cache != nil {
 		s.Cache = e.cache.stats()
 	}
@@ -201,30 +202,45 @@ func (e *End) Stats() Stats {
 }
 
 func (w *worker) report(s *Stats) {
-	s.merge(&w.counters)
+	s.merge(&w.step.counters)
 	s.Busy = append(s.Busy, w.loop.Busy())
-	s.Queued += w.queue.Len()
+	for _, shaper := range w.shapers {
+		s.addShaper(shaper)
+	}
+	for _, link := range w.links {
+		s.addLink(link)
+	}
 	if w.id == 0 {
-		s.Rate = w.rate
+		s.Rate = w.route().Rate
 	}
-	queued := &w.queue.Counters
-	s.Drops[QueueDelay] += queued.Late + queued.Discarded
-	s.Drops[QueueFull] += queued.Overflowed
-	s.PicturesSent += queued.PicturesSent
-	s.PicturesDropped += queued.PicturesDropped
-	s.CutBytes += queued.CutBytes
-	w.carrier.report(s)
-	if w.edge != nil {
-		s.Cache.Connections += w.edge.Counters.Connections
-		s.Cache.Unwatched += w.edge.Counters.Unwatched
-		s.Cache.Evicted += w.edge.Counters.Evicted
+	if w.id == 0 && len(w.links) > 0 {
+		c := w.links[0].Conditions()
+		s.Repair.State = RepairState(c.Repair)
+		s.Contested = c.Contested && w.step.settings.WANRate == settings.AutoRate
+		s.RoundTrip, s.PathMTU = c.RoundTrip, c.MTU
 	}
-	if w.labels != nil {
-		w.labels.report(s)
+	if stage := w.services.cache; stage != nil {
+		s.Cache.Connections += stage.Counters.Connections
+		s.Cache.Unwatched += stage.Counters.Unwatched
+		s.Cache.Evicted += stage.Counters.Evicted
 	}
-	if w.custody != nil {
-		w.custody.report(s.Acceleration)
+	if stage := w.services.labels; stage != nil {
+		stage.report(s)
 	}
+	if stage := w.services.accelerate; stage != nil {
+		stage.report(s.Acceleration)
+	}
+}
+
+func (s *Stats) addShaper(shaper *queue.Shaper) {
+	c := &shaper.Queue.Counters
+	s.Queued += shaper.Queue.Len()
+	s.Drops[PeerDown] += shaper.DownDrops
+	s.Drops[QueueDelay] += c.Late + c.Discarded
+	s.Drops[QueueFull] += c.Overflowed
+	s.PicturesSent += c.PicturesSent
+	s.PicturesDropped += c.PicturesDropped
+	s.CutBytes += c.CutBytes
 }
 
 // A Video is a UDP flow from this LAN in which the paced queue has found pictures.
@@ -239,7 +255,11 @@ func (e *End) Videos() (videos []Video) {
 	e.control.Lock()
 	defer e.control.Unlock()
 	found := make([]queue.Video, 0, len(e.workers)*queue.MaxVideos)
-	e.each(func(w *worker) { found = w.queue.AppendVideos(found) })
+	e.each(func(w *worker) {
+		for _, shaper := range w.shapers {
+			found = shaper.Queue.AppendVideos(found)
+		}
+	})
 	for _, v := range found {
 		videos = append(videos, Video{v.From, v.To, v.Codec.String(), v.PicturesSent, v.PicturesDropped})
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"refrain/internal/nic"
+	"refrain/internal/peer"
 )
 
 const resolveEvery = 2 * time.Second
@@ -30,7 +31,7 @@ func (u *uplink) receiveHandshakes(ctx context.Context) {
 			return
 		}
 		if err == nil {
-			u.host.withPeer(func(p *peer) { p.receiveHandshake(time.Since(u.host.origin), from, to, message) })
+			u.host.eachPeer(func(p *peer.Peer) { p.Handshake(time.Since(u.host.origin), from, to, message) })
 		}
 	}
 }
@@ -38,7 +39,7 @@ func (u *uplink) receiveHandshakes(ctx context.Context) {
 // resolvePeer looks the peer's name up for as long as the tunnel is down, and tries its addresses in turn.
 func (u *uplink) resolvePeer(ctx context.Context) {
 	host, port := u.settings.PeerAddress()
-	if host == "" || u.peer.config.Peer.IsValid() {
+	if host == "" || u.host.config.Peer.IsValid() {
 		return
 	}
 	for turn := 0; ; turn++ {
@@ -71,11 +72,7 @@ func (u *uplink) watch(*nic.Interface) error {
 		}
 		return err
 	}
-	if !u.hasStandby || !u.peer.address.IsValid() {
-		return err
-	}
-	u.peer.findRoute()
-	if u.peer.routeError != nil {
+	if !u.hasStandby || !u.peer.Status().Address.IsValid() || u.peer.FindRoute() != nil {
 		return err
 	}
 	gone := u.port
@@ -106,9 +103,9 @@ func (u *uplink) listWarnings() (list []string) {
 	if u.port != nil {
 		list = append(list, u.port.Warnings...)
 	}
-	p := u.peer
-	probing := p.route.onStandby && !p.route.offPort && p.state == Up
-	if probing && p.now-max(p.changedAt, p.upSince) > 2*probeEvery+time.Second/2 {
+	p := u.peer.Status()
+	probing := p.Route.OnStandby && !p.Route.OffPort && p.State == peer.Up
+	if probing && min(p.RoutedFor, p.UpFor) > 2*peer.ProbeEvery+time.Second/2 {
 		list = append(list, fmt.Sprintf("A UDP socket, which is slower than AF_XDP, carries the tunnel, because what AF_XDP sends on %s does not reach the peer.", u.settings.WAN))
 	}
 	return list

@@ -6,13 +6,14 @@ import (
 	"time"
 
 	"refrain/internal/nic"
+	"refrain/internal/peer"
 )
 
 // An uplink is a tunnel's way to the peer: the WAN port, the sockets and the routes.
 // Once the end runs, it is used under End.control.
 type uplink struct {
 	host       *Host
-	peer       *peer
+	peer       *peer.Peer
 	settings   *Settings
 	warnings   *warnings
 	router     nic.Router
@@ -23,7 +24,7 @@ type uplink struct {
 	triedWAN   int  // the index of the interface that last came back under the WAN's name
 
 	hop   nic.Hop // of the route in use
-	claim claim
+	taken portRange
 	ipsec bool
 
 	checkedAt  time.Time
@@ -31,7 +32,7 @@ type uplink struct {
 	lostChecks int // route checks since a frame last came, at which XDP had taken some
 }
 
-type claim struct {
+type portRange struct {
 	address netip.Addr
 	ports   int
 }
@@ -43,11 +44,6 @@ func newUplink(h *Host, lan *nic.Interface) *uplink {
 	s := &h.settings
 	router := nic.Router{LAN: lan, WAN: s.WAN, WANOnly: s.WANMode == "xdp", Listen: s.ListenAddress()}
 	return &uplink{host: h, settings: s, warnings: &h.warnings, router: router}
-}
-
-func (u *uplink) openPeer(config *Config) (_ transport, err error) {
-	u.peer, err = newPeer(config, u)
-	return u.peer, err
 }
 
 // openPort attaches to the WAN interface, unless sockets must serve it.
@@ -63,10 +59,10 @@ func (u *uplink) openPort(wan *nic.Interface) (err error) {
 	if err := wan.FreeOfXDP(); err != nil {
 		return err
 	}
-	u.claim, u.lostChecks = claim{}, 0
-	u.port, err = nic.OpenWAN(wan, maxWANFrame, false, s.BusyPoll)
+	u.taken, u.lostChecks = portRange{}, 0
+	u.port, err = nic.OpenWAN(wan, peer.MaxFrame, false, s.BusyPoll)
 	if nic.Refused(err) && s.WANMode == "xdp" {
-		u.port, err = nic.OpenWAN(wan, maxWANFrame, true, s.BusyPoll)
+		u.port, err = nic.OpenWAN(wan, peer.MaxFrame, true, s.BusyPoll)
 	} else if nic.Refused(err) {
 		u.warnings.set("wan mode", true, "The WAN uses a UDP socket, which is slower: %v.", err)
 		return nil
@@ -81,7 +77,7 @@ func (u *uplink) listen(config *Config) (err error) {
 		count = 0
 	}
 	u.handshakes, u.sockets, err = nic.Listen(u.settings.ListenAddress(), count)
-	sockets := portOf(u.sockets, count, maxWANFrame)
+	sockets := portOf(u.sockets, count, peer.MaxFrame)
 	if u.port == nil {
 		config.WAN = sockets
 		config.Settings.SinglePort = true
@@ -93,7 +89,7 @@ func (u *uplink) listen(config *Config) (err error) {
 }
 
 func (u *uplink) mode() string {
-	if u.port == nil || u.peer.route.onStandby {
+	if u.port == nil || u.peer.Status().Route.OnStandby {
 		return "socket"
 	}
 	return u.port.Mode()
@@ -101,7 +97,7 @@ func (u *uplink) mode() string {
 
 func (u *uplink) queues() Port {
 	if u.port == nil && !u.hasStandby {
-		return u.peer.config.WAN
+		return u.host.config.WAN
 	}
 	return u.portQueues()
 }
@@ -110,12 +106,12 @@ func (u *uplink) portQueues() Port {
 	if u.port == nil {
 		return Port{}
 	}
-	port := portOf(u.port.Sockets, u.port.Senders, maxWANFrame)
+	port := portOf(u.port.Sockets, u.port.Senders, peer.MaxFrame)
 	port.missed = u.port.Missed
 	return port
 }
 
-func (u *uplink) sendHandshake(from netip.Addr, to netip.AddrPort, message []byte) {
+func (u *uplink) SendHandshake(from netip.Addr, to netip.AddrPort, message []byte) {
 	route, err := u.router.From(to, from)
 	if err != nil || !from.IsValid() {
 		route, err = u.router.Find(to)
@@ -126,41 +122,41 @@ func (u *uplink) sendHandshake(from netip.Addr, to netip.AddrPort, message []byt
 	}
 }
 
-func (u *uplink) answerFrom(called netip.Addr, peer netip.AddrPort) {
-	u.router.Called(peer, called, u.settings.Peer == "")
+func (u *uplink) AnswerFrom(called netip.Addr, by netip.AddrPort) {
+	u.router.Called(by, called, u.settings.Peer == "")
 }
 
-func (u *uplink) findRoute(q routeQuery) (route, error) {
-	if q.looping {
+func (u *uplink) FindRoute(q peer.RouteQuery) (peer.Route, error) {
+	if q.Looping {
 		u.router.Looped(u.hop)
 	}
-	found, err := u.router.Find(q.peer)
+	found, err := u.router.Find(q.Peer)
 	if err != nil {
-		return route{}, err
+		return peer.Route{}, err
 	}
-	r := route{Path: Path{Local: found.Source, MTU: found.Link.Attrs().MTU}}
+	r := peer.Route{Local: found.Source, MTU: found.Link.Attrs().MTU}
 	var obstacle string
 	if u.hasStandby {
-		u.checkReceiving(q.received)
+		u.checkReceiving(q.Received)
 		obstacle = u.obstacle(&found)
 	}
-	r.offPort = obstacle != ""
-	if u.port != nil && !r.offPort {
-		if err := u.claimPorts(claim{found.Source, q.ports}); err != nil {
-			return route{}, err
+	r.OffPort = obstacle != ""
+	if u.port != nil && !r.OffPort {
+		if err := u.takePorts(portRange{found.Source, q.Ports}); err != nil {
+			return peer.Route{}, err
 		}
 		copy(r.LocalMAC[:], found.Link.Attrs().HardwareAddr)
 		if r.NextHop, err = found.NextHop(); err != nil {
-			return route{}, err
+			return peer.Route{}, err
 		}
 	}
 	u.hop = found.Hop
 	for _, socket := range u.sockets {
 		socket.Follow(&found)
 	}
-	u.warnings.set("standby", r.offPort, "A UDP socket, which is slower than AF_XDP, carries the tunnel, because %s.", obstacle)
+	u.warnings.set("standby", r.OffPort, "A UDP socket, which is slower than AF_XDP, carries the tunnel, because %s.", obstacle)
 	u.warnings.set("loop", found.Avoided != "", "The route to %v by %s leads through the tunnel itself, so it is refused and the tunnel keeps to %s: add a route to the peer through %[3]s.",
-		q.peer.Addr(), found.Avoided, found.Name())
+		q.Peer.Addr(), found.Avoided, found.Name())
 	return r, nil
 }
 
@@ -181,7 +177,7 @@ func (u *uplink) obstacle(r *nic.Route) string {
 
 // checkReceiving leaves all datagrams to the kernel, for good, if those that XDP takes never come.
 func (u *uplink) checkReceiving(received uint64) {
-	if u.port == nil || u.lostChecks >= maxLostChecks || time.Since(u.checkedAt) < routeEvery/2 {
+	if u.port == nil || u.lostChecks >= maxLostChecks || time.Since(u.checkedAt) < peer.RouteEvery/2 {
 		return
 	}
 	u.checkedAt = time.Now()
@@ -196,15 +192,15 @@ func (u *uplink) checkReceiving(received uint64) {
 	}
 }
 
-func (u *uplink) claimPorts(wanted claim) error {
-	if wanted == u.claim {
+func (u *uplink) takePorts(wanted portRange) error {
+	if wanted == u.taken {
 		return nil
 	}
 	first := netip.AddrPortFrom(wanted.address, u.settings.ListenAddress().Port())
 	if err := u.port.Program.Claim(first, wanted.ports); err != nil {
 		return err
 	}
-	u.claim = wanted
+	u.taken = wanted
 	return nil
 }
 

@@ -3,108 +3,106 @@ package dataplane
 import (
 	"time"
 
-	"refrain/shim"
+	"refrain/internal/flows"
+	"refrain/internal/packet"
+	"refrain/internal/queue"
+	"refrain/internal/rate"
 )
 
-// A wire is the transport of a bridge: frames cross as they are.
-type wire struct {
-	wan     *Port
+// A bridge is what a node without peers has in their place.
+type bridge struct {
+	pacer   rate.Pacer
 	now     time.Duration
 	down    bool // a port has no link
 	upSince time.Duration
 }
 
-func (t *wire) join(w *worker) carrier { return &wireCarrier{worker: w} }
-
-func (t *wire) shape() wanShape { return wanShape{maxFrame: t.wan.MaxFrame, batch: batchSize} }
-
-func (t *wire) up() bool { return !t.down }
-
 // apply lets every frame cross: a bump in the wire hides no station from the other side.
 // Nor does it get the acknowledgements by which a rate is found.
-func (t *wire) apply(s *Settings) {
+func (b *bridge) apply(s *Settings) {
 	s.MACLearning = false
 	s.WANRate = max(s.WANRate, 0)
 }
 
-func (t *wire) supervise(now time.Duration) {
-	t.now = now
-	if t.down {
-		t.upSince = now
+func (b *bridge) supervise(now time.Duration) {
+	b.now = now
+	if b.down {
+		b.upSince = now
 	}
 }
 
-func (t *wire) report(s *Stats) {
+func (b *bridge) report(s *Stats) {
 	s.Bridge = true
-	s.State, s.UpFor = Up, t.now-t.upSince
-	if t.down {
+	s.State, s.UpFor = Up, b.now-b.upSince
+	if b.down {
 		s.State = NoLink
 	}
 }
 
-func (t *wire) close() {}
-
-// A wireCarrier copies frames between a worker's two ports.
-type wireCarrier struct {
-	*worker
-	flows flowTable
+// A wire is a worker's share of a bridge. It copies frames between the two ports as they are.
+type wire struct {
+	step   *step
+	config *Config
+	shaper *queue.Shaper
+	egress *egress
+	out    Sender
+	flows  flows.Counter
+	frame  packet.Frame
 }
 
-func (c *wireCarrier) receive() (busy bool) {
-	for _, in := range c.wanInputs {
-		if !c.lanFits(batchSize) {
-			c.blocked = true
-			break
+func newWire(s *step, config *Config, pacer *rate.Pacer, lan *egress) (_ *wire, err error) {
+	w := &wire{step: s, config: config, egress: lan}
+	if w.shaper, err = queue.NewShaper(w, pacer, config.LAN.MaxFrame); err != nil {
+		return nil, err
+	}
+	return w, nil
+}
+
+func (w *wire) receive(inputs []*input) {
+	for _, in := range inputs {
+		if !w.egress.fits(batchSize) {
+			w.step.blocked = true
+			return
 		}
-		frames := in.frames[:in.Receive(in.frames[:])]
-		c.counters.WANIn.addAll(frames)
-		for _, frame := range frames {
-			c.deliver(frame)
+		received := in.take(batchSize)
+		w.step.counters.WANIn.addAll(received)
+		for _, bytes := range received {
+			w.deliver(bytes)
+			w.step.busy = true
 		}
-		busy = busy || len(frames) > 0
-	}
-	return busy
-}
-
-func (c *wireCarrier) deliver(frame []byte) {
-	config := &c.end.config
-	if config.WAN.Offloaded {
-		c.layout.Parse(frame)
-		c.layout.FinishChecksum(frame)
-	}
-	cost := c.countArrival(frame, len(frame))
-	switch {
-	case len(frame) > config.LAN.MaxFrame:
-		c.counters.Drops[TooLongForLAN]++
-	case c.answers && !c.passesToLAN(frame, false):
-	case send(c.lan, frame):
-		c.countToLAN(frame, cost)
-	default:
-		c.counters.Drops[LANFull]++
 	}
 }
 
-func (c *wireCarrier) send(frames [][]byte) (cost int) {
-	for _, frame := range frames {
-		buffer := c.wan.Buffer()
-		if len(frame) > min(len(buffer), c.end.config.WAN.MaxFrame) || len(frame) == 0 {
-			c.counters.Drops[TooLong]++
+func (w *wire) deliver(bytes []byte) {
+	f := &w.frame
+	f.Parse(bytes)
+	f.Cost = len(bytes)
+	if w.config.WAN.Offloaded {
+		f.FinishChecksum(bytes)
+	}
+	if len(bytes) > w.config.LAN.MaxFrame {
+		w.step.counters.Drops[TooLongForLAN]++
+	} else if w.egress.passes(f) && !w.egress.lan.sendCopy(f) {
+		w.step.counters.Drops[LANFull]++
+	}
+}
+
+func (w *wire) Up() bool   { return true }
+func (w *wire) Fits() bool { return w.out.Fits(batchSize) }
+
+func (w *wire) Send(frames []packet.Frame) {
+	s := w.step
+	for i := range frames {
+		f := &frames[i]
+		size := len(f.Bytes)
+		if size == 0 || size > w.config.WAN.MaxFrame || !send(w.out, f.Bytes) {
+			s.counters.Drops[TooLong]++
+			f.Cost = 0
 			continue
 		}
-		c.flows.count(c.now, frame, len(frame), len(frame))
-		c.transmit(copy(buffer, frame))
-		cost += len(frame)
+		f.Cost = size
+		w.flows.Add(s.now, f, size, size)
+		s.counters.WANOut.add(size)
+		w.shaper.Charge(s.now, size)
 	}
-	return cost
 }
-
-func (c *wireCarrier) screen(frames [][]byte) [][]byte { return frames }
-func (c *wireCarrier) up() bool                        { return true }
-func (c *wireCarrier) plan() int                       { return batchSize }
-func (c *wireCarrier) fits() bool                      { return c.wan.Fits(batchSize) }
-func (c *wireCarrier) tick(bool) time.Duration         { return never }
-func (c *wireCarrier) flush()                          {}
-func (c *wireCarrier) configure()                      {}
-func (c *wireCarrier) report(*Stats)                   {}
-
-func (c *wireCarrier) appendFlows(flows []shim.Flow) []shim.Flow { return c.flows.appendTo(flows) }

@@ -1,56 +1,89 @@
 package dataplane
 
 import (
+	"slices"
+
+	"refrain/internal/peer"
 	"refrain/internal/tunnel"
 	"refrain/workers"
 )
 
-// wiring is a worker's share of the ports' queues, and its relays to the other workers.
-type wiring struct {
-	lanInputs, wanInputs []*input
-	lan, wanPort         Sender
-	standby              Sender   // nil if there is none
-	wan                  Sender   // wanPort or standby
-	byFlow, byLane       []Sender // relays
-	spreads              bool     // byFlow takes all flows, for want of queues, and not only the edge's
-	byServer             []Sender // relays to the edges of other workers, from the WAN
-	edgeInputs           []*input
-	handoffs             []handoff
-	outputs              []Sender // all that need flushing
+// outputs are all that a worker must flush, and what it sends for others.
+type outputs struct {
+	senders  []Sender
+	handoffs []handoff
 }
 
 // A handoff is sending the frames of a worker that has no queue of its own on a port.
 type handoff struct {
 	from *input
 	to   Sender
-	port *Port
+	side side
+}
+
+type side uint8
+
+const (
+	toLAN side = iota
+	toWAN
+	toStandby
+)
+
+func (o *outputs) flush() (unfinished bool) {
+	for _, sender := range o.senders {
+		unfinished = sender.Flush() || unfinished
+	}
+	return unfinished
+}
+
+func (o *outputs) runHandoffs(s *step, onStandby bool) {
+	for _, h := range o.handoffs {
+		switch {
+		case h.to.Fits(batchSize):
+			for _, frame := range h.from.take(batchSize) {
+				send(h.to, frame)
+				s.busy = true
+			}
+		case onStandby && h.side == toWAN: // a dead port must not hold up the standby
+			h.abandon(&s.counters)
+		default:
+			s.blocked = true
+		}
+	}
+}
+
+func (h handoff) abandon(counters *Counters) {
+	if h.side == toLAN {
+		counters.Drops[LANFull] += h.from.discard()
+	} else {
+		counters.Rejects[NotSent] += h.from.discard()
+	}
 }
 
 // connect gives each worker its queues, and adds relays wherever a frame may arrive
 // at one worker and belong to another. No worker may be running.
 func (e *End) connect() {
 	for _, w := range e.workers {
-		w.takeQueues()
+		e.takeQueues(w)
 	}
-	config, wan := &e.config, e.link.shape()
+	config := &e.config
 	for _, w := range e.workers {
-		w.connectInputs(wan)
-		w.lan = w.connectOutput(&config.LAN, tunnel.MaxRecords, config.LAN.MaxFrame)
-		w.wanPort = w.connectOutput(&config.WAN, wan.batch, wan.maxFrame)
-		w.standby = w.connectOutput(&config.Standby, wan.batch, wan.maxFrame)
-		w.chooseWAN()
+		e.connectInputs(w)
+		w.egress.lan.port = e.connectOutput(w, &config.LAN, toLAN, tunnel.MaxRecords, config.LAN.MaxFrame)
+		if w.wire != nil {
+			w.wire.out = e.connectOutput(w, &config.WAN, toWAN, batchSize, config.WAN.MaxFrame)
+			continue
+		}
+		port := e.connectOutput(w, &config.WAN, toWAN, peer.BatchDatagrams, peer.MaxFrame)
+		standby := e.connectOutput(w, &config.Standby, toStandby, peer.BatchDatagrams, peer.MaxFrame)
+		for _, link := range w.links {
+			link.Connect(port, standby)
+		}
 	}
 }
 
-func (w *worker) chooseWAN() {
-	w.wan = w.wanPort
-	if w.onStandby || w.wanPort == nil {
-		w.wan = w.standby
-	}
-}
-
-func (w *worker) takeQueues() {
-	config, count := &w.end.config, len(w.end.workers)
+func (e *End) takeQueues(w *worker) {
+	config, count := &e.config, len(e.workers)
 	var files []int
 	take := func(port *Port) (inputs []*input) {
 		for q := w.id; q < len(port.Receivers); q += count {
@@ -64,64 +97,63 @@ func (w *worker) takeQueues() {
 		}
 		return inputs
 	}
-	w.wiring = wiring{
-		lanInputs: take(&config.LAN),
-		wanInputs: append(take(&config.WAN), take(&config.Standby)...),
-		byLane:    make([]Sender, count),
-	}
+	w.ingress.inputs, w.ingress.relays = take(&config.LAN), nil
+	w.demux.inputs, w.demux.relays = append(take(&config.WAN), take(&config.Standby)...), make([]Sender, count)
+	w.services.inputs, w.services.relays = nil, nil
+	w.outputs = outputs{}
 	w.loop.Watch(files)
 }
 
-func (w *worker) relayTo(other *worker, frames, limit int) (Sender, *input) {
-	r := relay{workers.NewRing(max(relaySize, 2*frames*limit), limit), other.loop}
-	w.outputs = append(w.outputs, r)
+// newRelay returns both ends of a ring that holds so many frames twice over.
+func newRelay(from, to *worker, frames, limit int) (relay, *input) {
+	r := relay{workers.NewRing(max(relaySize, 2*frames*limit), limit), to.loop}
+	from.outputs.senders = append(from.outputs.senders, r)
 	return r, &input{Receiver: r, relayed: true}
 }
 
-func (w *worker) connectInputs(wan wanShape) {
-	config, count := &w.end.config, len(w.end.workers)
-	queues, sharesEdge := len(config.LAN.Receivers), w.answers && count > 1
-	w.spreads = queues < count
-	if w.id < queues && (w.spreads || sharesEdge) {
-		w.byFlow = make([]Sender, count)
+func (e *End) connectInputs(w *worker) {
+	config, count := &e.config, len(e.workers)
+	queues, sharesServices := len(config.LAN.Receivers), w.services.any() && count > 1
+	w.ingress.spreads = queues < count
+	w.overload.steers = w.id < queues && (w.ingress.spreads || sharesServices)
+	if w.overload.steers {
+		w.ingress.relays = make([]Sender, count)
 	}
-	if sharesEdge {
-		w.byServer = make([]Sender, count)
+	if sharesServices {
+		w.services.relays = make([]Sender, count)
 	}
-	hearsWAN := wan.byLane && w.id < max(len(config.WAN.Receivers), len(config.Standby.Receivers))
-	for _, other := range w.end.workers {
-		if other != w && w.byFlow != nil {
-			out, in := w.relayTo(other, batchSize, config.LAN.MaxFrame)
-			w.byFlow[other.id] = out
-			in.gauge = steeredBacklog{in.Receiver.(relay), w}
-			other.lanInputs = append(other.lanInputs, in)
+	hearsLanes := w.wire == nil && w.id < max(len(config.WAN.Receivers), len(config.Standby.Receivers))
+	for _, other := range e.workers {
+		if other != w && w.overload.steers {
+			out, in := newRelay(w, other, batchSize, config.LAN.MaxFrame)
+			w.ingress.relays[other.id], in.gauge = out, steeredBacklog{out, &w.overload}
+			other.ingress.inputs = append(other.ingress.inputs, in)
 		}
-		if other != w && sharesEdge {
-			out, in := w.relayTo(other, tunnel.MaxRecords, config.LAN.MaxFrame+1)
-			w.byServer[other.id] = out
-			other.edgeInputs = append(other.edgeInputs, in)
+		if other != w && sharesServices {
+			out, in := newRelay(w, other, tunnel.MaxRecords, config.LAN.MaxFrame+1)
+			w.services.relays[other.id] = out
+			other.services.inputs = append(other.services.inputs, in)
 		}
-		if other != w && hearsWAN {
-			out, in := w.relayTo(other, batchSize, wan.maxFrame)
-			w.byLane[other.id] = out
-			in.gauge = in.Receiver.(relay)
-			other.wanInputs = append(other.wanInputs, in)
+		if other != w && hearsLanes {
+			out, in := newRelay(w, other, batchSize, peer.MaxFrame)
+			w.demux.relays[other.id], in.gauge = out, out
+			other.demux.inputs = append(other.demux.inputs, in)
 		}
 	}
 }
 
 // connectOutput returns nil for a port without queues.
-func (w *worker) connectOutput(port *Port, frames, limit int) Sender {
+func (e *End) connectOutput(w *worker, port *Port, side side, frames, limit int) Sender {
 	if len(port.Senders) == 0 {
 		return nil
 	}
 	if w.id < len(port.Senders) {
-		w.outputs = append(w.outputs, port.Senders[w.id])
+		w.outputs.senders = append(w.outputs.senders, port.Senders[w.id])
 		return port.Senders[w.id]
 	}
-	other := w.end.workers[w.id%len(port.Senders)]
-	out, in := w.relayTo(other, frames, limit)
-	other.handoffs = append(other.handoffs, handoff{in, port.Senders[other.id], port})
+	other := e.workers[w.id%len(port.Senders)]
+	out, in := newRelay(w, other, frames, limit)
+	other.outputs.handoffs = append(other.outputs.handoffs, handoff{in, port.Senders[other.id], side})
 	return out
 }
 
@@ -150,7 +182,7 @@ func whileParked(all []*worker, job func()) {
 // emptyRelays passes on what is between the workers, and counts what no port will take.
 func (e *End) emptyRelays() {
 	for _, w := range e.workers {
-		for _, in := range append(w.lanInputs, w.wanInputs...) {
+		for _, in := range slices.Concat(w.ingress.inputs, w.demux.inputs) {
 			if !in.relayed {
 				in.Receiver = noFrames{}
 			}
@@ -159,22 +191,23 @@ func (e *End) emptyRelays() {
 	for busy := true; busy; {
 		busy = false
 		for _, w := range e.workers {
-			worked, _ := w.step(w.now)
+			worked, _ := w.run(w.step.now)
 			busy = busy || worked
 		}
 	}
 	for _, w := range e.workers {
-		for _, in := range w.lanInputs {
-			w.counters.Drops[LANOverflow] += in.discard()
+		counters := &w.step.counters
+		for _, in := range w.ingress.inputs {
+			counters.Drops[LANOverflow] += in.discard()
 		}
-		for _, in := range w.edgeInputs {
-			w.counters.Drops[LANFull] += in.discard()
+		for _, in := range w.services.inputs {
+			counters.Drops[LANFull] += in.discard()
 		}
-		for _, in := range w.wanInputs {
-			w.counters.Rejects[WANOverflow] += in.discard()
+		for _, in := range w.demux.inputs {
+			counters.Rejects[WANOverflow] += in.discard()
 		}
-		for _, handoff := range w.handoffs {
-			w.abandon(handoff)
+		for _, h := range w.outputs.handoffs {
+			h.abandon(counters)
 		}
 	}
 }

@@ -1,10 +1,9 @@
 package dataplane
 
 import (
-	"sync/atomic"
 	"time"
 
-	"refrain/internal/packet"
+	"refrain/internal/peer"
 	"refrain/internal/queue"
 	"refrain/workers"
 )
@@ -15,161 +14,201 @@ const (
 	never      = time.Duration(1 << 62)
 )
 
-// A worker takes each batch through all the stages, on its share of the ports and of the link.
+// A worker takes each batch through all the stages, on its share of the ports and of the peers.
+// It only says in which order: the stages have the state, and none of them knows the worker.
 type worker struct {
-	end      *End
-	id       int
-	loop     *workers.Loop
-	now      time.Duration
-	settings Settings
-	rate     int // of the link, as set or found; zero is unlimited
-	counters Counters
-	wiring
+	id   int
+	loop *workers.Loop
+	step step
 
-	edge    *edgeStage    // nil without a cache
-	labels  *labelStage   // nil without labels, and for all workers but one
-	custody *custodyStage // nil until accelerate is first on
-	answers bool          // the node has any of those
-	queue   *queue.Queue
-	carrier carrier
+	ingress  ingress
+	services services
+	shapers  []*queue.Shaper // one for each link, or the wire's
+	links    []*peer.Link    // one for each peer
+	wire     *wire           // nil unless the node is a bridge
+	demux    demux
+	egress   egress
+	outputs  outputs
+	overload overload
 
-	toLANFlows *flowTable
-
-	onStandby   bool          // it sends by Config.Standby
-	backlog     atomic.Uint32 // for the workers that this one steers frames to
-	layout      packet.Layout
-	popped      [1][]byte
-	sendsMarked bool // that frame is custody's
-
-	blocked      bool // in this step, input has waited for an output that is full
 	blockedSince time.Duration
 }
 
-func newWorker(e *End, id, count int) (_ *worker, err error) {
+// A step is what a worker's stages share: its clock, its settings and counters, and how far this pass has got.
+type step struct {
+	now      time.Duration
+	settings Settings
+	counters Counters
+
+	batch     int           // the most frames to take for the link at once; zero while it takes none
+	due       time.Duration // when the next step must come
+	busy      bool
+	blocked   bool // input has waited for an output that is full
+	throttled bool // that was a port or the pace, since the effort was last chosen
+}
+
+func (s *step) note(busy, blocked bool) { s.busy, s.blocked = s.busy || busy, s.blocked || blocked }
+
+// noteLink is note for what the link has answered.
+func (s *step) noteLink(busy, blocked bool) {
+	s.note(busy, blocked)
+	s.throttled = s.throttled || blocked
+}
+
+func (s *step) wakeBy(due time.Duration) { s.due = min(s.due, due) }
+
+func (e *End) addWorker() (err error) {
 	config := &e.config
-	w := &worker{end: e, id: id, blockedSince: never, toLANFlows: new(flowTable)}
+	w := &worker{id: len(e.workers), blockedSince: never}
+	if w.loop, err = workers.NewLoop(loopOptions(config, w.id)); err != nil {
+		return err
+	}
+	e.workers = append(e.workers, w)
+	if err := e.addLinks(w); err != nil {
+		return err
+	}
+	lan := &lanOutput{step: &w.step}
+	w.services = services{step: &w.step, id: w.id, workers: config.workers(), lan: lan, labelNode: e.labels, forward: w.forward}
+	if e.cache != nil {
+		w.services.cache = newCacheStage(e.cache, w.loop, w.id, config)
+	}
+	if w.id == labelWorker {
+		w.services.labels = e.labels
+	}
+	w.ingress = ingress{step: &w.step, id: w.id, port: &config.LAN, stations: &e.stations, links: w.links, services: &w.services}
+	w.demux = demux{step: &w.step, id: w.id, links: w.links}
+	w.egress = egress{step: &w.step, maxFrame: config.LAN.MaxFrame, stations: &e.stations, services: &w.services, lan: lan, fullSince: never}
+	return nil
+}
+
+func (e *End) addLinks(w *worker) (err error) {
+	if e.bridge != nil {
+		if w.wire, err = newWire(&w.step, &e.config, &e.bridge.pacer, &w.egress); err != nil {
+			return err
+		}
+		w.shapers = append(w.shapers, w.wire.shaper)
+	}
+	for _, p := range e.peers {
+		link, err := p.Join(w.loop, &w.egress, &w.step.settings)
+		if err != nil {
+			return err
+		}
+		w.links, w.shapers = append(w.links, link), append(w.shapers, link.Shaper)
+	}
+	return nil
+}
+
+func loopOptions(config *Config, id int) workers.Options {
 	options := workers.Options{Origin: config.Origin}
 	if cpus := config.Settings.CPUs; len(cpus) > 0 {
 		options.Pinned, options.CPU = true, cpus[id%len(cpus)]
-		if len(cpus) >= count {
+		if len(cpus) >= config.workers() {
 			options.Spin = pinnedSpin
 		}
 	}
 	if config.Settings.BusyPoll {
 		options.Spin = never
 	}
-	if w.queue, err = e.link.addQueue(config.LAN.MaxFrame); err != nil {
-		return nil, err
-	}
-	if w.loop, err = workers.NewLoop(options); err != nil {
-		return nil, err
-	}
-	w.carrier = e.link.join(w)
-	if e.cache != nil {
-		w.edge = newEdgeStage(w, e.cache, count)
-	}
-	if e.labels != nil && id == labelWorker {
-		w.labels = e.labels
-	}
-	w.answers = e.cache != nil || e.labels != nil
-	return w, nil
+	return options
 }
 
-// step takes one batch from each input. The WAN goes first: a tunnel's
-// acknowledgements say what its encoder may refer to.
-func (w *worker) step(now time.Duration) (busy bool, due time.Duration) {
-	w.now, w.blocked = now, false
-	busy = w.carrier.receive()
-	for _, h := range w.handoffs {
-		busy = w.runHandoff(h) || busy
-	}
-	most := w.carrier.plan()
-	for _, in := range w.lanInputs {
-		busy = most > 0 && w.receiveFrames(in, most) || busy
-	}
-	due = now + time.Second
-	if w.answers {
-		worked, next := w.stepAnswers(most)
-		busy = busy || worked
-		due = min(due, next)
-	}
-	busy = most > 0 && w.serveQueue(most) || busy
-	due = min(due, w.queueDue(), w.carrier.tick(w.linkBusy()))
+var schemes = map[string]queue.Scheme{"gop": queue.ByGOP, "priority": queue.ByPriority, "packet": queue.ByPacket}
 
-	unflushed := false
-	for _, out := range w.outputs {
-		unflushed = out.Flush() || unflushed
+func (w *worker) configure(s *Settings) {
+	w.step.settings = *s
+	s = &w.step.settings
+	for _, shaper := range w.shapers {
+		shaper.Configure(queue.Options{Rate: s.WANRate, Scheme: schemes[s.Discard], Exempt: s.Bypasses})
 	}
-	if w.edge != nil {
-		w.edge.wakeCache()
+	for _, link := range w.links {
+		link.Configure()
 	}
-	if (w.blocked || unflushed) && !busy {
-		return false, min(due, w.backOff())
+	w.services.configure()
+}
+
+// run takes one batch from each input. The WAN goes first: a tunnel's
+// acknowledgements say what its encoder may refer to.
+func (w *worker) run(now time.Duration) (busy bool, due time.Duration) {
+	s := &w.step
+	s.now, s.due = now, now+time.Second
+	s.busy, s.blocked = false, false
+
+	w.receiveWAN()
+	w.outputs.runHandoffs(s, w.onStandby())
+	s.batch = w.overload.plan(s, w.links, w.ingress.inputs, w.demux.inputs)
+	for _, in := range w.ingress.inputs {
+		w.forward(in)
+	}
+	w.services.run()
+	for _, shaper := range w.shapers {
+		s.noteLink(shaper.Serve(now, s.batch))
+		s.throttled = s.throttled || shaper.Busy(now)
+		s.wakeBy(shaper.Due(now))
+	}
+	for _, link := range w.links {
+		s.wakeBy(link.Tick())
+	}
+
+	unflushed := w.outputs.flush()
+	w.services.wakeCache()
+	if (s.blocked || unflushed) && !s.busy {
+		return false, min(s.due, w.backOff())
 	}
 	w.blockedSince = never
-	return busy, due
+	return s.busy, s.due
 }
 
-// receiveFrames takes a batch from the LAN through the stages: admit, edge, queue, link.
-func (w *worker) receiveFrames(in *input, most int) (busy bool) {
-	direct := w.rate == 0 && w.carrier.up()
-	if direct && w.queue.Len() > 0 {
-		return false // what is queued goes first
+func (w *worker) receiveWAN() {
+	if w.wire != nil {
+		w.wire.receive(w.demux.inputs)
+		return
 	}
-	if direct && !w.carrier.fits() || !in.relayed && !w.canSteer() || w.labels != nil && !w.labels.takes(in) {
-		w.blocked = true
-		return false
+	for _, link := range w.links {
+		link.Begin(w.step.now)
 	}
-	frames := in.frames[:in.Receive(in.frames[:most])]
-	if len(frames) == 0 {
-		return false
+	w.demux.receive()
+	w.services.followLink()
+	for _, link := range w.links {
+		w.step.note(link.Mend(), false)
 	}
-	if !in.relayed {
-		frames = w.admit(frames)
+}
+
+// route returns where the frames from the LAN go. While a node has one peer, that is the same for all.
+func (w *worker) route() *queue.Shaper { return w.shapers[0] }
+
+func (w *worker) onStandby() bool { return len(w.links) > 0 && w.links[0].OnStandby() }
+
+// forward takes a batch of the LAN's frames, or of a service's own, through the stages that lie before the link.
+func (w *worker) forward(in *input) {
+	s, shaper := &w.step, w.route()
+	if s.batch == 0 {
+		return
 	}
-	if w.answers {
-		frames = w.answerLAN(in, frames)
+	if ok, blocked := shaper.Accepts(); !ok {
+		s.noteLink(false, blocked)
+		return
 	}
-	if direct {
-		w.carrier.send(frames)
-	} else {
-		w.enqueue(frames)
+	if !w.ingress.hasRoom(in) || !w.services.hasRoom(in) {
+		s.blocked = true
+		return
 	}
-	return true
+	received := in.take(s.batch)
+	if len(received) == 0 {
+		return
+	}
+	frames := w.ingress.admit(in, received)
+	frames = w.services.fromLAN(in, frames)
+	shaper.Offer(s.now, frames)
+	s.busy = true
 }
 
 // backOff returns when to look again at a full output. Nothing signals that it has room, so that is less and less often.
 func (w *worker) backOff() (due time.Duration) {
 	const soonest, latest = 20 * time.Microsecond, 5 * time.Millisecond
-	w.blockedSince = min(w.blockedSince, w.now)
-	if w.blocked {
+	now := w.step.now
+	w.blockedSince = min(w.blockedSince, now)
+	if w.step.blocked {
 		w.loop.IgnoreFiles()
 	}
-	return w.now + min(max((w.now-w.blockedSince)/4, soonest), latest)
-}
-
-func (w *worker) runHandoff(h handoff) (busy bool) {
-	if !h.to.Fits(batchSize) {
-		if w.onStandby && h.port == &w.end.config.WAN {
-			w.abandon(h) // a dead port must not hold up the standby
-		} else {
-			w.blocked = true
-		}
-		return false
-	}
-	frames := h.from.frames[:h.from.Receive(h.from.frames[:])]
-	for _, frame := range frames {
-		send(h.to, frame)
-	}
-	return len(frames) > 0
-}
-
-// abandon drops a handoff's frames.
-func (w *worker) abandon(h handoff) {
-	n := h.from.discard()
-	if h.port == &w.end.config.LAN {
-		w.counters.Drops[LANFull] += n
-	} else {
-		w.counters.Rejects[NotSent] += n
-	}
+	return now + min(max((now-w.blockedSince)/4, soonest), latest)
 }

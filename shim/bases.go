@@ -71,10 +71,10 @@ func (t *bases) name(slot int) uint16 { return uint16(slot<<1) | t.table[slot].v
 
 // appendHeader writes the job's frame up to its split, and sets the record's flags for that.
 func (t *bases) appendHeader(record []byte, j *job, number uint64, trusted bool) []byte {
-	frame := j.frame
+	frame := j.frame.Bytes
 	size := j.split
 	f := j.flow
-	payload := min(max(j.layout.Payload, packet.EthernetSize), size)
+	payload := min(max(j.frame.Payload, packet.EthernetSize), size)
 	if f.replacing {
 		t.adopt(f, trusted)
 	}

@@ -39,7 +39,7 @@ const firstSearches = 2
 
 // rests reports whether the flow's next frame goes unsearched.
 func (f *flow) rests(at *effort) bool {
-	onTrial := at.stores && f.frames < firstSearches
+	onTrial := at.stores && f.Frames < firstSearches
 	if onTrial || f.earned >= at.earning || f.rested >= at.rest {
 		f.rested = 0
 		return false

@@ -5,6 +5,8 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+
+	"refrain/internal/packet"
 )
 
 func TestWhatIsSentUnderPressureEarnsLater(t *testing.T) {
@@ -61,13 +63,13 @@ func TestTheShortCutGivesTheSameRecords(t *testing.T) {
 		}
 		frame := segment(random.IntN(5), uint32(i*10), payload)
 
-		jobs := slow.parse([][]byte{frame})
+		jobs := slow.begin([]packet.Frame{*packet.Describe(frame)})
 		slow.prepareGroup(jobs)
 		want := slices.Concat(slow.encode(&jobs[0]))
 		slow.records++
 		slow.deliver(want, frame)
 
-		got := slices.Clone(quick.encodeUsual(&quick.parse([][]byte{frame})[0]))
+		got := slices.Clone(quick.encodeUsual(&quick.begin([]packet.Frame{*packet.Describe(frame)})[0]))
 		if got == nil {
 			got = quick.record(frame)
 		} else {

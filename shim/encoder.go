@@ -16,7 +16,7 @@ import (
 type Encoder struct {
 	// These come first, to start on cache lines.
 	short [batchFrames]vector.Block // each short frame of the batch, folded
-	flows flows
+	flows flowTable
 	_     [56]byte
 	bases bases
 
@@ -31,7 +31,9 @@ type Encoder struct {
 	effort     *effort
 	shard      *cache.Shard
 	sampler    *refrain.Sampler
+	trustsTCP  bool
 	jobs       [batchFrames]job
+	parsed     [batchFrames]packet.Frame // for Encode
 	wanted     mem.Prefetcher
 	anchors    []refrain.Anchor // of the whole group
 	matches    []match
@@ -62,15 +64,15 @@ func (e *Encoder) SetOptions(options Options) {
 	e.options = options
 	e.compressor.prepare(options.Compression)
 	for i := range e.flows.state {
-		if f := &e.flows.state[i]; f.frames > 0 {
-			f.ruled = options.excludes(&e.flows.names[i])
+		if f := &e.flows.state[i]; f.Frames > 0 {
+			f.ruled = options.excludes(e.flows.Name(i))
 		}
 	}
 }
 
 // Reset starts afresh for a new decoder, after the store has been reset. Counters stay.
 func (e *Encoder) Reset() {
-	e.flows, e.bases = flows{}, bases{}
+	e.flows, e.bases = flowTable{}, bases{}
 }
 
 // Flush stops all use of the headers sent so far, as cache.Store.Flush does for the bodies.
@@ -100,8 +102,19 @@ func (e *Encoder) Forget(complaint []byte) {
 // followed by literals, which are valid during that call. No frame may be longer than MaxFrame.
 func (e *Encoder) Encode(frames [][]byte, emit func(head, literals []byte)) {
 	for batch := range slices.Chunk(frames, batchFrames) {
-		for jobs := e.parse(batch); len(jobs) > 0; {
-			if len(jobs[0].frame) <= shortFrame {
+		for i, frame := range batch {
+			e.parsed[i].Parse(frame)
+		}
+		e.EncodeParsed(e.parsed[:len(batch)], e.Trusting, emit)
+	}
+}
+
+// EncodeParsed is Encode for this module's own stages, which have described the frames. For TCP, trustsTCP stands in for Trusting.
+func (e *Encoder) EncodeParsed(frames []packet.Frame, trustsTCP bool, emit func(head, literals []byte)) {
+	e.trustsTCP = trustsTCP
+	for batch := range slices.Chunk(frames, batchFrames) {
+		for jobs := e.begin(batch); len(jobs) > 0; {
+			if len(jobs[0].frame.Bytes) <= shortFrame {
 				if record := e.encodeUsual(&jobs[0]); record != nil {
 					emit(record, nil)
 					jobs = jobs[1:]
@@ -118,14 +131,17 @@ func (e *Encoder) Encode(frames [][]byte, emit func(head, literals []byte)) {
 }
 
 func (e *Encoder) encode(j *job) (record, literals []byte) {
-	frame, f := j.frame, j.flow
+	frame, f := j.frame.Bytes, j.flow
 	trusted := e.Trusting
-	payload := j.layout.End - j.layout.Payload
-	if j.layout.Protocol == packet.TCP && j.layout.HasPorts() && f.resent(frame[j.layout.Transport:], payload) {
+	if j.frame.Protocol == packet.TCP {
+		trusted = e.trustsTCP
+	}
+	payload := j.frame.End - j.frame.Payload
+	if j.frame.Protocol == packet.TCP && j.frame.HasPorts() && f.resent(frame[j.frame.Transport:], payload) {
 		trusted = false // or it might refer to the very frame that it replaces
 	}
 	number := e.shard.Begin(trusted)
-	f.lastRecord = number
+	f.LastUsed = number
 
 	record, matched := e.record[:1], 0
 	record[0] = 0
@@ -134,8 +150,8 @@ func (e *Encoder) encode(j *job) (record, literals []byte) {
 		literals = frame
 	case Small, Skipped, Resembling:
 		j.split = min(len(frame), maxHeader)
-		if len(frame) > maxHeader && j.layout.Payload > 0 && j.treatment != Resembling {
-			j.split = min(j.layout.Payload, maxHeader)
+		if len(frame) > maxHeader && j.frame.Payload > 0 && j.treatment != Resembling {
+			j.split = min(j.frame.Payload, maxHeader)
 		}
 		record = e.bases.appendHeader(record, j, number, trusted)
 		literals = frame[j.split:]
@@ -157,7 +173,7 @@ func (e *Encoder) encode(j *job) (record, literals []byte) {
 		e.Counters.ShedBytes += uint64(len(frame))
 	}
 	if j.treatment.searched() {
-		e.Counters.BySize[sizeClass(j.layout.End-j.layout.Transport)].add(tally)
+		e.Counters.BySize[sizeClass(j.frame.End-j.frame.Transport)].add(tally)
 	}
 	e.Counters.RecordBytes += uint64(len(record) + len(literals))
 	e.Counters.PayloadBytes += uint64(payload)
@@ -167,7 +183,7 @@ func (e *Encoder) encode(j *job) (record, literals []byte) {
 
 // appendBody searches the body, stores it, writes its references and returns its literals.
 func (e *Encoder) appendBody(record []byte, j *job) (_, literals []byte, matched int) {
-	literals = j.frame[j.split:]
+	literals = j.frame.Bytes[j.split:]
 	matched, repeats := e.search(j)
 	var last cache.Position
 	// A frame that is nearly all in a few pieces is stored well enough already.
@@ -179,7 +195,7 @@ func (e *Encoder) appendBody(record []byte, j *job) (_, literals []byte, matched
 	}
 	if matched > 0 {
 		start := len(record)
-		record = le.AppendUint32(record, crc32.Checksum(j.frame, castagnoli))
+		record = le.AppendUint32(record, crc32.Checksum(j.frame.Bytes, castagnoli))
 		if record = appendMatches(record, e.matches, last); len(record)-start < matched {
 			record[0] |= protocol.Matched
 			literals = e.cutMatches(j)
@@ -200,14 +216,14 @@ func (e *Encoder) appendBody(record []byte, j *job) (_, literals []byte, matched
 
 // cutMatches returns the body without the matches.
 func (e *Encoder) cutMatches(j *job) []byte {
-	body := j.frame[j.split:]
+	body := j.frame.Bytes[j.split:]
 	literals := e.literals
 	end := 0
 	for _, m := range e.matches {
 		literals, end = append(literals, body[end:m.start]...), m.start+m.n
 		e.Counters.BorrowedBytes += uint64(m.at/cache.Borrowed) * uint64(m.n)
 		if e.Observe != nil {
-			e.Observe(j.frame, j.split+m.start, m.n)
+			e.Observe(j.frame.Bytes, j.split+m.start, m.n)
 		}
 	}
 	e.Counters.References += uint64(len(e.matches))
@@ -217,7 +233,7 @@ func (e *Encoder) cutMatches(j *job) []byte {
 // store appends the body to its flow's stream and indexes its anchors. It reports
 // whether there was room for any of it.
 func (e *Encoder) store(j *job) bool {
-	body := j.frame[j.split:]
+	body := j.frame.Bytes[j.split:]
 	anchors := j.anchors
 	stream := e.flows.stream(j.flow)
 	stream.Cold = j.treatment != Searched

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"refrain/cache"
+	"refrain/internal/flows"
 	"refrain/internal/packet"
 )
 
@@ -21,7 +22,7 @@ type Flow struct {
 }
 
 // MaxFlows is the size of an encoder's table of flows.
-const MaxFlows = packet.FlowSlots
+const MaxFlows = flows.Slots
 
 const (
 	streamCount = 64
@@ -30,8 +31,7 @@ const (
 
 // flow is what the encoder needs of a flow for every frame.
 type flow struct {
-	lastRecord                      uint64
-	frames, frameBytes, recordBytes uint64
+	flows.Count // by the numbers of records
 
 	next     cache.Position // where its last repeat would go on
 	ahead    cache.Position // and where it would after the frames that are prepared
@@ -53,11 +53,9 @@ type flow struct {
 	treated   [overloaded + 1]uint32 // bytes, all halved before one overflows
 }
 
-// flows is a bounded table: a new flow replaces the idlest of a few.
-type flows struct {
+type flowTable struct {
 	state [MaxFlows]flow
-	keys  packet.FlowIndex
-	names [MaxFlows]Flow
+	flows.Table
 
 	streams [streamCount]struct {
 		cache.Stream
@@ -67,30 +65,21 @@ type flows struct {
 	hand uint8
 }
 
-func (t *flows) find(j *job, rules *Options) *flow {
-	if t.keys[j.slot] != j.key {
-		if j.slot = t.keys.Slot(j.key); t.keys[j.slot] != j.key {
-			j.slot = t.add(j.frame, &j.layout, j.key, rules)
+func (t *flowTable) find(j *job, rules *Options) *flow {
+	if !t.Holds(j.slot, j.frame) {
+		if j.slot = t.Slot(j.frame); !t.Holds(j.slot, j.frame) {
+			j.slot = t.add(j.frame, rules)
 		}
 	}
 	return &t.state[j.slot]
 }
 
-func (t *flows) add(frame []byte, layout *packet.Layout, key uint64, rules *Options) int {
-	first := t.keys.Slot(key)
-	idlest := first
-	for i := first + 1; i < first+packet.FlowWays; i++ {
-		if t.state[i].lastRecord < t.state[idlest].lastRecord {
-			idlest = i
-		}
-	}
-	name, f := &t.names[idlest], &t.state[idlest]
-	*name = Flow{Protocol: layout.Protocol}
-	name.From, name.To = layout.Endpoints(frame)
-	name.FromMAC, name.ToMAC = packet.Stations(frame)
+func (t *flowTable) add(frame *packet.Frame, rules *Options) int {
+	slot := t.Add(frame, func(slot int) *flows.Count { return &t.state[slot].Count })
 	// The flow before may still have records under way that use its base.
-	t.keys[idlest], *f = key, flow{base: 2*idlest | f.base&1, ruled: rules.excludes(name)}
-	return idlest
+	f := &t.state[slot]
+	*f = flow{base: 2*slot | f.base&1, ruled: rules.excludes(t.Name(slot))}
+	return slot
 }
 
 func oneIf(condition bool) int {
@@ -101,7 +90,7 @@ func oneIf(condition bool) int {
 }
 
 // stream returns the stream that f appends to, taking over an idle one if it has none.
-func (t *flows) stream(f *flow) *cache.Stream {
+func (t *flowTable) stream(f *flow) *cache.Stream {
 	for t.streams[f.stream].owner != f {
 		t.hand = (t.hand + 1) % streamCount
 		if s := &t.streams[t.hand]; s.recent {
@@ -129,9 +118,9 @@ func (f *flow) resent(segment []byte, n int) bool {
 }
 
 func (f *flow) count(t Treatment, bytes, recordBytes int) {
-	f.frames++
-	f.frameBytes += uint64(bytes)
-	f.recordBytes += uint64(recordBytes)
+	f.Frames++
+	f.FrameBytes += uint64(bytes)
+	f.RecordBytes += uint64(recordBytes)
 	f.treated[t] += uint32(bytes)
 	if f.treated[t] >= 1<<31 {
 		for i := range f.treated {
@@ -162,7 +151,7 @@ func mayHavePorts(protocol uint8) bool {
 
 // excludes reports whether a bypass rule covers the flow. Later fragments have no
 // ports to tell by, so any rule about ports covers them all.
-func (o *Options) excludes(f *Flow) bool {
+func (o *Options) excludes(f *flows.Name) bool {
 	for _, end := range [...]netip.AddrPort{f.From, f.To} {
 		if slices.ContainsFunc(o.BypassNetworks, func(n netip.Prefix) bool { return n.Contains(end.Addr()) }) {
 			return true
@@ -179,12 +168,12 @@ func (o *Options) excludes(f *Flow) bool {
 // AppendFlows appends the flows in the encoder's table.
 func (e *Encoder) AppendFlows(flows []Flow) []Flow {
 	for i := range e.flows.state {
-		if f := &e.flows.state[i]; f.frames > 0 {
-			flow := e.flows.names[i]
-			flow.Frames = f.frames
-			flow.FrameBytes = f.frameBytes
-			flow.RecordBytes = f.recordBytes
-			flow.Treatment = f.usualTreatment()
+		if f := &e.flows.state[i]; f.Frames > 0 {
+			name := e.flows.Name(i)
+			flow := Flow{
+				From: name.From, To: name.To, FromMAC: name.FromMAC, ToMAC: name.ToMAC, Protocol: name.Protocol,
+				Frames: f.Frames, FrameBytes: f.FrameBytes, RecordBytes: f.RecordBytes, Treatment: f.usualTreatment(),
+			}
 			if flow.Treatment == overloaded {
 				flow.Treatment, flow.Overloaded = Skipped, true
 			}

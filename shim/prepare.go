@@ -18,9 +18,7 @@ const (
 
 // A job is a frame on its way through the encoder.
 type job struct {
-	frame     []byte
-	layout    packet.Layout
-	key       uint64 // of its flow
+	frame     *packet.Frame
 	slot      int
 	flow      *flow
 	treatment Treatment
@@ -31,16 +29,14 @@ type job struct {
 	anchors   []refrain.Anchor
 }
 
-// parse returns a job for each frame, and fetches their flows and bases.
-func (e *Encoder) parse(frames [][]byte) []job {
-	for i, frame := range frames {
-		j := &e.jobs[i]
-		j.frame = frame
+// begin returns a job for each frame, and fetches their flows and bases.
+func (e *Encoder) begin(frames []packet.Frame) []job {
+	for i := range frames {
+		j, frame := &e.jobs[i], frames[i].Bytes
+		j.frame = &frames[i]
 		j.index = i
 		j.anchors = nil
 		j.sampled, j.shed = false, false
-		j.layout.Parse(frame)
-		j.key = j.layout.FlowKey(frame)
 		if len(frame) <= shortFrame { // now, so that the stores have landed when a vector loads them
 			copy(e.short[i][:], frame)
 			fold(e.short[i][:], frame, len(frame), false)
@@ -50,7 +46,7 @@ func (e *Encoder) parse(frames [][]byte) []job {
 	jobs := e.jobs[:len(frames)]
 	for i := range jobs {
 		j := &jobs[i]
-		j.slot = e.flows.keys.Slot(j.key)
+		j.slot = e.flows.Slot(j.frame)
 		mem.Want(&e.wanted, &e.flows.state[j.slot].varying)
 		mem.Want(&e.wanted, &e.flows.state[j.slot])
 	}
@@ -77,7 +73,7 @@ func (e *Encoder) prepareGroup(jobs []job) (n int) {
 		}
 		// A flow's first frame may start a repeat, and then its next ones need no anchors.
 		n++
-		if j.sampled && j.flow.frames == 0 || n == 1 && len(j.frame) <= shortFrame {
+		if j.sampled && j.flow.Frames == 0 || n == 1 && len(j.frame.Bytes) <= shortFrame {
 			break
 		}
 	}
@@ -88,14 +84,14 @@ func (e *Encoder) prepareGroup(jobs []job) (n int) {
 }
 
 func (e *Encoder) classify(j *job) {
-	frame, f := j.frame, e.flows.find(j, &e.options)
-	j.flow, j.split = f, min(j.layout.Payload, maxHeader)
-	first := f.lastRecord != inGroup
-	f.lastRecord = inGroup
+	frame, f := j.frame.Bytes, e.flows.find(j, &e.options)
+	j.flow, j.split = f, min(j.frame.Payload, maxHeader)
+	first := f.LastUsed != inGroup
+	f.LastUsed = inGroup
 	switch {
 	case f.ruled:
 		j.treatment = Ruled
-	case j.layout.End-j.layout.Transport < e.options.BypassBelow || len(frame)-j.split < refrain.Window:
+	case j.frame.End-j.frame.Transport < e.options.BypassBelow || len(frame)-j.split < refrain.Window:
 		j.treatment = Small
 	case f.repeating:
 		j.treatment = Continued
@@ -115,7 +111,7 @@ func (e *Encoder) classify(j *job) {
 
 // sample selects the body's anchors, at the period that suits its content. They are valid until the next call.
 func (e *Encoder) sample(j *job) {
-	body := j.frame[j.split:]
+	body := j.frame.Bytes[j.split:]
 	selector := e.options.Selector
 	period := e.options.Period
 	j.treatment, j.sampled = Searched, true

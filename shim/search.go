@@ -16,7 +16,7 @@ const (
 // search sets e.matches to the repeats in the body. It returns the bytes that they
 // cover and their number, not counting the cuts at the ends of pages.
 func (e *Encoder) search(j *job) (matched, repeats int) {
-	body := j.frame[j.split:]
+	body := j.frame.Bytes[j.split:]
 	end := 0
 	last := 0
 	e.matches = e.matches[:0]

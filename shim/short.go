@@ -15,12 +15,12 @@ const shortFrame = len(vector.Block{})
 // short frame: one that differs from its flow's base only where it usually does. It gives
 // the record that they would, or nil if the frame is any other.
 func (e *Encoder) encodeUsual(j *job) (record []byte) {
-	frame, size := j.frame, len(j.frame)
+	frame, size := j.frame.Bytes, len(j.frame.Bytes)
 	f := &e.flows.state[j.slot]
 	b := &e.bases.table[f.base]
-	small := j.layout.End-j.layout.Transport < e.options.BypassBelow
+	small := j.frame.End-j.frame.Transport < e.options.BypassBelow
 	settled := f.based && !f.replacing && f.waste < redefineAfter && b.fate == confirmed
-	if !small || !settled || f.ruled || e.flows.keys[j.slot] != j.key || size != int(b.size) {
+	if !small || !settled || f.ruled || !e.flows.Holds(j.slot, j.frame) || size != int(b.size) {
 		return nil
 	}
 	h := &e.short[j.index]
@@ -30,12 +30,12 @@ func (e *Encoder) encodeUsual(j *job) (record []byte) {
 	if changed&^b.usual.low != 0 || usual > cost+count || 2+cost+count > size {
 		return nil
 	}
-	payload := j.layout.End - j.layout.Payload
-	if j.layout.Protocol == packet.TCP && j.layout.HasPorts() {
-		f.resent(frame[j.layout.Transport:], payload) // a confirmed base suits it either way
+	payload := j.frame.End - j.frame.Payload
+	if j.frame.Protocol == packet.TCP && j.frame.HasPorts() {
+		f.resent(frame[j.frame.Transport:], payload) // a confirmed base suits it either way
 	}
 	number := e.shard.Begin(false)
-	f.lastRecord, b.used = number, number
+	f.LastUsed, b.used = number, number
 	f.varying = mask{low: changed}
 	if number%8 == 0 {
 		f.waste += usual - count

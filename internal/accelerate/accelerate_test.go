@@ -96,7 +96,7 @@ func (r *rig) frame(from int, flags uint8, options, payload []byte) []byte {
 }
 
 func (r *rig) offer(from int, frame []byte) {
-	if s := r.sites[from]; s.FromLAN(r.now, frame) {
+	if s := r.sites[from]; s.FromLAN(r.now, packet.Describe(frame)) {
 		s.link.Send(copy(s.link.Buffer(), frame), false)
 	}
 }
@@ -122,8 +122,8 @@ func (r *rig) run(d time.Duration) {
 			for n := 0; n < len(frames) && !r.cut; n++ {
 				to := r.sites[1-i]
 				if marks[n] {
-					to.FromPeer(r.now, frames[n])
-				} else if to.FromWAN(r.now, frames[n]) {
+					to.FromPeer(r.now, packet.Describe(frames[n]))
+				} else if to.FromWAN(r.now, packet.Describe(frames[n])) {
 					to.lan.Send(copy(to.lan.Buffer(), frames[n]))
 				}
 			}
@@ -381,7 +381,7 @@ func FuzzSegments(f *testing.F) {
 			} else {
 				frame := r.frame(from, flags, nil, payload)
 				binary.BigEndian.PutUint16(frame[50:], tag)
-				r.sites[1-from].FromPeer(r.now, frame)
+				r.sites[1-from].FromPeer(r.now, packet.Describe(frame))
 			}
 			r.run(time.Duration(script[0]&12) * 2 * ms)
 		}

@@ -3,6 +3,7 @@ package accelerate
 import (
 	"time"
 
+	"refrain/internal/packet"
 	"refrain/internal/tcp"
 )
 
@@ -82,8 +83,8 @@ func (n *Node) takeFromHost(c *conn, s *tcp.Segment) {
 }
 
 // takeTooBig shortens the segments to a host behind a narrower link. It reports whether the frame goes on.
-func (n *Node) takeTooBig(frame []byte, fromLAN bool) bool {
-	complaint, ok := tcp.ParseTooBig(frame)
+func (n *Node) takeTooBig(f *packet.Frame, fromLAN bool) bool {
+	complaint, ok := tcp.ParseTooBig(f)
 	if !ok {
 		return true
 	}

@@ -13,6 +13,7 @@ import (
 	"net/netip"
 	"time"
 
+	"refrain/internal/packet"
 	"refrain/internal/tcp"
 )
 
@@ -92,11 +93,11 @@ func New(config Config) *Node {
 func (n *Node) Idle() bool { return n.conns.Len() == 0 && n.Conditions.Refusal == Off }
 
 // FromLAN reports whether the frame goes on to the link as it is.
-func (n *Node) FromLAN(now time.Duration, frame []byte) bool {
+func (n *Node) FromLAN(now time.Duration, f *packet.Frame) bool {
 	n.now = now
 	s := &n.segment
-	if !s.Parse(frame) {
-		return n.takeTooBig(frame, true)
+	if !s.Read(f) {
+		return n.takeTooBig(f, true)
 	}
 	c := n.conns.Find(s.SourceKey())
 	switch {
@@ -115,11 +116,11 @@ func (n *Node) FromLAN(now time.Duration, frame []byte) bool {
 }
 
 // FromWAN reports whether a frame that is not marked goes on to the LAN. It may lie in the LAN's buffer.
-func (n *Node) FromWAN(now time.Duration, frame []byte) bool {
+func (n *Node) FromWAN(now time.Duration, f *packet.Frame) bool {
 	n.now = now
 	s := &n.segment
-	if !s.Parse(frame) {
-		return n.takeTooBig(frame, false)
+	if !s.Read(f) {
+		return n.takeTooBig(f, false)
 	}
 	c := n.conns.Find(s.DestinationKey())
 	switch {
@@ -138,16 +139,16 @@ func (n *Node) FromWAN(now time.Duration, frame []byte) bool {
 }
 
 // FromPeer takes a marked frame, which must not lie in the LAN's buffer.
-func (n *Node) FromPeer(now time.Duration, frame []byte) {
+func (n *Node) FromPeer(now time.Duration, f *packet.Frame) {
 	n.now = now
 	s := &n.segment
-	if !s.Parse(frame) {
+	if !s.Read(f) {
 		return
 	}
 	switch c := n.conns.Find(s.DestinationKey()); {
 	case s.Has(tcp.SYN):
 		if n.markedSYN(c, s) {
-			n.passToHost(frame)
+			n.passToHost(f.Bytes)
 		}
 	case c == nil || c.state.awaitsAnswer() || c.alone || s.Checksum() != c.tag:
 		n.refusePeer(s)
@@ -158,9 +159,9 @@ func (n *Node) FromPeer(now time.Duration, frame []byte) {
 }
 
 // Handshake reports whether a marked frame is a host's own, for a node that has never accelerated.
-func Handshake(frame []byte) bool {
+func Handshake(f *packet.Frame) bool {
 	var s tcp.Segment
-	return s.Parse(frame) && s.Has(tcp.SYN)
+	return s.Read(f) && s.Has(tcp.SYN)
 }
 
 // Step does what is due. Blocked says that it waits for room on the LAN.

@@ -134,7 +134,7 @@ func (c *Cache) List(ctx context.Context, prefix string, limit int) ([]objects.L
 	now := c.options.Now()
 	err = c.apart(ctx, func() error {
 		return c.visit(ctx, prefix, func(_ ref, o *object) bool {
-			list = append(list, objects.Listing{o.URL, o.Server, o.Status, o.Size, now.Sub(o.Born), o.expires().Sub(now)})
+			list = append(list, objects.Listing{URL: o.URL, Server: o.Server, Status: o.Status, Size: o.Size, Age: now.Sub(o.Born), Fresh: o.expires().Sub(now)})
 			return len(list) < limit
 		})
 	})

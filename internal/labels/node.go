@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"refrain/internal/packet"
 	"refrain/internal/tcp"
 )
 
@@ -101,12 +102,12 @@ func (n *common) sendsFor(server netip.AddrPort) bool {
 }
 
 // Concerns reports whether the node must see a frame. Any worker may ask.
-func (n *Node) Concerns(frame []byte) bool {
+func (n *Node) Concerns(f *packet.Frame) bool {
 	var s tcp.Segment
-	if s.Parse(frame) {
+	if s.Read(f) {
 		return n.concerns(&s)
 	}
-	_, ok := tooBig(frame)
+	_, ok := tooBig(f)
 	return ok
 }
 
@@ -125,11 +126,11 @@ func (n *Node) concerns(s *tcp.Segment) bool {
 }
 
 // take returns the frame's segment, if it is one to work on.
-func (n *Node) take(now time.Duration, frame []byte) *segment {
+func (n *Node) take(now time.Duration, f *packet.Frame) *segment {
 	n.now = now
 	s := &n.segment
-	if !s.Parse(frame) {
-		n.heedICMP(frame)
+	if !s.Read(f) {
+		n.heedICMP(f)
 		return nil
 	}
 	if s.Odd && n.sendsFor(s.To) {
@@ -143,8 +144,8 @@ func (n *Node) take(now time.Duration, frame []byte) *segment {
 }
 
 // heedICMP leaves a connection to its hosts if its path is narrow. The server would fill that MTU, with no room for DATA.
-func (n *Node) heedICMP(frame []byte) {
-	key, ok := tooBig(frame)
+func (n *Node) heedICMP(f *packet.Frame) {
+	key, ok := tooBig(f)
 	if ok && n.sender != nil {
 		n.sender.narrow(key)
 	}
@@ -154,8 +155,8 @@ func (n *Node) heedICMP(frame []byte) {
 }
 
 // FromLAN reports whether the frame goes on to the link. If not, the node has sent what must.
-func (n *Node) FromLAN(now time.Duration, frame []byte) bool {
-	s := n.take(now, frame)
+func (n *Node) FromLAN(now time.Duration, f *packet.Frame) bool {
+	s := n.take(now, f)
 	if s == nil {
 		return true
 	}
@@ -166,8 +167,8 @@ func (n *Node) FromLAN(now time.Duration, frame []byte) bool {
 }
 
 // FromWAN reports whether the frame goes on to the LAN. If not, the node has sent what must.
-func (n *Node) FromWAN(now time.Duration, frame []byte) bool {
-	s := n.take(now, frame)
+func (n *Node) FromWAN(now time.Duration, f *packet.Frame) bool {
+	s := n.take(now, f)
 	if s == nil {
 		return true
 	}

@@ -88,9 +88,9 @@ func (r *rig) send(fromServer bool, c tcp.Header, options, payload []byte) (toCl
 func (r *rig) offer(fromLAN bool, frame []byte) {
 	r.lan.frames, r.link.frames = r.lan.frames[:0], r.link.frames[:0]
 	r.now += time.Millisecond
-	if fromLAN && r.FromLAN(r.now, frame) {
+	if fromLAN && r.FromLAN(r.now, packet.Describe(frame)) {
 		r.common.link.pass(frame)
-	} else if !fromLAN && r.FromWAN(r.now, frame) {
+	} else if !fromLAN && r.FromWAN(r.now, packet.Describe(frame)) {
 		r.common.lan.pass(frame)
 	}
 	r.Step(r.now)
@@ -171,7 +171,7 @@ func FuzzNode(f *testing.F) {
 			if c := r.Counters(); c.LANFull+c.LinkFull > 0 {
 				t.Fatal("a frame is too long for the MTU")
 			}
-			r.Concerns(payload)
+			r.Concerns(packet.Describe(payload))
 			r.offer(fromServer, bytes.Clone(payload))
 		}
 	})

@@ -1,6 +1,9 @@
 package labels
 
-import "refrain/internal/tcp"
+import (
+	"refrain/internal/packet"
+	"refrain/internal/tcp"
+)
 
 const kindSACK, kindTime, timeSize = 5, 8, 10
 
@@ -75,7 +78,7 @@ func (o outlet) resend(s *segment, h tcp.Header, options, payload []byte) {
 }
 
 // tooBig returns the connection whose server an ICMP message tells that a segment was too long for the path.
-func tooBig(frame []byte) (key tcp.Key, ok bool) {
-	complaint, ok := tcp.ParseTooBig(frame)
+func tooBig(f *packet.Frame) (key tcp.Key, ok bool) {
+	complaint, ok := tcp.ParseTooBig(f)
 	return tcp.KeyOf(complaint.To, complaint.From, complaint.VLANs), ok
 }

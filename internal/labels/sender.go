@@ -6,7 +6,6 @@ import (
 	"hash"
 	"time"
 
-	"refrain/internal/packet"
 	"refrain/internal/tcp"
 )
 
@@ -84,9 +83,7 @@ func (n *sender) hearSYN(s *segment) {
 	path := tcp.PathOf(&s.Segment)
 	s.MSS = uint16(max(min(int(s.MSS), path.FitFrame(n.config.MaxFrame), maxPayload+dataSize+tcp.TimeSize), leastMSS))
 	c.hearCall(s, n.now)
-	var layout packet.Layout
-	layout.Parse(s.Frame)
-	layout.ClampMSS(s.Frame, path.Size()+int(s.MSS)-dataSize)
+	s.ClampMSS(path.Size() + int(s.MSS) - dataSize)
 }
 
 // hearSYNACK adds an empty DATA option, which tells the routers that labels may follow.

@@ -50,3 +50,11 @@ func CheckRoom(size int) error {
 	}
 	return nil
 }
+
+// MapIfRoom is Map for memory that will all be used.
+func MapIfRoom(size int) (*Region, error) {
+	if err := CheckRoom(size); err != nil {
+		return nil, err
+	}
+	return Map(size)
+}

@@ -58,22 +58,6 @@ func (l *Layout) Endpoints(frame []byte) (from, to netip.AddrPort) {
 	return netip.AddrPortFrom(source, sourcePort), netip.AddrPortFrom(destination, destinationPort)
 }
 
-// MayHaveAddress is a quick test for a frame, with at most one tag, from or to an
-// IP address that ends in the given four bytes. It may be true of others.
-func MayHaveAddress(frame []byte, tail [4]byte) bool {
-	if len(frame) < EthernetSize+4+IPv6Size {
-		return false
-	}
-	ip := frame[EthernetSize:]
-	if be.Uint16(frame[EthernetSize-2:]) == TypeVLAN {
-		ip = ip[4:]
-	}
-	if ip[0]>>4 == 6 {
-		return [4]byte(ip[20:]) == tail || [4]byte(ip[36:]) == tail
-	}
-	return [4]byte(ip[12:]) == tail || [4]byte(ip[16:]) == tail
-}
-
 // DSCP returns the DSCP of an IP frame.
 func (l *Layout) DSCP(frame []byte) int {
 	if l.Version == 6 {

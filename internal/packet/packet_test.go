@@ -71,8 +71,7 @@ func FuzzParse(f *testing.F) {
 			t.Fatalf("%+v in %d bytes", l, len(frame))
 		}
 		frame = bytes.Clone(frame)
-		l.FlowHash(frame)
-		l.OrderHash(frame)
+		Describe(frame).Order()
 		l.Endpoints(frame)
 		l.SetChecksums(frame)
 		if l.checksumField() != 0 && l.FinishChecksum(frame) {

@@ -242,15 +242,6 @@ func (l *Layout) FlowHash(frame []byte) uint64 {
 	return mix(l.hostsHash(frame), rest)
 }
 
-// OrderHash is the same for all frames that must stay in order. It ignores UDP
-// ports, because the fragments of a UDP flow have none.
-func (l *Layout) OrderHash(frame []byte) uint64 {
-	if l.Protocol == TCP && !l.Fragment {
-		return l.FlowHash(frame)
-	}
-	return l.hostsHash(frame)
-}
-
 func (l *Layout) hostsHash(frame []byte) (hash uint64) {
 	if l.Version == 0 {
 		if len(frame) < EthernetSize {

@@ -3,6 +3,8 @@ package queue
 import (
 	"math"
 	"time"
+
+	"refrain/internal/packet"
 )
 
 const (
@@ -33,15 +35,15 @@ func (q *Queue) SetPath(rate int, roundTrip time.Duration) {
 }
 
 // popByCoDel never drops a flow's last frame.
-func (q *Queue) popByCoDel(f *flow, now time.Duration) []byte {
+func (q *Queue) popByCoDel(f *flow, now time.Duration) *packet.Frame {
 	for c := &f.codel; ; {
 		frame, queued := q.take(f)
 		allowed := q.usual // other protocols may never slow down
-		if q.taken.tcp {
+		if frame.Protocol == packet.TCP {
 			allowed = q.forTCP
 		}
 		switch {
-		case now-queued < allowed.target || f.length == 0 || q.taken.marked:
+		case now-queued < allowed.target || f.length == 0 || frame.Accelerated:
 			c.tooLongAt, c.dropping = 0, false
 			return frame
 		case c.tooLongAt == 0:

@@ -14,6 +14,7 @@ import (
 const (
 	flowCount = 1024
 	quantum   = 1514
+	maxBatch  = 64
 )
 
 // Options may change at any time.
@@ -40,11 +41,10 @@ type Queue struct {
 	options       Options
 	usual, forTCP tolerance
 	slots
-	layout packet.Layout
 
 	flows      [flowCount]flow
 	fresh, old list
-	served     *flow
+	served     [maxBatch]*flow // in the last Pop
 	streamTable
 }
 
@@ -106,42 +106,25 @@ func (q *Queue) Expire(before time.Duration) (n int) {
 	return n
 }
 
-// Push adds a frame. If the queue is full, the longest flow makes room.
-func (q *Queue) Push(now time.Duration, frame []byte) { q.push(now, frame) }
-
-// PushMarked adds a TCP segment whose sender goes by Marked, and so needs no drop to slow it down.
-func (q *Queue) PushMarked(now time.Duration, frame []byte) {
-	q.table[q.push(now, frame)].marked = true
-	q.marked++
-}
-
-// Marked returns how many of the frames came by PushMarked.
-func (q *Queue) Marked() int { return q.marked }
-
-// WasMarked reports whether the frame from the last Pop did.
-func (q *Queue) WasMarked() bool { return q.taken.marked }
-
-// Order returns that frame's packet.Layout.OrderHash, and whether it is TCP.
-func (q *Queue) Order() (hash uint64, tcp bool) { return q.taken.order, q.taken.tcp }
-
-// Capacity returns the most frames that can wait.
-func (q *Queue) Capacity() int { return len(q.table) }
-
-func (q *Queue) push(now time.Duration, frame []byte) (slot int32) {
+// Push adds a copy of a frame. If the queue is full, the longest flow makes room. CoDel spares
+// an accelerated frame, whose sender goes by Accelerated and so needs no drop to slow it down.
+func (q *Queue) Push(now time.Duration, frame *packet.Frame) {
 	if q.Full() {
 		q.shorten()
 	}
-	q.layout.Parse(frame)
 	i := q.store(now, frame)
-	stored := &q.table[i]
-	stored.order, stored.tcp = q.layout.OrderHash(frame), q.layout.Protocol == packet.TCP
-	f := &q.flows[stored.order>>32%flowCount]
-	if q.layout.Protocol == packet.UDP && q.layout.HasPorts() {
+	f := &q.flows[frame.Order()>>32%flowCount]
+	if frame.Protocol == packet.UDP && frame.HasPorts() {
 		f = q.sortDatagram(i, f)
 	}
 	q.enqueue(f, i)
-	return i
 }
+
+// Accelerated returns how many of the frames are so.
+func (q *Queue) Accelerated() int { return q.accelerated }
+
+// Capacity returns the most frames that can wait.
+func (q *Queue) Capacity() int { return len(q.table) }
 
 func (q *Queue) enqueue(f *flow, i int32) {
 	q.link(f, i)
@@ -174,12 +157,34 @@ func (q *Queue) dropHead(f *flow) {
 	q.take(f)
 }
 
-// Pop returns the next frame, valid until the next Push, or nil if none can go yet.
-func (q *Queue) Pop(now time.Duration) []byte {
+// Pop fills batch with the next frames, until they have so many bytes or no more can go yet. They are valid until
+// the next Push. Their flows pay for their whole size, until Charge says what they have cost.
+func (q *Queue) Pop(now time.Duration, batch []packet.Frame, bytes int) []packet.Frame {
+	n := 0
+	for n < min(len(batch), maxBatch) && (bytes > 0 || n == 0) {
+		frame, from := q.next(now)
+		if frame == nil {
+			break
+		}
+		batch[n], q.served[n] = *frame, from
+		from.deficit -= len(frame.Bytes)
+		bytes -= len(frame.Bytes)
+		n++
+	}
+	return batch[:n]
+}
+
+// Charge takes the frames from the last Pop, with their Cost.
+func (q *Queue) Charge(frames []packet.Frame) {
+	for i := range frames {
+		q.served[i].deficit += len(frames[i].Bytes) - frames[i].Cost
+	}
+}
+
+func (q *Queue) next(now time.Duration) (*packet.Frame, *flow) {
 	if s := q.urgent(now); s != nil {
 		if frame := s.pop(now); frame != nil {
-			q.served = &s.flow
-			return frame
+			return frame, &s.flow
 		}
 	}
 	for stalls := 0; (q.fresh.head != nil || q.old.head != nil) && stalls <= len(q.videos); {
@@ -190,8 +195,7 @@ func (q *Queue) Pop(now time.Duration) []byte {
 		f := from.head
 		if f.deficit > 0 && f.length > 0 {
 			if frame := q.popFrom(f, now); frame != nil {
-				q.served = f
-				return frame
+				return frame, f
 			}
 		}
 		from.head = f.next
@@ -209,15 +213,12 @@ func (q *Queue) Pop(now time.Duration) []byte {
 			f.listed = false
 		}
 	}
-	return nil
+	return nil, nil
 }
 
-func (q *Queue) popFrom(f *flow, now time.Duration) []byte {
+func (q *Queue) popFrom(f *flow, now time.Duration) *packet.Frame {
 	if f.stream != nil {
 		return f.stream.pop(now)
 	}
 	return q.popByCoDel(f, now)
 }
-
-// Charge says what the frame from the last Pop cost.
-func (q *Queue) Charge(n int) { q.served.deficit -= n }

@@ -16,22 +16,61 @@ func frameOf(station, value byte) []byte {
 	return frame
 }
 
+// These serve one frame at a time.
+
+var lastPopped [1]packet.Frame
+
+func (q *Queue) push(now time.Duration, frame []byte) { q.Push(now, packet.Describe(frame)) }
+
+func (q *Queue) pop(now time.Duration) []byte {
+	lastPopped[0].Bytes = nil
+	q.Pop(now, lastPopped[:], 1)
+	return lastPopped[0].Bytes
+}
+
+func (q *Queue) charge(cost int) {
+	lastPopped[0].Cost = cost
+	q.Charge(lastPopped[:])
+}
+
 func newQueue(frames int) *Queue { return New(make([]byte, frames*(mark+1)), mark+1) }
 
 func TestFlowsShareWhatTheirFramesCost(t *testing.T) {
 	q := newQueue(4000)
 	for range 2000 {
-		q.Push(0, frameOf(0, 0))
-		q.Push(0, frameOf(1, 1))
+		q.push(0, frameOf(0, 0))
+		q.push(0, frameOf(1, 1))
 	}
 	var served [2]int
 	for range 1100 {
-		flow := q.Pop(0)[mark]
+		flow := q.pop(0)[mark]
 		served[flow]++
-		q.Charge([]int{1500, 150}[flow])
+		q.charge([]int{1500, 150}[flow])
 	}
 	if served[0] < 95 || served[0] > 105 {
 		t.Errorf("served %v, want a tenth as many of the dear frames", served)
+	}
+}
+
+func TestBatchesAreAsFairAsSingleFrames(t *testing.T) {
+	q := newQueue(40_000)
+	for range 20_000 {
+		q.push(0, frameOf(0, 0))
+		q.push(0, frameOf(1, 1))
+	}
+	var batch [maxBatch]packet.Frame
+	var cost [2]int
+	for range 300 {
+		frames := q.Pop(0, batch[:], 1<<20)
+		for i := range frames {
+			flow := frames[i].Bytes[mark]
+			frames[i].Cost = []int{15, 3}[flow]
+			cost[flow] += frames[i].Cost
+		}
+		q.Charge(frames)
+	}
+	if max(cost[0], cost[1]) > min(cost[0], cost[1])+2*quantum {
+		t.Errorf("the flows have had %v bytes of the link", cost)
 	}
 }
 
@@ -39,20 +78,20 @@ func TestOnlyAStandingQueueLosesFrames(t *testing.T) {
 	q := newQueue(1000)
 	pushed, popped := 0, 0
 	for now := time.Duration(0); now < 3*time.Second; now += time.Millisecond {
-		q.Push(now, frameOf(0, 0))
-		q.Push(now, frameOf(0, 0))
+		q.push(now, frameOf(0, 0))
+		q.push(now, frameOf(0, 0))
 		pushed += 2
 		if now%(50*time.Millisecond) == 0 {
-			q.Push(now, frameOf(1, 1))
+			q.push(now, frameOf(1, 1))
 			pushed++
-			if now > 0 && q.Pop(now)[mark] != 1 {
+			if now > 0 && q.pop(now)[mark] != 1 {
 				t.Fatalf("at %v a sparse flow waits", now)
 			} else if now > 0 {
 				popped++
 			}
 		}
-		q.Pop(now)
-		q.Charge(1500)
+		q.pop(now)
+		q.charge(1500)
 		popped++
 		if now < 100*time.Millisecond && q.Counters.Late > 0 {
 			t.Fatal("a burst has lost a frame")
@@ -66,13 +105,13 @@ func TestOnlyAStandingQueueLosesFrames(t *testing.T) {
 func TestExpireTakesOnlyOldFrames(t *testing.T) {
 	q := newQueue(100)
 	for i := range 30 {
-		q.Push(time.Duration(i), frameOf(byte(i%3), byte(i)))
+		q.push(time.Duration(i), frameOf(byte(i%3), byte(i)))
 	}
 	if n := q.Expire(20); n != 20 || q.Len() != 10 {
 		t.Fatalf("%d expired and %d are left", n, q.Len())
 	}
 	for q.Len() > 0 {
-		if frame := q.Pop(30); frame[mark] < 20 {
+		if frame := q.pop(30); frame[mark] < 20 {
 			t.Errorf("frame %d is left", frame[mark])
 		}
 	}
@@ -90,9 +129,9 @@ func TestCoDelGivesTCPOnALongPathTimeToAnswer(t *testing.T) {
 		q, now := New(make([]byte, 8000*len(frame)), len(frame)), time.Duration(0)
 		q.SetPath(0, c.roundTrip)
 		for ; q.Counters.Late == 0; now += ms {
-			q.Push(now, frame)
-			q.Push(now, frame)
-			q.Pop(now)
+			q.push(now, frame)
+			q.push(now, frame)
+			q.pop(now)
 		}
 		if now.Round(10*ms) != c.drop {
 			t.Errorf("%+v: the first drop comes after %v", c, now)

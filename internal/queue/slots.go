@@ -3,29 +3,27 @@ package queue
 import (
 	"time"
 
+	"refrain/internal/packet"
 	"refrain/internal/video"
 )
 
 // slots is the frames' memory. Each slot is in the list of one flow, or in that of the free ones.
 type slots struct {
-	limit  int
-	bytes  []byte
-	table  []slot
-	parts  []part // video.MaxPieces for each slot
-	free   int32
-	length int
-	marked int   // of the frames
-	taken  *slot // the last
+	limit       int
+	bytes       []byte
+	table       []slot
+	parts       []part // video.MaxPieces for each slot
+	free        int32
+	length      int
+	accelerated int // of the frames
 }
 
 type slot struct {
 	queued      time.Duration
-	size, next  int32
-	order       uint64 // the frame's OrderHash
-	udpFlow     uint64 // its hash
-	header      int32  // bytes before the parts
+	frame       packet.Frame
+	next        int32
+	header      int32 // bytes before the parts
 	parts       int32
-	tcp, marked bool
 	keepsHeader bool // it is sent even if none of its parts is
 }
 
@@ -39,16 +37,24 @@ func newSlots(memory []byte, limit int) slots {
 }
 
 // store copies a frame to a slot that is in no list yet.
-func (s *slots) store(now time.Duration, frame []byte) int32 {
+func (s *slots) store(now time.Duration, frame *packet.Frame) int32 {
 	i := s.free
 	s.free = s.table[i].next
-	size := int32(copy(s.bytes[int(i)*s.limit:][:s.limit], frame))
-	s.table[i] = slot{queued: now, size: size, header: size}
+	slot, room := &s.table[i], s.bytes[int(i)*s.limit:][:s.limit]
+	slot.queued, slot.frame = now, *frame
+	slot.frame.Bytes = room[:copy(room, frame.Bytes)]
+	slot.unlabel()
 	s.length++
+	if frame.Accelerated {
+		s.accelerated++
+	}
 	return i
 }
 
-func (s *slots) frame(i int32) []byte { return s.bytes[int(i)*s.limit:][:s.table[i].size] }
+func (s *slot) unlabel() {
+	s.header, s.parts = int32(len(s.frame.Bytes)), 0
+	s.keepsHeader = false
+}
 
 func (s *slots) partsOf(i int32) []part {
 	room := video.MaxPieces(s.limit)
@@ -73,13 +79,13 @@ func (s *slots) unlink(f *flow) int32 {
 }
 
 // take frees a flow's first slot. The frame is valid until the next store.
-func (s *slots) take(f *flow) (frame []byte, queued time.Duration) {
+func (s *slots) take(f *flow) (frame *packet.Frame, queued time.Duration) {
 	i := s.unlink(f)
 	s.table[i].next, s.free = s.free, i
 	s.length--
-	s.taken = &s.table[i]
-	if s.taken.marked {
-		s.marked--
+	frame = &s.table[i].frame
+	if frame.Accelerated {
+		s.accelerated--
 	}
-	return s.frame(i), s.table[i].queued
+	return frame, s.table[i].queued
 }

@@ -88,7 +88,7 @@ func (s *stream) hasRoomFor(pieces []video.Piece) bool {
 func (s *stream) label(i int32, header int, pieces []video.Piece) {
 	slot := &s.queue.table[i]
 	slot.header, slot.parts = int32(header), int32(len(pieces))
-	slot.keepsHeader = header > s.queue.layout.Payload
+	slot.keepsHeader = header > slot.frame.Payload
 	parts := s.queue.partsOf(i)
 	for k, piece := range pieces {
 		parts[k] = part{uint16(piece.Size), s.ownerOf(piece)}
@@ -142,7 +142,7 @@ func (s *stream) loseHead() {
 }
 
 // pop returns the next frame that has something to send, or nil.
-func (s *stream) pop(now time.Duration) []byte {
+func (s *stream) pop(now time.Duration) *packet.Frame {
 	q := s.queue
 	for s.flow.length > 0 {
 		head := s.flow.head
@@ -159,7 +159,7 @@ func (s *stream) pop(now time.Duration) []byte {
 		s.release(head)
 		q.take(&s.flow)
 		if frame != nil {
-			s.meter.note(now, len(frame), s.flow.length > 0)
+			s.meter.note(now, len(frame.Bytes), s.flow.length > 0)
 			return frame
 		}
 		q.Counters.Discarded++
@@ -169,9 +169,10 @@ func (s *stream) pop(now time.Duration) []byte {
 }
 
 // cut returns the frame in slot i without what is not wanted, or nil if that is all.
-func (s *stream) cut(i int32) []byte {
+func (s *stream) cut(i int32) *packet.Frame {
 	q := s.queue
-	frame := q.frame(i)
+	f := &q.table[i].frame
+	frame := f.Bytes
 	header := int(q.table[i].header)
 	parts := q.partsOf(i)
 	size, kept := 0, 0
@@ -184,15 +185,13 @@ func (s *stream) cut(i int32) []byte {
 		}
 	}
 	if kept == size && !splices {
-		return frame
+		return f
 	}
-	var layout packet.Layout
-	layout.Parse(frame)
 	// An RTP header goes on even alone. At a gap in its numbers, receivers of MPEG-TS wait, and ffmpeg loses more.
 	if kept == 0 && !q.table[i].keepsHeader {
 		return nil
 	}
-	sound := layout.ChecksumIsRight(frame)
+	sound := f.ChecksumIsRight(frame)
 	from, to := header, header
 	for _, part := range parts {
 		if splicer := s.splicerOf(part); splicer != nil {
@@ -207,7 +206,8 @@ func (s *stream) cut(i int32) []byte {
 		return nil
 	}
 	q.Counters.CutBytes += uint64(size - kept)
-	return layout.Shorten(frame, to)
+	f.Bytes = f.Shorten(frame, to)
+	return f
 }
 
 // splicerOf returns nil unless the part is of a picture that is being spliced.

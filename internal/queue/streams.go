@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"refrain/internal/packet"
 	"refrain/internal/video"
 )
 
@@ -53,17 +54,22 @@ func (q *Queue) exempts(s *stream) bool {
 	return q.options.Exempt != nil && q.options.Exempt(s.From, s.To)
 }
 
-// sortDatagram returns the flow for the UDP datagram in slot i, which q.layout describes.
+// mayBeVideo reports whether a frame must be pushed even if it need not wait, so that no part of a stream goes unread.
+func (q *Queue) mayBeVideo(f *packet.Frame) bool {
+	if f.Protocol != packet.UDP || !f.HasPorts() || !q.readsVideo() {
+		return false
+	}
+	return q.findStream(streamHash(f)) != nil || video.Plausible(f.Bytes[f.Payload:f.End])
+}
+
+// sortDatagram returns the flow for the UDP datagram in slot i.
 func (q *Queue) sortDatagram(i int32, hosts *flow) *flow {
-	frame := q.frame(i)
-	layout := &q.layout
-	now := q.table[i].queued
-	hash := layout.FlowHash(frame) | 1
-	q.table[i].udpFlow = hash // even now, in case the options change while it waits
 	if !q.readsVideo() {
 		return hosts
 	}
-	payload := frame[layout.Payload:layout.End]
+	frame, now := &q.table[i].frame, q.table[i].queued
+	hash := streamHash(frame)
+	payload := frame.Bytes[frame.Payload:frame.End]
 	s := q.findStream(hash)
 	if s == nil && video.Plausible(payload) {
 		s = q.addStream(hash, now, frame, hosts)
@@ -84,7 +90,7 @@ func (q *Queue) sortDatagram(i int32, hosts *flow) *flow {
 	if codec == 0 && !s.promoted() {
 		return hosts
 	}
-	if codec == 0 || !layout.CanShorten(frame) || !s.hasRoomFor(pieces) {
+	if codec == 0 || !frame.CanShorten(frame.Bytes) || !s.hasRoomFor(pieces) {
 		q.demote(s)
 		s.retryAt = now + retryAfter
 		return hosts
@@ -93,9 +99,12 @@ func (q *Queue) sortDatagram(i int32, hosts *flow) *flow {
 	if !s.promoted() {
 		q.promote(s)
 	}
-	s.label(i, layout.Payload+header, pieces)
+	s.label(i, frame.Payload+header, pieces)
 	return &s.flow
 }
+
+// streamHash is never zero.
+func streamHash(f *packet.Frame) uint64 { return f.Flow | 1 }
 
 func firstWay(hash uint64) int { return int(hash>>32%streamCount) &^ (streamWays - 1) }
 
@@ -108,7 +117,7 @@ func (q *Queue) findStream(hash uint64) *stream {
 }
 
 // addStream replaces the idlest stream that is not live video, if there is one.
-func (q *Queue) addStream(hash uint64, now time.Duration, frame []byte, hosts *flow) *stream {
+func (q *Queue) addStream(hash uint64, now time.Duration, frame *packet.Frame, hosts *flow) *stream {
 	place := -1
 	for i := firstWay(hash); i < firstWay(hash)+streamWays; i++ {
 		s := &q.streams[i]
@@ -128,7 +137,7 @@ func (q *Queue) addStream(hash uint64, now time.Duration, frame []byte, hosts *f
 	q.demote(s)
 	q.hashes[place] = hash
 	s.identity = identity{queue: q, hash: hash, hosts: hosts, seen: now}
-	s.From, s.To = q.layout.Endpoints(frame)
+	s.From, s.To = frame.Endpoints(frame.Bytes)
 	s.exempt = q.exempts(s)
 	return s
 }
@@ -144,7 +153,7 @@ func (q *Queue) promote(s *stream) {
 	q.videos = append(q.videos, s)
 	for range s.hosts.length {
 		i := q.unlink(s.hosts)
-		if q.table[i].udpFlow == s.hash {
+		if streamHash(&q.table[i].frame) == s.hash {
 			q.enqueue(&s.flow, i)
 		} else {
 			q.link(s.hosts, i)
@@ -161,7 +170,7 @@ func (q *Queue) demote(s *stream) {
 	for s.flow.length > 0 {
 		i := q.unlink(&s.flow)
 		s.release(i)
-		q.table[i].parts, q.table[i].header = 0, q.table[i].size
+		q.table[i].unlabel()
 		q.enqueue(s.hosts, i)
 	}
 	s.flow.stream = nil

@@ -36,15 +36,15 @@ func (s *script) push(port uint16, payload []byte, fragment bool) {
 	if fragment {
 		frame[20] = 0x20
 	}
-	s.Push(s.now, frame)
+	s.Queue.push(s.now, frame)
 }
 
 func (s *script) pop() bool {
-	frame := s.Pop(s.now)
+	frame := s.Queue.pop(s.now)
 	if frame == nil {
 		return false
 	}
-	s.Charge(len(frame))
+	s.charge(len(frame))
 	s.popped++
 	number, port := binary.BigEndian.Uint32(frame), binary.BigEndian.Uint16(frame[34:])
 	if number <= s.newest[port] {
@@ -127,9 +127,9 @@ func TestVideoIsQueuedWithoutAllocating(t *testing.T) {
 	allocations := testing.AllocsPerRun(500, func() {
 		now += 40 * time.Millisecond
 		binary.BigEndian.PutUint32(inRTP[44:], uint32(now/time.Millisecond)*0x10001)
-		q.Push(now, inTS)
-		q.Push(now, inRTP)
-		q.Charge(len(q.Pop(now)))
+		q.push(now, inTS)
+		q.push(now, inRTP)
+		q.charge(len(q.pop(now)))
 	})
 	if allocations > 0 || len(q.videos) != 2 || q.Counters.PicturesDropped == 0 {
 		t.Errorf("%v allocations, %d videos, %+v", allocations, len(q.videos), q.Counters)
@@ -149,15 +149,15 @@ func camera(q *Queue, start time.Duration, rate, seconds, group, keyPackets int)
 		for i := range packets {
 			rtp := binary.BigEndian.AppendUint16([]byte{0x80, 96}, uint16(n*keyPackets+i))
 			rtp = binary.BigEndian.AppendUint64(rtp, uint64(n)<<32)
-			q.Push(now, datagram(1, append(append(rtp, header...), make([]byte, 1400)...)))
+			q.push(now, datagram(1, append(append(rtp, header...), make([]byte, 1400)...)))
 		}
 		for free = max(free, now); free < now+40*time.Millisecond; {
-			frame := q.Pop(free)
+			frame := q.pop(free)
 			if frame == nil {
 				free += time.Millisecond
 				continue
 			}
-			q.Charge(len(frame))
+			q.charge(len(frame))
 			free += time.Duration(8*(len(frame)+framing)) * time.Second / time.Duration(rate)
 		}
 	}

@@ -113,7 +113,8 @@ func (p *pair) step() {
 			}
 			from.frames = from.frames[1:]
 		}
-		if n := e.In.Held(); !p.stalled && e.In.IsOpen() {
+		n := e.In.Held()
+		if !p.stalled && e.In.IsOpen() {
 			p.got = append(p.got, make([]byte, n)...)
 			e.In.Read(e.In.Start, p.got[len(p.got)-n:])
 			e.In.Acknowledge(e.In.Last())
@@ -240,7 +241,7 @@ func FuzzEndpoint(f *testing.F) {
 			h := Header{to.In.Next + uint32(seq), to.Una + uint32(ack), flags, window, window}
 			p.ends[i].Path.Send(&p.wires[i], h, options[:min(len(options), 40)], payload[:min(len(payload), 1400)])
 		}
-		ParseTooBig(payload)
+		ParseTooBig(packet.Describe(payload))
 		p.run(3 * time.Second)
 		for i := range p.ends {
 			p.ends[i].In.Close()

@@ -15,10 +15,9 @@ type TooBig struct {
 }
 
 // ParseTooBig reports whether the frame holds such an ICMP message.
-func ParseTooBig(frame []byte) (t TooBig, ok bool) {
+func ParseTooBig(f *packet.Frame) (t TooBig, ok bool) {
 	const unreachable, fragmentationNeeded, packetTooBig, icmpSize, quotedTCP = 3, 4, 2, 8, 8
-	var l packet.Layout
-	l.Parse(frame)
+	l, frame := &f.Layout, f.Bytes
 	if l.Protocol != packet.ICMP && l.Protocol != packet.ICMPv6 || l.End-l.Transport < icmpSize+packet.IPv4Size+quotedTCP {
 		return t, false
 	}

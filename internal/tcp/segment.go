@@ -54,8 +54,18 @@ type Segment struct {
 
 // Parse reports whether the frame holds a segment.
 func (s *Segment) Parse(frame []byte) bool {
+	s.layout.Parse(frame)
+	return s.read(frame)
+}
+
+// Read is Parse for a frame that has been described.
+func (s *Segment) Read(f *packet.Frame) bool {
+	s.layout = f.Layout
+	return s.read(f.Bytes)
+}
+
+func (s *Segment) read(frame []byte) bool {
 	l := &s.layout
-	l.Parse(frame)
 	if l.Protocol != packet.TCP || !l.HasPorts() || l.Network > maxLinkHeader {
 		return false
 	}
@@ -88,6 +98,9 @@ func vlansOf(link []byte) (vlans uint32) {
 
 // Sound reports whether the segment's checksum is right.
 func (s *Segment) Sound() bool { return s.layout.ChecksumIsRight(s.Frame) }
+
+// ClampMSS is that of packet.Layout.
+func (s *Segment) ClampMSS(limit int) { s.layout.ClampMSS(s.Frame, limit) }
 
 // Checksum returns that field as it is.
 func (s *Segment) Checksum() uint16 { return be.Uint16(s.Frame[s.layout.Transport+16:]) }

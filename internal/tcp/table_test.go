@@ -42,7 +42,8 @@ func TestATableAgreesWithAMap(t *testing.T) {
 		id ID
 		at time.Duration
 	}
-	random, table, want := rand.New(rand.NewPCG(1, 1)), NewTable[int, int](50), map[int]model{}
+	random := rand.New(rand.NewPCG(1, 1))
+	table, want := NewTable[int, int](50), map[int]model{}
 	for now := range time.Duration(50_000) {
 		key := random.IntN(80)
 		m, there := want[key]

@@ -56,6 +56,8 @@ guided RepairWhenClean
 if ((${#traces[@]})); then
   title 'Savings against the offered rate'
   guided Offered
+  title 'A paced link, against an unpaced one'
+  guided Paced
   title 'Both ways and store-dir, against none'
   guided Stores
   title 'Savings, in percent'
@@ -66,7 +68,7 @@ benchmark ./perf/sim Discard
 
 title 'Where to cache, and the memory of a million names'
 benchmark ./perf/sim Placement
-benchmark ./internal/objects Million
+benchmark ./internal/httpcache Million
 
 if ((EUID == 0)); then
   title 'bench veth'

@@ -161,6 +161,7 @@ func compare(b *testing.B, runs int, with, without string, run func(setting stri
 		decode = append(decode, first.DecodeGbps/second.DecodeGbps)
 	}
 	b.ReportMetric(median(encode), "encode")
+	b.ReportMetric(slices.Min(encode), "worst-encode")
 	b.ReportMetric(median(decode), "decode")
 	b.ReportMetric(0, "ns/op")
 }
@@ -170,7 +171,7 @@ func BenchmarkRepairWhenClean(b *testing.B) {
 	compare(b, 41, "repair=auto", "repair=off", func(repair string) *CodecReport { return playPaced(b, repair) })
 }
 
-// playPaced sends one flow of random bytes through the queue, at a rate that holds nothing back.
+// playPaced sends one flow of random bytes at a rate that holds nothing back.
 func playPaced(b *testing.B, repair string) *CodecReport {
 	data := io.LimitReader(rand.NewChaCha8([32]byte{}), 32<<20)
 	r, err := codec(b.Context(), settingsWith(b, "wan-rate=100gbit", "store-size=64MiB", repair), "-", data, pace{})
@@ -178,6 +179,24 @@ func playPaced(b *testing.B, repair string) *CodecReport {
 		b.Fatal(err)
 	}
 	return r
+}
+
+// BenchmarkPaced reports the speed with a rate that holds nothing back, and so with repair, against that without a rate.
+func BenchmarkPaced(b *testing.B) {
+	for _, trace := range traces() {
+		if trace == "" { // its UDP may be video, and so is queued, which changes the order of flows
+			continue
+		}
+		b.Run(nameOf(trace), func(b *testing.B) {
+			compare(b, 5, "wan-rate=100gbit", "wan-rate=unlimited", func(rate string) *CodecReport {
+				r, err := codec(b.Context(), settingsWith(b, rate), trace, nil, pace{})
+				if err != nil {
+					b.Fatal(err)
+				}
+				return r
+			})
+		})
+	}
 }
 
 // BenchmarkStores reports the speed with both-ways and with store-dir against that without, for stores of two sizes.

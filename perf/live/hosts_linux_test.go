@@ -117,6 +117,7 @@ func TestASleepingHostGetsItsBytes(t *testing.T) {
 	l.connect(accelerating(quickLine, "on")...)
 	c, data := l.call(), noise(1, 300_000)
 	c.exchanges()
+	l.must(c.far.SetKeepAlive(false)) // a host that sleeps runs no timers
 	asleep.Store(true)
 	time.AfterFunc(time.Duration(rounds(3, 150))*time.Second, func() { asleep.Store(false) })
 	deadline := time.Now().Add(5 * time.Minute)
@@ -194,7 +195,8 @@ func TestAFarHostGetsEachByteOnce(t *testing.T) {
 		l.must(l.Sites[1].Sysctl("ipv4/tcp_sack", c.sack))
 		const size = 700_000
 		_, took := l.send(0, noise(1, size))
-		if trips := took / (2 * c.delay); sent.Load() > size*11/10 || l.accelerated(1).FedBytes == 0 {
+		trips := took / (2 * c.delay)
+		if sent.Load() > size*11/10 || l.accelerated(1).FedBytes == 0 {
 			t.Errorf("with tcp_sack=%s, %d bytes were sent for %d, in %d round trips", c.sack, sent.Load(), size, trips)
 		}
 	}

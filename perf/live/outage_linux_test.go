@@ -59,7 +59,8 @@ func TestConnectionsWaitOutAnOutage(t *testing.T) {
 	t.Parallel()
 	line := testbed.Line{Delay: 10 * time.Millisecond, Rate: 20e6, Cut: new(atomic.Bool)}
 	l := acceleratedOver(t, line)
-	idle, busy, data := l.call(), l.call(), noise(1, 3<<20)
+	idle, busy := l.call(), l.call()
+	data := noise(1, 3<<20)
 	idle.exchanges()
 	deadline := time.Now().Add(10 * time.Minute)
 	l.must(errors.Join(busy.near.SetDeadline(deadline), busy.far.SetDeadline(deadline)))

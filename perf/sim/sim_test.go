@@ -101,7 +101,7 @@ func TestTeeth(t *testing.T) {
 		{"checksum", "Promises", "shim/decoder.go", "wrong frame", []string{"!= checksum", "!= checksum && false"}},
 		{"end of a label", "Labels", "internal/labels/serve.go", "wrong bytes", []string{"min(c.mss, r.end-next)", "c.mss"}},
 		{"order of a flow", "Repair$", "internal/repair/reorder.go", "overtaken", []string{"if b.waitsForOrder(now, r) {", "if false {"}},
-		{"wait for a reference", "Repair$", "dataplane/codec.go", "not repaired", []string{"&& mayWait &&", "&& false &&"}},
+		{"wait for a reference", "Repair$", "internal/peer/receive.go", "not repaired", []string{"&& mayWait:", "&& false:"}},
 		{"brief wait", "Repair$", "internal/repair/reorder.go", "has waited", []string{"r.orderBy = dueAt + briefWait", "_ = briefWait"}},
 		{"wide window", "Repair$", "internal/tunnel/open.go", "too little", []string{"limit, opened = wide,", "limit, opened = 64,"}},
 		{"early FIN", "AccelerationGives", "internal/tcp/stream.go", "acknowledged early", []string{"if s.FinAcked {", "if s.Ended() {"}},

@@ -14,6 +14,7 @@ import (
 	"net/netip"
 	"time"
 
+	"refrain/internal/packet"
 	"refrain/internal/tcp"
 	"refrain/workers"
 )
@@ -71,22 +72,12 @@ func (e *Interceptor) Exempt(exempt func(client, server netip.AddrPort) bool) {
 	}
 }
 
-// FromLAN returns the frames that go on to the link.
-func (e *Interceptor) FromLAN(now time.Duration, frames [][]byte) [][]byte {
+// FromLAN reports whether the frame goes on to the link.
+func (e *Interceptor) FromLAN(now time.Duration, f *packet.Frame) bool {
 	e.now = now
-	kept := frames[:0]
-	for _, frame := range frames {
-		if e.fromLAN(frame) {
-			kept = append(kept, frame)
-		}
-	}
-	return kept
-}
-
-func (e *Interceptor) fromLAN(frame []byte) (passes bool) {
 	s := &e.segment
-	if !s.Parse(frame) {
-		return !e.tooBig(frame, Client)
+	if !s.Read(f) {
+		return !e.tooBig(f, Client)
 	}
 	if e.config.Ports.Has(s.From.Port()) {
 		e.distrust(s)
@@ -102,11 +93,11 @@ func (e *Interceptor) distrust(s *tcp.Segment) {
 }
 
 // FromWAN reports whether the frame goes on to the LAN.
-func (e *Interceptor) FromWAN(now time.Duration, frame []byte) bool {
+func (e *Interceptor) FromWAN(now time.Duration, f *packet.Frame) bool {
 	e.now = now
 	s := &e.segment
-	if !s.Parse(frame) {
-		return !e.tooBig(frame, Origin)
+	if !s.Read(f) {
+		return !e.tooBig(f, Origin)
 	}
 	return !e.config.Ports.Has(s.From.Port()) || e.fromServer(s)
 }

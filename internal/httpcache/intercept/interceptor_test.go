@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"refrain/internal/packet"
 	"refrain/internal/tcp"
 	"refrain/workers"
 )
@@ -63,10 +64,10 @@ func (r *rig) send(from Side, seq, ack uint32, flags uint8, options []byte, payl
 	frame = append(frame, payload...)
 	p.Finish(frame, start)
 	if from == Origin {
-		return r.FromWAN(r.now, frame)
+		return r.FromWAN(r.now, packet.Describe(frame))
 	}
 	r.batch[0] = frame
-	return len(r.FromLAN(r.now, r.batch[:1])) == 1
+	return r.FromLAN(r.now, packet.Describe(frame))
 }
 
 func (r *rig) command(m Message) {
@@ -294,8 +295,8 @@ func FuzzEdge(f *testing.F) {
 	f.Fuzz(func(t *testing.T, script, frame []byte) {
 		r := newRig()
 		r.play(script)
-		r.FromWAN(r.now, frame)
-		r.FromLAN(r.now, [][]byte{frame[:min(len(frame), 1522)]})
+		r.FromWAN(r.now, packet.Describe(frame))
+		r.FromLAN(r.now, packet.Describe(frame[:min(len(frame), 1522)]))
 		ReadName(&Server{}, frame)
 		r.checkNothingLeaks(t)
 	})

@@ -3,6 +3,7 @@ package intercept
 import (
 	"time"
 
+	"refrain/internal/packet"
 	"refrain/internal/tcp"
 )
 
@@ -123,8 +124,8 @@ func (e *Interceptor) receive(c *conn, from Side, s *tcp.Segment) {
 }
 
 // tooBig shortens the segments to a host behind a narrower link. It reports whether the frame was about those.
-func (e *Interceptor) tooBig(frame []byte, side Side) bool {
-	complaint, ok := tcp.ParseTooBig(frame)
+func (e *Interceptor) tooBig(f *packet.Frame, side Side) bool {
+	complaint, ok := tcp.ParseTooBig(f)
 	if !ok {
 		return false
 	}

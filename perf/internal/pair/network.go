@@ -13,7 +13,7 @@ type network struct {
 	arrivals arrivals
 	count    uint64
 	pool     pool
-	layout   packet.Layout
+	frame    packet.Frame
 }
 
 type arrival struct {

@@ -155,8 +155,8 @@ func (p *Pair) Send(site int, frame []byte) {
 	}
 	q := s.lan[0]
 	if len(s.lan) > 1 {
-		p.layout.Parse(frame)
-		q = s.lan[p.layout.OrderHash(frame)%uint64(len(s.lan))]
+		p.frame.Parse(frame)
+		q = s.lan[p.frame.Order()%uint64(len(s.lan))]
 	}
 	q.waiting, s.due = append(q.waiting, p.pool.copyOf(frame)), p.Now
 }
@@ -203,11 +203,11 @@ func (p *Pair) step(s *Site, supervise bool) {
 // arrive sorts a frame as the XDP program and RSS would.
 func (p *Pair) arrive(a arrival) {
 	s := &p.Sites[a.to]
-	p.layout.Parse(a.frame)
-	from, to := p.layout.Endpoints(a.frame)
-	switch datagram := p.layout.Datagram(a.frame); {
+	p.frame.Parse(a.frame)
+	from, to := p.frame.Endpoints(a.frame)
+	switch datagram := p.frame.Datagram(a.frame); {
 	case s.End != nil && p.Bridges:
-		q := s.wan[p.layout.OrderHash(a.frame)%uint64(len(s.wan))]
+		q := s.wan[p.frame.Order()%uint64(len(s.wan))]
 		q.waiting, s.due = append(q.waiting, a.frame), p.Now
 		return
 	case s.End == nil || to.Addr() != s.Address.Addr():

@@ -1,4 +1,4 @@
-package dataplane
+package peer
 
 import (
 	"cmp"
@@ -19,8 +19,8 @@ const (
 	openWithin, saveWithin = time.Second, 10 * time.Second
 )
 
-// A storeKeeper is a keeper, its thread, and the rings between that and the first worker.
-type storeKeeper struct {
+// A storeDisk is the stores' backing, its thread, and the rings between that and the first worker.
+type storeDisk struct {
 	*disk.Backing
 	loop             *workers.Loop
 	toPeer, fromPeer mailbox
@@ -51,8 +51,8 @@ func (m *mailbox) take() (epoch uint64, message []byte) {
 	return binary.NativeEndian.Uint64(m.taken[0]), m.taken[0][8:]
 }
 
-// diskOf returns nil if store-dir is not set.
-func diskOf(config *Config) disk.Device {
+// deviceOf returns nil if store-dir is not set.
+func deviceOf(config *Config) disk.Device {
 	switch {
 	case config.Settings.StoreDir == "":
 		return nil
@@ -62,33 +62,33 @@ func diskOf(config *Config) disk.Device {
 	return &disk.Folder{Path: config.Settings.StoreDir}
 }
 
-func (p *peer) startKeeper(files disk.Device) (err error) {
-	config := p.config
-	k := &storeKeeper{toPeer: newMailbox(), fromPeer: newMailbox()}
-	if k.loop, err = workers.NewLoop(workers.Options{Origin: time.Now(), Yields: true}); err != nil {
+func (p *Peer) startDisk(device disk.Device) (err error) {
+	config := &p.config
+	d := &storeDisk{toPeer: newMailbox(), fromPeer: newMailbox()}
+	if d.loop, err = workers.NewLoop(workers.Options{Origin: time.Now(), Yields: true}); err != nil {
 		return err
 	}
-	k.Backing, err = disk.New(disk.Config{
+	d.Backing, err = disk.New(disk.Config{
 		Store: p.store, Mirror: p.mirror, Size: config.Settings.StoreSize, Kernel: refrain.Kernel(config.Settings.CPUKernel),
-		Key: config.Key, Device: files, SaveEvery: cmp.Or(config.Probe.SaveEvery, saveEvery),
+		Key: config.Key, Device: device, SaveEvery: cmp.Or(config.Probe.SaveEvery, saveEvery),
 		Tell: func(epoch uint64, message []byte) {
-			k.toPeer.post(epoch, message)
-			p.carriers[0].loop.Wake()
+			d.toPeer.post(epoch, message)
+			p.links[0].loop.Wake()
 		},
 	})
 	if err != nil {
-		k.loop.Close()
+		d.loop.Close()
 		return err
 	}
-	p.keeper = k
-	k.Follow(p.sampling)
-	if files != nil && errors.Is(within(openWithin, k.Open), disk.ErrInUse) {
+	p.disk = d
+	d.Follow(p.sampling)
+	if device != nil && errors.Is(within(openWithin, d.Open), disk.ErrInUse) {
 		return fmt.Errorf("another refrain uses store-dir %q: stop that one, or give each end a folder of its own", config.Settings.StoreDir)
 	}
 	if config.Stepped {
 		return nil
 	}
-	return k.loop.Start(k.step)
+	return d.loop.Start(d.step)
 }
 
 var errTooSlow = errors.New("the disk is too slow")
@@ -105,33 +105,39 @@ func within(limit time.Duration, job func() error) error {
 	}
 }
 
-func (k *storeKeeper) step(now time.Duration) (busy bool, due time.Duration) {
-	for epoch, message := k.fromPeer.take(); message != nil; epoch, message = k.fromPeer.take() {
-		k.Hear(now, epoch, message)
+func (d *storeDisk) step(now time.Duration) (busy bool, due time.Duration) {
+	for epoch, message := d.fromPeer.take(); message != nil; epoch, message = d.fromPeer.take() {
+		d.Hear(now, epoch, message)
 		busy = true
 	}
-	worked, due := k.Step(now)
+	worked, due := d.Step(now)
 	return busy || worked, due
 }
 
-// keeperHasMail is for Step, in which no worker can wake the keeper's thread.
-func (e *End) keeperHasMail() bool {
-	p, ok := e.link.transport.(*peer)
-	return ok && p.keeper != nil && e.config.Stepped && p.keeper.fromPeer.Backlog() > 0
+// Step does the disk's work for a Peer that is Stepped. It comes before the workers' steps.
+func (p *Peer) Step(now time.Duration) (busy bool, due time.Duration) {
+	if p.disk == nil || !p.config.Stepped {
+		return false, never
+	}
+	return p.disk.step(now)
 }
 
-// stopKeeper comes after the workers have stopped, and before their loops are closed.
-func (p *peer) stopKeeper() {
-	k := p.keeper
-	if k == nil {
+// HasMail reports whether those have left more for Step, since they cannot wake it.
+func (p *Peer) HasMail() bool {
+	return p.disk != nil && p.config.Stepped && p.disk.fromPeer.Backlog() > 0
+}
+
+func (p *Peer) stopDisk() {
+	d := p.disk
+	if d == nil {
 		return
 	}
-	p.keeper = nil
+	p.disk = nil
 	_ = within(saveWithin, func() error { // what is left unsaved costs only savings
-		k.loop.Stop()
-		k.loop.Close()
-		k.Finish()
+		d.loop.Stop()
+		d.loop.Close()
+		d.Finish()
 		return nil
 	})
-	k.Close()
+	d.Close()
 }

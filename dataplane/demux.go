@@ -1,0 +1,83 @@
+package dataplane
+
+import (
+	"time"
+
+	"refrain/internal/packet"
+	"refrain/internal/peer"
+	"refrain/internal/tunnel"
+)
+
+const (
+	// Reading an unused socket costs a system call, so it is done only this often.
+	idleReadEvery = time.Millisecond
+	// A standby input is read at every step for this long after a datagram.
+	activeFor = 5 * time.Second
+)
+
+// demux is the first stage from the WAN. It brings each datagram to its peer, on the worker of its lane.
+type demux struct {
+	step  *step
+	id    int
+	links []*peer.Link
+
+	inputs []*input
+	relays []Sender // one place for each worker
+}
+
+func (d *demux) receive() {
+	for _, in := range d.inputs {
+		if !in.skipped(d.step.now) {
+			d.receiveFrom(in)
+		}
+	}
+}
+
+func (d *demux) receiveFrom(in *input) {
+	s := d.step
+	if len(in.waiting) == 0 {
+		in.waiting = in.take(batchSize)
+		if in.standby && len(in.waiting) > 0 {
+			in.activeUntil = s.now + activeFor
+		} else if !in.relayed {
+			d.links[0].Counters.Received += uint64(len(in.waiting))
+		}
+	}
+	for ; len(in.waiting) > 0; in.waiting = in.waiting[1:] {
+		if !d.dispatch(in.waiting[0]) {
+			s.blocked = true
+			return
+		}
+		s.busy = true
+		if !in.relayed {
+			s.counters.WANIn.add(len(in.waiting[0]))
+		}
+	}
+}
+
+// dispatch reports false if the frame must wait for room.
+func (d *demux) dispatch(frame []byte) (done bool) {
+	var layout packet.Layout
+	layout.Parse(frame)
+	lane, ok := tunnel.LaneOf(layout.Datagram(frame))
+	if !ok || len(frame) > peer.MaxFrame {
+		d.step.counters.Rejects[Foreign]++
+		return true
+	}
+	if owner := lane % len(d.relays); owner != d.id {
+		return send(d.relays[owner], frame)
+	}
+	return d.links[0].Open(lane, frame, &layout)
+}
+
+// skipped reports whether a step may skip the input. If a datagram waits there, its file keeps the worker awake.
+func (in *input) skipped(now time.Duration) bool {
+	if !in.costly || now < in.activeUntil {
+		return false
+	}
+	if now < in.readAt+idleReadEvery {
+		return true
+	}
+	in.readAt = now
+	return false
+}

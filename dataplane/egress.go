@@ -1,0 +1,123 @@
+package dataplane
+
+import (
+	"time"
+
+	"refrain/internal/accelerate"
+	"refrain/internal/flows"
+	"refrain/internal/packet"
+)
+
+// lanTimeout is how long datagrams wait for a LAN port that takes no frames. After
+// that the frames are dropped, so that the stores stay in step and the peer is heard.
+const lanTimeout = 50 * time.Millisecond
+
+// egress takes the frames that a link has rebuilt through the services to the LAN. They come one
+// at a time, since each is rebuilt in the port's own memory.
+type egress struct {
+	step     *step
+	maxFrame int
+	stations *stations
+	services *services
+	lan      *lanOutput
+
+	room      int // in the last Buffer
+	fullSince time.Duration
+}
+
+func (g *egress) Buffer(accelerated bool) []byte {
+	buffer := g.lan.port.Buffer()
+	if stage := g.services.accelerate; accelerated && stage != nil {
+		buffer = stage.decoded[:]
+	}
+	g.room = len(buffer)
+	return buffer
+}
+
+func (g *egress) Deliver(f *packet.Frame) {
+	switch size := len(f.Bytes); {
+	case g.room == 0:
+		g.step.counters.Drops[LANFull]++
+	case f.Accelerated && g.services.accelerate == nil && !accelerate.Handshake(f): // it is from before this end's start
+	case size > min(g.room, g.maxFrame) || size == 0:
+		g.step.counters.Drops[TooLongForLAN]++
+	default:
+		if g.step.settings.MACLearning {
+			g.stations.isRemote(f.Bytes)
+		}
+		if g.passes(f) {
+			g.lan.sendInPlace(f)
+		}
+	}
+}
+
+// passes reports whether a frame goes on to the LAN now. A service may keep it, so its cost is then counted at once.
+func (g *egress) passes(f *packet.Frame) bool {
+	if !g.services.any() {
+		return true
+	}
+	g.lan.flows.Add(g.step.now, f, 0, f.Cost)
+	f.Cost = 0
+	return g.services.fromWAN(f)
+}
+
+// fits reports whether n frames have somewhere to go.
+func (g *egress) fits(n int) bool { return allFit(g.services.relays, n) && g.services.lanFits(n) }
+
+func (g *egress) Waits(frames int) bool {
+	if g.fits(frames) {
+		g.fullSince = never
+		return false
+	}
+	g.fullSince = min(g.fullSince, g.step.now)
+	if g.step.now-g.fullSince >= lanTimeout {
+		return false
+	}
+	g.step.throttled = true
+	return true
+}
+
+func (g *egress) NewEpoch() {
+	if stage := g.services.accelerate; stage != nil {
+		stage.Lose(g.step.now)
+	}
+}
+
+// lanOutput is a worker's way to the LAN port, and counts all that takes it.
+type lanOutput struct {
+	step  *step
+	port  Sender
+	flows flows.Counter
+	made  packet.Frame
+}
+
+// sendInPlace is for a frame that lies in the port's buffer.
+func (o *lanOutput) sendInPlace(f *packet.Frame) {
+	o.count(f)
+	o.port.Send(len(f.Bytes))
+}
+
+// sendCopy is for any other, and reports whether there was room.
+func (o *lanOutput) sendCopy(f *packet.Frame) bool {
+	sent := send(o.port, f.Bytes)
+	if sent {
+		o.count(f)
+	}
+	return sent
+}
+
+func (o *lanOutput) count(f *packet.Frame) {
+	o.step.counters.LANOut.add(len(f.Bytes))
+	o.flows.Add(o.step.now, f, len(f.Bytes), f.Cost)
+}
+
+// These make it a port for the frames that a service makes.
+
+func (o *lanOutput) Fits(n int) bool { return o.port.Fits(n) }
+func (o *lanOutput) Buffer() []byte  { return o.port.Buffer() }
+func (o *lanOutput) Send(n int)      { o.sendInPlace(o.describe(n)) }
+
+func (o *lanOutput) describe(n int) *packet.Frame {
+	o.made.Parse(o.port.Buffer()[:n])
+	return &o.made
+}

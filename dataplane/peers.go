@@ -1,0 +1,173 @@
+package dataplane
+
+import (
+	"net/netip"
+	"time"
+
+	"refrain"
+	"refrain/internal/peer"
+	"refrain/internal/tunnel"
+)
+
+// SuperviseEvery is how often Supervise should be called.
+const SuperviseEvery = 100 * time.Millisecond
+
+// A State says whether the link is up and, if not, why.
+type State string
+
+// The states.
+const (
+	Up             State = peer.Up
+	Waiting        State = peer.Waiting  // to be called by a peer
+	NoAnswer       State = peer.NoAnswer // from the peer
+	NoRoute        State = peer.NoRoute  // to the peer
+	KeysDiffer     State = peer.KeysDiffer
+	VersionsDiffer State = peer.VersionsDiffer
+	OwnPeer        State = peer.OwnPeer // the peer's address leads back to this end
+	NoData         State = peer.NoData  // handshakes work, but data does not cross both ways
+	NoLink         State = "no-link"    // on a port of a bridge
+)
+
+// A RepairState says whether an end repairs what it sends and, if not, why.
+type RepairState string
+
+// The states of repair.
+const (
+	RepairOn        RepairState = peer.RepairOn
+	RepairOff       RepairState = peer.RepairOff
+	RepairUnpaced   RepairState = peer.RepairUnpaced
+	RepairOldPeer   RepairState = peer.RepairOldPeer
+	RepairContested RepairState = peer.RepairContested // the hosts must see the loss, to share the link
+	RepairNoMemory  RepairState = peer.RepairNoMemory
+)
+
+// RepairStats describe the repair of what an end sends, but for the last two.
+type RepairStats struct {
+	State          RepairState
+	Resent, Parity uint64 // datagrams
+	Bytes          uint64 // that repair has added on the WAN
+	Mended         uint64 // lost datagrams that the peer has got after all
+	Unrepaired     uint64 // lost datagrams with frames that it never got
+	Held, Expired  uint64 // frames from the peer that have waited for an earlier one, and those that did so in vain
+}
+
+// StoreStats describe the memory of both directions. The arrays have bytes: of what was sent, then of what was received.
+type StoreStats struct {
+	Used     [2]int
+	BothWays bool // both ends have that on
+
+	// The rest needs store-dir, at either end.
+	Saves           bool   // this end has it
+	OnDisk, Dormant [2]int // the second wait for the ends to agree on them
+	Restoring       bool
+	WrittenBytes    uint64
+	RestoredBytes   uint64
+	DamagedPages    uint64
+	DiskErrors      uint64
+	Warning         string
+}
+
+func (e *End) addPeer(network peer.Network) error {
+	c := &e.config
+	p, err := peer.New(peer.Config{
+		Settings: c.Settings, Key: c.Key, Address: c.Peer, Network: network,
+		Workers: c.workers(), MaxFrame: c.LAN.MaxFrame, HasStandby: len(c.Standby.Senders) > 0,
+		Stepped: c.Stepped, Origin: c.Origin, Random: c.Random, Probe: c.Probe,
+	})
+	if err == nil {
+		e.peers = append(e.peers, p)
+	}
+	return err
+}
+
+// configNetwork is the network that a Config's functions describe.
+type configNetwork struct{ config Config }
+
+func (c configNetwork) SendHandshake(_ netip.Addr, to netip.AddrPort, message []byte) {
+	c.config.SendHandshake(to, message)
+}
+
+func (configNetwork) AnswerFrom(netip.Addr, netip.AddrPort) {}
+
+func (c configNetwork) FindRoute(q peer.RouteQuery) (peer.Route, error) {
+	path, err := c.config.Route(q.Peer.Addr(), q.Ports)
+	return peer.Route{Local: path.Local, LocalMAC: path.LocalMAC, NextHop: path.NextHop, MTU: path.MTU}, err
+}
+
+func (e *End) eachPeer(visit func(*peer.Peer)) {
+	e.control.Lock()
+	defer e.control.Unlock()
+	for _, p := range e.peers {
+		visit(p)
+	}
+}
+
+// Populate makes the memory of the stores and the queues resident, so that traffic meets no page faults.
+func (e *End) Populate() { e.eachPeer((*peer.Peer).Populate) }
+
+// SetPeer changes whom the end calls while the tunnel is down.
+func (e *End) SetPeer(address netip.AddrPort) { e.eachPeer(func(p *peer.Peer) { p.Call(address) }) }
+
+// Handshake takes a datagram that came to this end's port but not to its WAN queues.
+func (e *End) Handshake(now time.Duration, from netip.AddrPort, message []byte) {
+	e.eachPeer(func(p *peer.Peer) { p.Handshake(now, from, netip.Addr{}, message) })
+}
+
+// Flush asks both ends to empty their stores. Stats.Flushing says when they have.
+func (e *End) Flush() { e.eachPeer((*peer.Peer).Flush) }
+
+func (e *End) reportPeer(s *Stats, p peer.Status) {
+	m := &p.Messages
+	s.WANIn.merge(Traffic(m.In))
+	s.WANOut.merge(Traffic(m.Out))
+	s.Rejects[Misdirected] += m.Misdirected
+	s.Rejects[Foreign] += m.Refused[tunnel.Garbled]
+	s.Rejects[WrongKey] += m.Refused[tunnel.WrongKey]
+	s.Rejects[WrongVersion] += m.Refused[tunnel.WrongVersion]
+	s.Rejects[Reflected] += m.Refused[tunnel.Reflected]
+
+	s.State, s.UpFor = State(p.State), p.UpFor
+	s.SinceHandshake, s.Silences = p.SinceHandshake, p.Silences
+	s.Handshakes, s.Epochs = p.Handshakes, p.Epochs
+	s.Peer, s.Local = p.Address, p.Route.Local
+	s.RouteError, s.PathChanges = p.RouteError, p.PathChanges
+	s.Lanes, s.OnStandby = p.Terms.Lanes, p.Route.OnStandby
+
+	d := &p.Disk
+	s.Stores = StoreStats{
+		Used: p.Used, BothWays: p.Terms.Shares, Saves: e.config.Settings.StoreDir != "",
+		OnDisk: d.OnDisk, Dormant: d.Suspended, Restoring: d.Restoring,
+		WrittenBytes: d.WrittenBytes, RestoredBytes: d.RestoredBytes, DamagedPages: d.DamagedPages, DiskErrors: d.DiskErrors,
+		Warning: d.Warning,
+	}
+	s.StoreUsed, s.StoreSize = p.Used[0], p.StoreSize
+	s.Flushing = p.Flushing
+	s.Kernel = refrain.NewSampler(refrain.Kernel(e.config.Settings.CPUKernel), 0).Kernel()
+}
+
+func (s *Stats) addLink(link *peer.Link) {
+	c := &link.Counters
+	s.WANOut.merge(Traffic(c.Sent))
+	s.Drops[Loop] += c.Loops
+	s.Drops[MissingReference] += c.MissingReferences
+	s.Drops[BadChecksum] += c.BadChecksums
+	s.Drops[MalformedRecord] += c.MalformedRecords
+	s.Rejects[NotSent] += c.NotSent
+	s.Rejects[MalformedDatagram] += c.Opened[tunnel.Malformed]
+	s.Rejects[UnknownSession] += c.Opened[tunnel.UnknownSession]
+	s.Rejects[Replayed] += c.Opened[tunnel.Replayed]
+	s.Rejects[Forged] += c.Opened[tunnel.Forged]
+	s.Encoder.Add(&link.Encoder.Counters)
+	for lane := range link.LaneCounters {
+		s.Acked += lane.Acked
+		s.Lost += lane.Lost
+		s.Drops[WANLoss] += lane.RecordsLost
+		s.Repair.Resent += lane.Repair.Resent
+		s.Repair.Parity += lane.Repair.Parity
+		s.Repair.Bytes += lane.Repair.Bytes
+		s.Repair.Mended += lane.Repair.Mended
+		s.Repair.Unrepaired += lane.Unrepaired
+		s.Repair.Held += lane.Repair.Held
+		s.Repair.Expired += lane.Repair.Expired
+	}
+}

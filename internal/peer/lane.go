@@ -1,0 +1,155 @@
+package peer
+
+import (
+	"net/netip"
+
+	"refrain/internal/mem"
+	"refrain/internal/packet"
+	"refrain/internal/protocol"
+	"refrain/internal/tunnel"
+	"refrain/shim"
+)
+
+// A lane is a lane of the tunnel with its decoder and its addresses: the wire that its datagrams take.
+type lane struct {
+	*tunnel.Lane
+	link      *Link
+	decoder   *shim.Decoder
+	id, count int
+	leader    bool
+
+	envelope packet.Envelope
+	routed   bool
+
+	frame        []byte // being filled
+	repairMemory *mem.Region
+}
+
+// openLanes starts an epoch. The stores have been reset.
+func (l *Link) openLanes(terms tunnel.Terms, ownPorts bool) {
+	p := l.peer
+	l.Encoder.Reset()
+	l.features = terms.Features
+	l.uplink.test = portTest{}
+	l.stores = storeTalk{epoch: p.session.epochs}
+	if l.id == 0 {
+		l.stores.disk = p.disk
+	}
+	l.lan.NewEpoch()
+	for id := l.id; id < terms.Lanes; id += p.config.Workers {
+		lane := l.addLane(id)
+		lane.Reset(l.now, p.config.Probe.FirstNumber)
+		if terms.Repairs {
+			lane.reserveRepair()
+		}
+		lane.decoder.Reset()
+		if terms.Shares {
+			lane.decoder.Share(p.store, l.Encoder)
+		}
+		lane.Keys = terms.Keys
+		lane.leader = terms.Leader
+		lane.count = terms.Lanes
+		lane.envelope.To = terms.Peer
+		lane.usePort(p.session.port)
+		if ownPorts {
+			lane.usePort(p.session.port + uint16(id))
+		}
+	}
+	l.configureLanes()
+}
+
+func (l *Link) addLane(id int) *lane {
+	if len(l.lanes) == len(l.spareLanes) {
+		added := &lane{link: l, id: id, decoder: shim.NewDecoder(l.peer.mirror)}
+		added.Lane = tunnel.NewLane(id, added, &codec{link: l, lane: added})
+		l.spareLanes = append(l.spareLanes, added)
+	}
+	l.lanes = l.spareLanes[:len(l.lanes)+1]
+	return l.lanes[len(l.lanes)-1]
+}
+
+// configureLanes passes the settings and the route on to the lanes.
+func (l *Link) configureLanes() {
+	route := &l.uplink.route
+	for _, lane := range l.lanes {
+		e := &lane.envelope
+		e.From = netip.AddrPortFrom(route.Local, e.From.Port())
+		e.FromMAC, e.ToMAC = route.LocalMAC, route.NextHop
+		e.DSCP = uint8(l.settings.DSCP)
+		lane.routed = route.Local.BitLen() == e.To.Addr().BitLen()
+		largest := min(route.MTU, 1500) + packet.EthernetSize - e.Size()
+		lane.Options = tunnel.Options{
+			FlushDelay: l.settings.FlushDelay, KeepWhole: l.settings.MSSClamp,
+			Largest: max(largest, protocol.MinDatagram), Wrapping: e.Size(),
+		}
+	}
+	l.configureRepair()
+}
+
+func (l *lane) usePort(port uint16) {
+	l.envelope.From = netip.AddrPortFrom(l.envelope.From.Addr(), port)
+}
+
+// reserveRepair sets aside memory for repair, none of which is touched until either end is paced.
+func (l *lane) reserveRepair() {
+	if l.repairMemory == nil {
+		l.repairMemory, _ = mem.Map(tunnel.RepairMemory) // status says if it fails
+	}
+	if l.repairMemory != nil {
+		l.AllowRepair(l.repairMemory.Bytes)
+	}
+}
+
+// follow answers to wherever the newest genuine datagram came from, which is how
+// a peer behind NAT is found, and found again.
+func (l *lane) follow(frame []byte, layout *packet.Layout) {
+	from, to := layout.Endpoints(frame)
+	if !l.leader && to.Port() != l.envelope.From.Port() {
+		l.usePort(to.Port())
+	}
+	if from.Addr().BitLen() == l.envelope.To.Addr().BitLen() {
+		l.envelope.To = from
+	}
+}
+
+// sent reports whether a UDP frame is between this lane's two ends, on any lane's port.
+func (l *lane) sent(f *packet.Frame) bool {
+	const minimal = 60 // no message of the tunnel fits in such a frame
+	if len(f.Bytes) <= minimal {
+		return false
+	}
+	ours, theirs := f.Endpoints(f.Bytes)
+	if ours.Addr() != l.envelope.From.Addr() {
+		ours, theirs = theirs, ours
+	}
+	between := ours.Addr() == l.envelope.From.Addr() && theirs.Addr() == l.envelope.To.Addr()
+	return between && int(ours.Port()-l.link.peer.session.port) < l.count
+}
+
+// clampMSS makes a SYN ask for segments whose records are sure to fit one datagram.
+func (l *lane) clampMSS(f *packet.Frame) {
+	const usualGrowth = 16 // flags, a definition and two placements
+	f.ClampMSS(f.Bytes, l.LargestWhole()-usualGrowth)
+}
+
+// Buffer and Send let a datagram be sealed straight into the WAN port's memory.
+
+func (l *lane) Buffer() []byte {
+	l.frame = nil
+	if l.routed {
+		l.frame = l.link.uplink.out.Buffer()
+	}
+	if l.frame == nil {
+		l.link.Counters.NotSent++
+		return nil
+	}
+	return l.frame[l.envelope.Size():]
+}
+
+func (l *lane) Send(n int) {
+	n += l.envelope.Size()
+	l.envelope.Wrap(l.frame[:n])
+	l.link.uplink.out.Send(n)
+	l.link.Counters.Sent.Add(n)
+	l.link.Shaper.Charge(l.link.now, n)
+}

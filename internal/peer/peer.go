@@ -1,0 +1,154 @@
+// Package peer has all that belongs to one peer of a node.
+//
+// A Peer has the stores, the handshake and the route. Its methods must be called one at a time, and never by a worker.
+// Each worker has a Link to it, which takes frames through these stages, and datagrams back:
+//
+//	queue     a queue.Shaper, at the rate that pace.go follows
+//	encode    send.go, with a shim.Encoder; and back in receive.go
+//	repair    package tunnel calls package repair
+//	seal      lane.go, straight into the WAN port's memory
+//
+// The supervisor runs handshakes and reads the route, apart from the workers. A successful attach is not
+// trusted: only answers show that a port works, and until they do, the standby carries the tunnel.
+package peer
+
+import (
+	"io"
+	"net/netip"
+	"time"
+
+	"refrain"
+	"refrain/cache"
+	"refrain/internal/packet"
+	"refrain/internal/probe"
+	"refrain/internal/protocol"
+	"refrain/internal/rate"
+	"refrain/internal/settings"
+	"refrain/shim"
+)
+
+const (
+	// BatchDatagrams bounds the datagrams that one batch of frames can become.
+	BatchDatagrams = 320
+	// MaxFrame is the longest frame that holds a datagram.
+	MaxFrame = packet.EthernetSize + packet.IPv6Size + packet.UDPSize + protocol.MaxDatagram
+
+	never = time.Duration(1 << 62)
+)
+
+// A Config is what a Peer is made from.
+type Config struct {
+	Settings   settings.Values
+	Key        [32]byte
+	Address    netip.AddrPort // whom to call, if anyone
+	Network    Network
+	Workers    int
+	MaxFrame   int // from the LAN
+	HasStandby bool
+
+	Stepped bool // no thread is started, and Step does its work
+	Origin  time.Time
+	Random  io.Reader
+	Probe   *probe.Hooks
+}
+
+// A Peer is the other end of a tunnel.
+type Peer struct {
+	config Config
+	now    time.Duration
+	links  []*Link // one for each worker
+
+	store    *cache.Store
+	mirror   *cache.Mirror
+	disk     *storeDisk // nil unless either end has had store-dir
+	sampling shim.Options
+
+	pacer     rate.Pacer
+	estimator rate.Shared
+	estimates rateSettings
+
+	session session
+	health  health
+	routing routing
+}
+
+// New returns a peer that each worker must Join.
+func New(config Config) (_ *Peer, err error) {
+	p := &Peer{config: config}
+	if p.store, err = cache.NewStore(config.Settings.StoreSize, config.Workers); err != nil {
+		return nil, err
+	}
+	if p.mirror, err = cache.NewMirror(config.Settings.StoreSize); err != nil {
+		p.store.Close()
+		return nil, err
+	}
+	if config.Probe.Stores != nil {
+		config.Probe.Stores(p.store, p.mirror)
+	}
+	if device := deviceOf(&config); device != nil {
+		if err := p.startDisk(device); err != nil {
+			p.Close()
+			return nil, err
+		}
+	}
+	p.startSupervisor()
+	return p, nil
+}
+
+// Populate makes the memory of the stores and the queues resident.
+func (p *Peer) Populate() {
+	p.store.Populate()
+	p.mirror.Populate()
+	for _, l := range p.links {
+		l.Shaper.Populate()
+	}
+}
+
+// each visits every link in turn, on its worker's thread.
+func (p *Peer) each(visit func(*Link)) {
+	for _, l := range p.links {
+		l.loop.Do(func() { visit(l) })
+	}
+}
+
+// Apply takes the live settings that all links share. Link.Configure takes the others.
+func (p *Peer) Apply(s *settings.Values) {
+	p.estimateFor(s)
+	p.sampling = encoderOptions(s)
+	if p.disk != nil {
+		p.disk.Follow(p.sampling)
+	}
+	p.store.SetPolicy(map[string]cache.Policy{"fifo": cache.FIFO}[s.Policy])
+}
+
+// Close comes after the workers have stopped, and before their loops are closed.
+func (p *Peer) Close() {
+	p.stopDisk()
+	for _, l := range p.links {
+		l.close()
+	}
+	p.links = nil
+	p.store.Close()
+	p.mirror.Close()
+}
+
+var selectors = map[string]refrain.Selector{
+	"winn": refrain.Winn, "modp": refrain.Modp, "maxp": refrain.Maxp, "samplebyte": refrain.SampleByte, "fixed": refrain.Fixed,
+}
+
+var compressions = map[string]shim.Compression{"fast": shim.Fast, "best": shim.Best}
+
+func encoderOptions(s *settings.Values) shim.Options {
+	options := shim.Options{
+		Selector:       selectors[s.Selector],
+		Period:         s.Period,
+		PeriodOpaque:   s.PeriodOpaque,
+		BypassBelow:    s.BypassBelow,
+		Compression:    compressions[s.Compress],
+		BypassNetworks: s.BypassNetworks,
+	}
+	for _, r := range s.BypassPorts {
+		options.BypassPorts = append(options.BypassPorts, [2]uint16{uint16(r.First), uint16(r.Last)})
+	}
+	return options
+}

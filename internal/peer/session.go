@@ -1,0 +1,113 @@
+package peer
+
+import (
+	"net/netip"
+	"time"
+
+	"refrain/internal/packet"
+	"refrain/internal/tunnel"
+)
+
+// A session is the handshake with a peer, and what has come of it.
+type session struct {
+	handshake *tunnel.Handshake
+	terms     tunnel.Terms
+	port      uint16 // ours
+
+	configured, address netip.AddrPort
+	called              netip.Addr // by the handshake message in hand, if that is known
+
+	agreedAt, refusedAt time.Duration
+	refusal             string // a state
+	handshakes, epochs  uint64
+	messages            Messages
+}
+
+func (p *Peer) startSupervisor() {
+	config, s := &p.config, &p.session
+	p.health = health{state: Waiting, answeredSince: never}
+	s.port = config.Settings.ListenAddress().Port()
+	s.configured, s.address = config.Address, config.Address
+	s.agreedAt, s.refusedAt = -never, -never
+	s.handshake = tunnel.NewHandshake(tunnel.HandshakeConfig{
+		Key: config.Key, Random: config.Random, Lanes: config.Workers, StoreSize: config.Settings.StoreSize,
+		Waits: config.Settings.Peer == "" && !config.Address.IsValid(), Origin: config.Origin, Install: p.install,
+		Features: featuresOf(config),
+		Send: func(to netip.AddrPort, message []byte) {
+			s.messages.Out.Add(framedSize(to, message))
+			config.Network.SendHandshake(s.called, to, message)
+		},
+	})
+}
+
+func framedSize(peer netip.AddrPort, message []byte) int {
+	return (&packet.Envelope{To: peer}).Size() + len(message)
+}
+
+func featuresOf(config *Config) tunnel.Features {
+	if config.Probe.Released {
+		return tunnel.Features{}
+	}
+	s := &config.Settings
+	return tunnel.Features{Repairs: true, Accelerates: true, HandsBack: true, Shares: s.BothWays, Restores: true, Saves: s.StoreDir != ""}
+}
+
+// Call changes whom to call while the tunnel is down.
+func (p *Peer) Call(address netip.AddrPort) { p.session.configured = address }
+
+var refusalStates = [tunnel.Refusals]string{tunnel.WrongKey: KeysDiffer, tunnel.WrongVersion: VersionsDiffer, tunnel.Reflected: OwnPeer}
+
+// Handshake takes a datagram that came to this end's port but not to its WAN queues. The address that it went to may be unknown.
+func (p *Peer) Handshake(now time.Duration, from netip.AddrPort, to netip.Addr, message []byte) {
+	s := &p.session
+	p.now = now
+	s.messages.In.Add(framedSize(from, message))
+	if _, data := tunnel.LaneOf(message); data {
+		s.messages.Misdirected++
+		return
+	}
+	s.called = to
+	refusal := s.handshake.Receive(now, from, message)
+	s.called = netip.Addr{}
+	s.messages.Refused[refusal]++
+	if state := refusalStates[refusal]; state != "" {
+		s.refusal, s.refusedAt = state, now
+	}
+}
+
+func (p *Peer) install(terms tunnel.Terms, change tunnel.Change) {
+	s := &p.session
+	agreed := terms.Keys.Current != s.terms.Keys.Current
+	s.terms = terms
+	if agreed {
+		s.agreedAt = p.now
+		s.handshakes++
+		// After a silence, the handshake knows better than the lanes where the peer is.
+		if change == tunnel.NewEpoch || p.health.silent() {
+			s.address = terms.Peer
+			p.config.Network.AnswerFrom(s.called, s.address)
+			_ = p.FindRoute() // the status has it
+		}
+	}
+	switch change {
+	case tunnel.NewEpoch:
+		s.epochs++
+		p.health.answeredSince = never
+		p.each(func(l *Link) { l.lanes = nil })
+		p.resetStores(terms)
+		p.each(func(l *Link) { l.openLanes(terms, p.ownPorts()) })
+		return
+	case tunnel.Flush:
+		p.flushStores()
+	}
+	p.each(func(l *Link) {
+		for _, lane := range l.lanes {
+			lane.Keys = terms.Keys
+			if agreed && p.health.silent() {
+				lane.envelope.To = terms.Peer
+			}
+		}
+		l.paused = false
+		l.configureLanes()
+	})
+}

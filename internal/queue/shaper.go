@@ -1,0 +1,175 @@
+package queue
+
+import (
+	"time"
+
+	"refrain/internal/mem"
+	"refrain/internal/packet"
+	"refrain/internal/rate"
+)
+
+const (
+	memorySize = 8 << 20
+	// holdFor is how long a frame waits for the link to come up.
+	holdFor = time.Second
+	// retryEvery is how often a queue is tried that has frames and holds them back.
+	retryEvery = 2 * time.Millisecond
+
+	never = time.Duration(1 << 62)
+)
+
+// A Link takes the frames that a Shaper lets go.
+type Link interface {
+	Up() bool
+	// Fits reports whether there is room for the next Send.
+	Fits() bool
+	// Send sets the Cost of each frame. What it puts on the wire, it charges to the Shaper.
+	Send(frames []packet.Frame)
+}
+
+// A Shaper stands before one worker's share of a link. Frames wait in its queue while the link is down, or paced.
+type Shaper struct {
+	Queue *Queue
+	// Rate is the pace in bits a second, as set or found. Zero is unlimited.
+	Rate int
+	// DropsWhileDown keeps frames from waiting for the link.
+	DropsWhileDown bool
+	// DownDrops counts the frames that the link has been down for.
+	DownDrops uint64
+
+	link   Link
+	pacer  *rate.Pacer // which the other workers share
+	memory *mem.Region
+	batch  [maxBatch]packet.Frame
+}
+
+// NewShaper returns one for frames of at most limit bytes.
+func NewShaper(link Link, pacer *rate.Pacer, limit int) (*Shaper, error) {
+	memory, err := mem.Map(memorySize)
+	if err != nil {
+		return nil, err
+	}
+	return &Shaper{Queue: New(memory.Bytes, limit), link: link, pacer: pacer, memory: memory}, nil
+}
+
+// Configure takes effect with the next frame. A Rate below zero is one that will be found.
+func (s *Shaper) Configure(options Options) {
+	if options.Rate >= 0 {
+		s.Rate = options.Rate
+	} else if s.Rate == 0 {
+		s.Rate = rate.First
+	}
+	options.Rate = s.Rate
+	s.Queue.Configure(options)
+}
+
+// Populate makes the queue's memory resident.
+func (s *Shaper) Populate() { s.memory.Populate() }
+
+// Close frees it.
+func (s *Shaper) Close() { s.memory.Free() }
+
+// unpaced reports whether frames never wait here. The input waits instead, while the link has no room.
+func (s *Shaper) unpaced() bool { return s.Rate == 0 && s.link.Up() }
+
+// Accepts reports whether a batch may be offered and, if not, whether that is for want of room on the link.
+func (s *Shaper) Accepts() (ok, blocked bool) {
+	if !s.unpaced() {
+		return true, false
+	}
+	if s.Queue.Len() > 0 {
+		return false, false // what is queued goes first
+	}
+	fits := s.link.Fits()
+	return fits, !fits
+}
+
+// Offer sends a batch, or queues it.
+func (s *Shaper) Offer(now time.Duration, frames []packet.Frame) {
+	if s.unpaced() || s.hasTimeFor(now, frames) {
+		s.link.Send(frames)
+		return
+	}
+	down := !s.link.Up()
+	for i := range frames {
+		if down && (s.Queue.Full() || s.DropsWhileDown) {
+			s.DownDrops++
+		} else {
+			s.Queue.Push(now, &frames[i])
+		}
+	}
+}
+
+// hasTimeFor reports whether a whole batch would leave the queue at once, and so need not be copied to it.
+func (s *Shaper) hasTimeFor(now time.Duration, frames []packet.Frame) bool {
+	if s.Queue.Len() > 0 || !s.link.Up() {
+		return false
+	}
+	credit := s.credit(now)
+	for i := range frames {
+		credit -= len(frames[i].Bytes)
+		if credit < 0 || s.Queue.mayBeVideo(&frames[i]) {
+			return false
+		}
+	}
+	return s.link.Fits()
+}
+
+// Serve sends up to most frames, for as long as the link has time for them. Blocked says that it has no room.
+func (s *Shaper) Serve(now time.Duration, most int) (busy, blocked bool) {
+	switch {
+	case s.Queue.Len() == 0 || most == 0:
+		return false, false
+	case !s.link.Up():
+		s.DownDrops += uint64(s.Queue.Expire(now - holdFor))
+		return false, false
+	case !s.link.Fits():
+		return false, true
+	}
+	for most > 0 && !s.Busy(now) {
+		frames := s.Queue.Pop(now, s.batch[:most], s.credit(now))
+		if len(frames) == 0 {
+			break
+		}
+		s.link.Send(frames)
+		s.Queue.Charge(frames)
+		most -= len(frames)
+		busy = true
+	}
+	return busy, false
+}
+
+// credit returns for how many bytes the link has time. What frames cost is known only once they are encoded,
+// so a batch is as many as would fit if nothing were saved.
+func (s *Shaper) credit(now time.Duration) int {
+	if s.Rate == 0 {
+		return memorySize
+	}
+	return s.pacer.Credit(now, s.Rate)
+}
+
+// Charge accounts for a frame of n bytes on the wire.
+func (s *Shaper) Charge(now time.Duration, n int) {
+	if s.Rate > 0 {
+		s.pacer.Charge(now, n, s.Rate)
+	}
+}
+
+// Free returns when the link will have sent all that it has been charged with.
+func (s *Shaper) Free() time.Duration { return s.pacer.Free() }
+
+// Busy reports whether that is yet to come.
+func (s *Shaper) Busy(now time.Duration) bool { return s.Rate > 0 && s.Free() > now }
+
+// Due returns when to call Serve again.
+func (s *Shaper) Due(now time.Duration) time.Duration {
+	switch {
+	case s.Busy(now):
+		return s.Free()
+	case s.Queue.Len() == 0:
+		return never
+	case s.link.Up():
+		return now + retryEvery
+	}
+	return now + holdFor/10
+}
