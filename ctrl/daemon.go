@@ -89,7 +89,7 @@ func (d *daemon) tick() {
 		d.history = slices.Delete(d.history, 0, 1)
 	}
 	if !d.operator.Autotune || d.bridge {
-		d.tuner = Tuner{at: now.at, last: now.Stats, overloadSince: now.at}
+		d.tuner = Tuner{at: now.at, last: now.Stats}
 	} else if d.tuner.Observe(now.at, &now.Stats) {
 		d.log.Info("tuner moved", "reasons", d.apply())
 	}

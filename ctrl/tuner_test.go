@@ -15,92 +15,46 @@ type plant struct {
 	operator, inForce dataplane.Settings
 	stats             dataplane.Stats
 	now               time.Duration
-	capacity          func(*dataplane.Settings) float64 // frames a second
-	wanLimit, earning float64
-	moves             int
+	earning           float64
 }
 
 func newPlant(pairs ...string) *plant {
-	p := &plant{operator: settings.Defaults(), wanLimit: 1e9}
+	p := &plant{operator: settings.Defaults()}
 	if err := p.operator.Assign(pairs...); err != nil {
 		panic(err)
 	}
 	p.inForce, p.stats.Busy = p.operator, []time.Duration{0}
-	p.capacity = func(s *dataplane.Settings) float64 {
-		switch {
-		case s.BypassBelow > 1500:
-			return 2e6
-		case s.Compress == "off":
-			return 4e5
-		}
-		return 2e5
-	}
 	return p
 }
 
-// offer returns the frames a second that got through at the end.
-func (p *plant) offer(rate float64, span time.Duration) (through float64) {
+// offer gives the worker so many frames a second. It sheds beyond its capacity.
+func (p *plant) offer(rate float64, span time.Duration) {
+	const capacity = 2e5
 	for end := p.now + span; p.now < end; {
-		capacity := p.capacity(&p.inForce)
-		through = min(rate, capacity, p.wanLimit)
-		frames, tally := through*TuneEvery.Seconds(), &p.stats.Encoder.ByTreatment[shim.Searched]
+		frames, tally := rate*TuneEvery.Seconds(), &p.stats.Encoder.ByTreatment[shim.Searched]
 		tally.Frames += uint64(frames)
 		tally.Bytes += uint64(1000 * frames)
 		tally.Matched += uint64(1000 * frames * p.earning)
-		p.stats.Drops[dataplane.LANOverflow] += uint64((rate - through) * TuneEvery.Seconds())
-		p.stats.Busy = []time.Duration{p.stats.Busy[0] + time.Duration(through/capacity*float64(TuneEvery))}
+		if rate > capacity {
+			p.stats.Encoder.ShedBytes += uint64(1000 * frames)
+		}
+		p.stats.Busy = []time.Duration{p.stats.Busy[0] + time.Duration(min(rate/capacity, 1)*float64(TuneEvery))}
 		p.now += TuneEvery
 		if p.Observe(p.now, &p.stats) {
 			p.inForce, _ = p.Settings(p.operator)
-			p.moves++
 		}
 	}
-	return through
 }
 
-func TestOnlyTheStepsThatHelpAreKept(t *testing.T) {
+func TestOverloadIsLeftToTheWorkersAndToldOf(t *testing.T) {
 	p := newPlant("period=20")
-	if through := p.offer(3e5, 3*time.Second); through != 3e5 || p.inForce.Compress != "off" || p.inForce.BypassBelow != 96 {
-		t.Errorf("mild overload: %v through with %+v", through, p.inForce)
-	}
-	if through := p.offer(3e6, 3*time.Second); through != 2e6 || p.inForce.Period != 20 {
-		t.Errorf("heavy overload: %v through with %+v", through, p.inForce)
-	}
-	if _, reasons := p.Settings(p.operator); len(reasons) != 2 || reasons["bypass-below"] == "" {
-		t.Error(reasons)
+	p.offer(3e6, time.Minute)
+	if _, reasons := p.Settings(p.operator); !p.Shedding() || len(reasons) > 0 {
+		t.Errorf("shedding is %v, and these have moved: %v", p.Shedding(), reasons)
 	}
 	p.offer(1e5, 2*time.Second)
 	if p.Shedding() {
-		t.Errorf("still shedding after the load fell: %+v", p.inForce)
-	}
-}
-
-func TestASteadyLoadDoesNotMakeItOscillate(t *testing.T) {
-	for _, rate := range []float64{1.9e5, 2.1e5, 3.9e5, 4.1e5, 1e6} {
-		p := newPlant()
-		p.offer(rate, 20*time.Second)
-		before := p.moves
-		if through := p.offer(rate, 4*time.Minute); through != rate || p.moves != before {
-			t.Errorf("at %v: %v through, %d moves", rate, through, p.moves-before)
-		}
-	}
-}
-
-func TestWhatIsNotOverload(t *testing.T) {
-	busy := newPlant()
-	slowWAN := newPlant()
-	burst := newPlant()
-	off := newPlant("autotune=off")
-	busy.offer(2.01e5, time.Minute)
-	slowWAN.wanLimit = 5e4
-	slowWAN.offer(1e6, time.Minute)
-	for range 20 {
-		burst.offer(1e6, 500*time.Millisecond)
-		burst.offer(1e5, 500*time.Millisecond)
-	}
-	off.offer(1e6, time.Minute)
-	if busy.moves+slowWAN.moves+burst.moves > 0 || off.inForce.Compress != "fast" {
-		t.Error(busy.moves, slowWAN.moves, burst.moves, off.inForce.Compress)
+		t.Error("it still tells of shedding after the load fell")
 	}
 }
 

@@ -67,9 +67,9 @@ type Setting struct {
 const (
 	DefaultPort = 7464
 	MaxWorkers  = 64
-	MaxPeriod   = 65536
+	maxPeriod   = 65536
 	AutoRate    = -1
-	BypassAll   = 65535
+	bypassAll   = 65535
 )
 
 // Table lists every setting, in the order in which they are shown.
@@ -132,11 +132,11 @@ var Table = []Setting{
 	{Name: "selector", Default: "winn", Live: true, Help: "Rule that chooses anchors",
 		Kind: choice(func(v *Values) *string { return &v.Selector }, "winn", "modp", "maxp", "samplebyte", "fixed")},
 	{Name: "period", Default: "32", Live: true, Help: "Bytes between anchors in text and other structured payloads",
-		Kind: number(1, MaxPeriod, func(v *Values) *int { return &v.Period })},
+		Kind: number(1, maxPeriod, func(v *Values) *int { return &v.Period })},
 	{Name: "period-opaque", Default: "256", Live: true, Help: "Bytes between anchors in payloads that look random; 0 skips them",
-		Kind: number(0, MaxPeriod, func(v *Values) *int { return &v.PeriodOpaque })},
+		Kind: number(0, maxPeriod, func(v *Values) *int { return &v.PeriodOpaque })},
 	{Name: "bypass-below", Default: "96", Live: true, Help: "Frames with fewer bytes of IP payload are not searched, stored or compressed",
-		Kind: number(0, BypassAll, func(v *Values) *int { return &v.BypassBelow })},
+		Kind: number(0, bypassAll, func(v *Values) *int { return &v.BypassBelow })},
 	{Name: "bypass-ports", Live: true, Bridge: true, Help: "TCP and UDP ports whose traffic is carried as it is",
 		Kind: portList(func(v *Values) *[]Range { return &v.BypassPorts })},
 	{Name: "bypass-networks", Live: true, Bridge: true, Help: "Networks whose traffic is carried as it is",
