@@ -64,6 +64,8 @@ type ReorderBuffer struct {
 	oldest          uint64 // no datagram before it has a part of one
 	abandoned       uint64 // nothing up to it is waited for, or waits
 	releaseAt       time.Duration
+	// timeout is the same for all that are held, so that none stops waiting before an earlier one does.
+	timeout time.Duration
 }
 
 // A slot is what has become of the records that end in a datagram.
@@ -81,11 +83,10 @@ func (s *slot) unmark(index uint8) { s.waiting[index/64%2] &^= 1 << (index % 64)
 type heldRecord struct {
 	Arrival
 	after       Place
-	orderBy     time.Duration // when it stops waiting for the record that it follows
-	deadline    time.Duration // and for bytes that it refers to, without which it would be lost
+	since       time.Duration // its datagram's dueAt, or long ago if it may not wait
 	next        *heldRecord
 	start, size int32
-	gone        bool
+	brief, gone bool
 }
 
 // Start readies a zero ReorderBuffer, which takes ReorderMemory bytes.
@@ -160,18 +161,21 @@ func (b *ReorderBuffer) delivered(p Place) bool {
 
 // Take delivers a record or holds it, for at most timeout. It reports false if that has failed.
 func (b *ReorderBuffer) Take(now, timeout time.Duration, record []byte, arrival Arrival) bool {
-	r, dueAt := heldRecord{Arrival: arrival}, b.slot(now, arrival.At.Number).dueAt
+	if b.held == 0 || timeout > b.timeout {
+		b.timeout = timeout
+	}
+	r := heldRecord{Arrival: arrival, since: b.slot(now, arrival.At.Number).dueAt}
 	if r.Kept {
-		r.orderBy, r.deadline = dueAt+timeout, dueAt+timeout
 		var ok bool
-		if record, ok = b.readMark(now, record, &r, dueAt); !ok {
+		if record, ok = b.readMark(now, record, &r); !ok {
 			return false
 		}
 	} else {
+		r.since = -never
 		b.abandon(now, r.At.Number) // the peer has stopped repairing
 	}
-	// A group's parity can bring more records than the Sink has promised room for.
-	if r.Kept && !r.Rebuilt && b.unordered == 0 {
+	// A group's parity can bring more records than the Sink has promised room for. One that is overdue must not pass others that are.
+	if r.Kept && !r.Rebuilt && b.unordered == 0 && (b.held == 0 || now < b.deadline(&r)) {
 		if result := b.try(now, record, &r); result != Early {
 			return result == Applied
 		}
@@ -179,12 +183,12 @@ func (b *ReorderBuffer) Take(now, timeout time.Duration, record []byte, arrival 
 	if b.hold(now, record, &r) {
 		return true
 	}
-	r.orderBy, r.deadline = 0, 0
+	r.since = -never
 	return b.try(now, record, &r) == Applied
 }
 
 // readMark notes which record r follows, and returns it without its mark.
-func (b *ReorderBuffer) readMark(now time.Duration, record []byte, r *heldRecord, dueAt time.Duration) (_ []byte, ok bool) {
+func (b *ReorderBuffer) readMark(now time.Duration, record []byte, r *heldRecord) (_ []byte, ok bool) {
 	if protocol.Unmarked(record) {
 		r.after = b.placeBefore(now, r)
 		return record, true
@@ -194,12 +198,9 @@ func (b *ReorderBuffer) readMark(now time.Duration, record []byte, r *heldRecord
 	case !ok || mark.Distance >= r.First:
 		return nil, false
 	case mark.Alone:
-		r.orderBy = dueAt
 		return rest, true
-	case mark.Brief:
-		r.orderBy = dueAt + briefWait
 	}
-	r.after = Place{r.First - mark.Distance, mark.Index}
+	r.after, r.brief = Place{r.First - mark.Distance, mark.Index}, mark.Brief
 	return rest, true
 }
 
@@ -213,8 +214,19 @@ func (b *ReorderBuffer) placeBefore(now time.Duration, r *heldRecord) Place {
 	return Place{r.First - 1, lastIndex}
 }
 
+// deadline returns when a record stops waiting for bytes that it refers to, without which it is lost.
+func (b *ReorderBuffer) deadline(r *heldRecord) time.Duration { return r.since + b.timeout }
+
+// orderBy returns when it stops waiting for the record that it follows.
+func (b *ReorderBuffer) orderBy(r *heldRecord) time.Duration {
+	if r.brief {
+		return r.since + briefWait
+	}
+	return b.deadline(r)
+}
+
 func (b *ReorderBuffer) waitsForOrder(now time.Duration, r *heldRecord) bool {
-	return now < r.orderBy && r.At.Number > b.abandoned && !b.delivered(r.after)
+	return now < b.orderBy(r) && r.At.Number > b.abandoned && !b.delivered(r.after)
 }
 
 // try delivers a record, unless it is Early and may still wait.
@@ -225,8 +237,8 @@ func (b *ReorderBuffer) try(now time.Duration, record []byte, r *heldRecord) Res
 	if !b.delivered(r.after) {
 		b.counters.Expired++
 	}
-	r.after, r.orderBy = Place{}, r.deadline
-	mayWait := now < r.deadline && r.At.Number > b.abandoned
+	r.after, r.brief = Place{}, false
+	mayWait := now < b.deadline(r) && r.At.Number > b.abandoned
 	result := b.sink.Deliver(record, r.At.Order(), mayWait)
 	if result != Early {
 		b.slot(now, r.At.Number).unmark(r.At.Index)
@@ -262,7 +274,7 @@ func (b *ReorderBuffer) hold(now time.Duration, record []byte, r *heldRecord) bo
 		b.oldest, b.releaseAt = r.First, never
 	}
 	b.oldest = min(b.oldest, r.First)
-	b.releaseAt = min(b.releaseAt, r.orderBy)
+	b.releaseAt = min(b.releaseAt, b.orderBy(r))
 	b.held++
 	if !r.Kept {
 		b.unordered++
@@ -310,7 +322,7 @@ func (b *ReorderBuffer) sweep(now time.Duration, force bool) {
 			}
 			result := b.try(now, b.bytes[r.start:][:r.size], r)
 			if result == Early {
-				oldest, due = min(oldest, r.First), min(due, r.orderBy)
+				oldest, due = min(oldest, r.First), min(due, b.orderBy(r))
 				link = &r.next
 				continue
 			}

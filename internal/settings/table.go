@@ -67,9 +67,12 @@ type Setting struct {
 const (
 	DefaultPort = 7464
 	MaxWorkers  = 64
-	maxPeriod   = 65536
 	AutoRate    = -1
-	bypassAll   = 65535
+)
+
+const (
+	maxPeriod = 65536
+	bypassAll = 65535
 )
 
 // Table lists every setting, in the order in which they are shown.

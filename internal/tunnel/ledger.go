@@ -129,13 +129,16 @@ func (l *Lane) Sound() bool {
 
 // giveUpAt returns when to stop waiting for news of e.
 func (l *Lane) giveUpAt(e *sent) time.Duration {
-	if e.records == 0 {
-		return e.at + l.ackTimeout() + lateBy + keepalive // nothing answers it sooner
+	late := e.at + l.ackTimeout() + lateBy
+	switch {
+	case e.records == 0:
+		return late + keepalive // nothing answers it sooner
+	case e.resent || e.state == waiting: // the peer may hold its last try for as long as it would have its first
+		return late + 2*l.repairTimeout()
+	case e.kept:
+		return late + l.repairTimeout()
 	}
-	if e.kept || e.state == waiting {
-		return e.at + l.ackTimeout() + lateBy + l.repairTimeout()
-	}
-	return e.at + l.ackTimeout() + lateBy
+	return late
 }
 
 // judgeAt returns when to give a verdict on a datagram that is not done with.

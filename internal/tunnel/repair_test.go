@@ -73,6 +73,30 @@ func TestARecordWaitsOnlySoLong(t *testing.T) {
 	}
 }
 
+func TestRecordsStopWaitingInOrderWhileTheRoundTripMoves(t *testing.T) {
+	for _, change := range []time.Duration{-time.Millisecond, time.Millisecond} {
+		p := repairing()
+		p.a.send(tcp, "lost")
+		second := p.a.send(tcp, "a2")
+		p.a.send(tcp, "lost")
+		datagrams := [][]byte{second, p.a.send(tcp, "a4")}
+		if change > 0 {
+			slices.Reverse(datagrams)
+		}
+		for _, d := range datagrams {
+			p.b.Open(d)
+			p.b.ledger.roundTrip += change
+		}
+		for end := p.now + time.Second; p.now < end; p.now += time.Millisecond {
+			p.b.SetTime(p.now)
+			p.b.Tick(false)
+		}
+		if got := p.b.got(); got != "a2 a4" {
+			t.Errorf("when it moves by %v: %q", change, got)
+		}
+	}
+}
+
 func TestOrderOutlastsTheEndOfRepairAndAFullCodec(t *testing.T) {
 	p := repairing()
 	p.a.send(tcp, "lost")
@@ -108,6 +132,22 @@ func TestAHeldRecordIsNotReleased(t *testing.T) {
 	p.run(50 * time.Millisecond)
 	if p.a.released != 2 || !slices.Equal(p.a.verdicts, []bool{true, true}) {
 		t.Errorf("the verdicts are %v, and %d are released", p.a.verdicts, p.a.released)
+	}
+}
+
+func TestALateResendIsNotReleasedWhileItIsHeld(t *testing.T) {
+	p := repairing()
+	p.a.ledger.roundTrip, p.b.ledger.roundTrip = time.Second, time.Second
+	p.a.send(tcp, "lost for good")
+	p.a.sender.Forget(p.a.out.number - 1)
+	p.a.send(tcp, "a2")
+	p.now += p.a.repairTimeout() - 100*time.Millisecond // an outage
+	for end := p.now + 10*time.Second; p.b.got() == ""; p.run(time.Millisecond) {
+		p.a.ledger.roundTrip, p.b.ledger.roundTrip = time.Second, time.Second
+		p.a.ledger.jitter = 0
+		if p.a.released == 2 || p.now > end {
+			t.Fatalf("%d records are released before any is delivered", p.a.released)
+		}
 	}
 }
 

@@ -20,7 +20,7 @@ func TestBridgesCarryEveryFrameOrCountIt(t *testing.T) {
 			site.Settings.Workers, site.Queues = pick(random, 1, 2, 3), pick(random, 1, 2, 3)
 			directions[i].latest = map[int]int{}
 			site.Receive = func(frame []byte) {
-				if err := directions[1-i].noteDelivered(frame, true); err != nil {
+				if err := directions[1-i].noteDelivered(p.Now, frame, true); err != nil {
 					t.Fatalf("seed %d: %v", seed, err)
 				}
 			}
@@ -46,7 +46,7 @@ func TestBridgesCarryEveryFrameOrCountIt(t *testing.T) {
 		p.RunUntil(p.Now + 20*time.Second)
 		for i := range directions {
 			d, drops := &directions[i], p.Sites[i].Stats().Drops
-			if err := d.auditOrder(false); err != nil {
+			if err := d.auditOrder(0); err != nil {
 				t.Errorf("seed %d: %v", seed, err)
 			}
 			queued := drops[dataplane.QueueDelay] + drops[dataplane.QueueFull]

@@ -33,6 +33,8 @@ type fate struct {
 	flow         int
 	tcp, encoded bool
 	delivered    bool
+	deliveredAt  time.Duration
+	rank         int  // among those that were delivered
 	late         bool // a later one of its flow came first
 	promised     bool // if its datagrams come in time
 	first, last  datagramID
@@ -48,7 +50,8 @@ func idOf(era, lane int, number uint64) datagramID { return datagramID{era, lane
 
 type arrival struct {
 	datagramID
-	at time.Duration
+	at      time.Duration
+	excused bool
 }
 
 func numberOf(frame []byte) int { return int(binary.BigEndian.Uint32(frame[8:])) }
@@ -81,7 +84,7 @@ func (d *direction) noteArrival(era int, datagram []byte, at time.Duration) {
 		return
 	}
 	id := idOf(era, int(datagram[0]%64), uint64(binary.BigEndian.Uint32(datagram[4:])))
-	d.arrivals = append(d.arrivals, arrival{id, at})
+	d.arrivals = append(d.arrivals, arrival{datagramID: id, at: at})
 	d.repaired = d.repaired || datagram[0] >= 0xc0
 	if resent := datagram[0] >= 0xc0 && datagram[4] >= 0x80; !resent {
 		d.firstTry[id] = at
@@ -89,7 +92,7 @@ func (d *direction) noteArrival(era int, datagram []byte, at time.Duration) {
 }
 
 // noteDelivered checks the first promise.
-func (d *direction) noteDelivered(frame []byte, ordered bool) error {
+func (d *direction) noteDelivered(now time.Duration, frame []byte, ordered bool) error {
 	if len(frame) < packet.EthernetSize || numberOf(frame) >= len(d.frames) || d.frames[numberOf(frame)].hash != maphash.Bytes(hashSeed, frame) {
 		return fmt.Errorf("a wrong frame of %d bytes was delivered", len(frame))
 	}
@@ -100,57 +103,20 @@ func (d *direction) noteDelivered(frame []byte, ordered bool) error {
 	}
 	f.late = ordered && f.flow != 0 && number < d.latest[f.flow]
 	f.delivered, d.latest[f.flow] = true, max(number, d.latest[f.flow])
+	f.deliveredAt, f.rank = now, d.delivered
 	d.delivered++
 	return nil
 }
 
-// auditOrder checks that a frame was overtaken only if a wait has expired, or it was real-time and had to be mended.
-func (d *direction) auditOrder(expired bool) error {
-	for number, f := range d.frames {
-		mended := false
-		for id := f.first; f.late && !mended && id.number != f.last.number+2; id.number += 2 {
-			_, came := d.firstTry[id]
-			mended = !came
-		}
-		if f.late && !f.promised && !mended { // it may have waited for bytes that it refers to
-			mended = d.followsAGap(f.first) || d.overtakesAResend(f.first)
-		}
-		if f.late && (!expired || !d.repaired) && (f.tcp || !mended || !d.repaired) {
-			return fmt.Errorf("frame %d was delivered after a later one of its flow", number)
-		}
-	}
-	return nil
-}
-
-// followsAGap reports whether one of the datagrams shortly before another has not come at its first try.
-func (d *direction) followsAGap(id datagramID) bool {
-	gap := false
-	for range reorderingLimit {
-		id.number -= 2
-		_, came := d.firstTry[id]
-		if came && gap {
-			return true
-		}
-		gap = gap || !came
-	}
-	return false
-}
-
-// overtakesAResend reports whether an earlier datagram, however far back, was lost and came only after this one.
-func (d *direction) overtakesAResend(id datagramID) bool {
-	return slices.ContainsFunc(d.arrivals, func(a arrival) bool {
-		_, came := d.firstTry[a.datagramID]
-		earlier := a.era == id.era && a.lane == id.lane && int32(id.number-a.number) > 0
-		return earlier && !came && a.at > d.firstTry[id]
-	})
-}
-
-// excuse forgets the datagrams that a restart has caught on their way, or waiting for repair.
+// excuse is for the datagrams that a restart has caught on their way, or waiting for repair.
 func (d *direction) excuse(now time.Duration) {
 	if d.repaired {
 		now -= 4 * time.Second
 	}
-	d.arrivals = slices.DeleteFunc(d.arrivals, func(a arrival) bool { return a.at >= now })
+	for i := range d.arrivals {
+		a := &d.arrivals[i]
+		a.excused = a.excused || a.at >= now
+	}
 }
 
 // audit checks the second promise, and returns for how many frames it was made.
@@ -158,6 +124,9 @@ func (d *direction) audit() (promised int, _ error) {
 	slices.SortStableFunc(d.arrivals, func(a, b arrival) int { return cmp.Compare(a.at, b.at) })
 	inTime, newest := map[datagramID]bool{}, map[datagramID]uint32{}
 	for _, a := range d.arrivals {
+		if a.excused {
+			continue
+		}
 		lane := datagramID{a.era, a.lane, 0}
 		if highest, seen := newest[lane]; !seen || int32(a.number-highest) > 0 {
 			newest[lane] = a.number

@@ -30,7 +30,7 @@ func simulateRepair(seed uint64, frames int) (o outcome, _ error) {
 		site, to := &s.Sites[i], &s.directions[1-i]
 		s.must(site.Settings.Assign("wan-rate=1gbit", "repair=auto"))
 		site.Receive = func(frame []byte) {
-			s.must(to.noteDelivered(frame, true))
+			s.must(to.noteDelivered(s.Now, frame, true))
 			s.checkWait(to, frame)
 		}
 		s.must(s.Start(i))

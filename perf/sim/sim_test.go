@@ -60,7 +60,7 @@ func TestPromises(t *testing.T) {
 
 // These seeds have found faults.
 func TestHardSeeds(t *testing.T) {
-	for _, seed := range []uint64{248} {
+	for _, seed := range []uint64{26, 248, 323} {
 		if _, err := simulate(seed, 10_000); err != nil {
 			t.Errorf("seed %d %v", seed, err)
 		}
@@ -102,7 +102,7 @@ func TestTeeth(t *testing.T) {
 		{"end of a label", "Labels", "internal/labels/serve.go", "wrong bytes", []string{"min(c.mss, r.end-next)", "c.mss"}},
 		{"order of a flow", "Repair$", "internal/repair/reorder.go", "overtaken", []string{"if b.waitsForOrder(now, r) {", "if false {"}},
 		{"wait for a reference", "Repair$", "internal/peer/receive.go", "not repaired", []string{"&& mayWait:", "&& false:"}},
-		{"brief wait", "Repair$", "internal/repair/reorder.go", "has waited", []string{"r.orderBy = dueAt + briefWait", "_ = briefWait"}},
+		{"brief wait", "Repair$", "internal/repair/reorder.go", "has waited", []string{"if r.brief {", "if false {"}},
 		{"wide window", "Repair$", "internal/tunnel/open.go", "too little", []string{"limit, opened = wide,", "limit, opened = 64,"}},
 		{"early FIN", "AccelerationGives", "internal/tcp/stream.go", "acknowledged early", []string{"if s.FinAcked {", "if s.Ended() {"}},
 		{"FIN beyond a gap", "AccelerationGives", "internal/tcp/stream.go", "looks complete", []string{"s.fin && s.Next == s.finSeq", "s.fin"}},

@@ -125,7 +125,7 @@ func newSimulation(seed uint64) *simulation {
 			f.encoded = true
 			from.saved += len(frame) - size
 		}
-		site.Receive = func(frame []byte) { s.must(to.noteDelivered(frame, s.inOrder)) }
+		site.Receive = func(frame []byte) { s.must(to.noteDelivered(s.Now, frame, s.inOrder)) }
 	}
 	s.Sites[1].Waits = random.IntN(4) == 0
 	return s
@@ -249,7 +249,7 @@ func (s *simulation) audit(o *outcome) {
 		d := &s.directions[i]
 		promised, err := d.audit()
 		s.must(err)
-		s.must(d.auditOrder(s.restarts || s.Sites[1-i].Stats().Repair.Expired > 0))
+		s.must(d.auditOrder(2 * s.Delay))
 		repair := s.Sites[i].Stats().Repair
 		o.add(outcome{delivered: d.delivered, promised: promised, savedBytes: d.saved, resent: int(repair.Resent), parity: int(repair.Parity)})
 		o.shedBytes += int(s.Sites[i].Stats().Encoder.ShedBytes)

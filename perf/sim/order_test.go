@@ -1,0 +1,68 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"time"
+)
+
+// auditOrder checks, frame by frame, the one exception that the first promise makes on a path
+// that keeps the order: a repair that comes after its flow has stopped waiting for it.
+func (d *direction) auditOrder(roundTrip time.Duration) error {
+	wait := min(5*roundTrip+350*time.Millisecond, 4*time.Second) // as the manual says
+	for number := range d.frames {
+		f := &d.frames[number]
+		if !f.late {
+			continue
+		}
+		if first := d.firstOvertaker(number); f.tcp && first.deliveredAt < d.firstSign(first.last)+wait {
+			return fmt.Errorf("frame %d of TCP was overtaken by one that had waited for %v", number, first.deliveredAt-d.firstSign(first.last))
+		}
+		if !d.repaired || !d.wasMended(f) && !d.awaitedBytes(f) {
+			return fmt.Errorf("frame %d was overtaken, though it needed no repair", number)
+		}
+	}
+	return nil
+}
+
+// firstOvertaker returns the later frame of a flow that was delivered first.
+func (d *direction) firstOvertaker(number int) (first *fate) {
+	for i := number + 1; i < len(d.frames); i++ {
+		if f := &d.frames[i]; f.delivered && f.flow == d.frames[number].flow && (first == nil || f.rank < first.rank) {
+			first = f
+		}
+	}
+	return first
+}
+
+func (id datagramID) precedes(other datagramID) bool {
+	return id.era == other.era && id.lane == other.lane && int32(other.number-id.number) >= 0
+}
+
+// firstSign returns when a datagram came, or a later one did. The wait of its frames runs from then.
+func (d *direction) firstSign(id datagramID) time.Duration {
+	first := time.Duration(1 << 62)
+	for _, a := range d.arrivals {
+		if id.precedes(a.datagramID) {
+			first = min(first, a.at)
+		}
+	}
+	return first
+}
+
+// wasMended reports whether one of a frame's datagrams was lost at its first try.
+func (d *direction) wasMended(f *fate) bool {
+	for id := f.first; id.precedes(f.last); id.number += 2 {
+		if _, came := d.firstTry[id]; !came {
+			return true
+		}
+	}
+	return false
+}
+
+// awaitedBytes reports whether a frame may refer to bytes under way, and was held until the very moment when an earlier one brought some.
+func (d *direction) awaitedBytes(f *fate) bool {
+	return !f.promised && f.deliveredAt > d.firstTry[f.last] && slices.ContainsFunc(d.frames, func(e fate) bool {
+		return e.delivered && e.deliveredAt == f.deliveredAt && e.rank < f.rank && e.last.precedes(f.last)
+	})
+}
