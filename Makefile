@@ -9,7 +9,7 @@ GOFLAGS_BUILD = -trimpath -ldflags '-X refrain/internal/build.version=$(VERSION)
 SOURCES := go.mod $(shell find . -name '*.go' -o -name '*.s' -o -name '*.o' -o -name '*.pgo' -o -name page.html)
 ROOT     = $(DESTDIR)$(PREFIX)
 
-.PHONY: all demo test test-mutants test-drivers lint soak bench install deb generate profile clean
+.PHONY: all demo test test-long test-race test-drivers lint soak bench install deb generate profile clean
 
 # After this, "sudo make install" needs no Go.
 all: refrain dist/share
@@ -25,15 +25,27 @@ dist/share: $(SOURCES)
 demo: refrain
 	./refrain demo
 
-# One package at a time, because the live tests need the cores.
-# No result is taken from Go's cache, which cannot see that they build and run the binary.
-test:
-	go test -count 1 -p 1 -timeout 12m -skip TestTeeth ./...
-	go test -tags noasm . ./cache ./shim
+# These build other programs: the releases, and the simulator with each guard taken out in turn.
+SLOW = TheRelease|Teeth
 
-# Takes each guard out in turn, and builds the simulator without it.
-test-mutants:
-	go test -timeout 12m -run TestTeeth ./perf/sim
+# The live tests come last, because they need the cores. No result of theirs is
+# taken from Go's cache, which cannot see that they build and run the binary.
+test:
+	go test -pgo=off -skip '$(SLOW)' $$(go list ./... | grep -v perf/live)
+	go test -tags noasm . ./cache ./shim
+	go test -count 1 -skip '$(SLOW)' ./perf/live
+
+test-long:
+	go test -count 1 -timeout 12m -run '$(SLOW)|Promises|Repair|Stores|OnlyTheRightBytes' ./perf/sim -seeds 200
+	go test -count 1 -run '$(SLOW)' ./perf/live
+
+# Needs a C compiler and, for the real nodes, root.
+test-race: export CGO_ENABLED = 1
+test-race:
+	go test -race ./workers ./cache ./ctrl ./internal/disk ./internal/httpcache
+	go build -race -pgo=off -o dist/refrain-race ./cmd/refrain
+	go test -count 1 ./perf/live -parallel 2 -program $(abspath dist/refrain-race) \
+		-run 'BesideEveryStage|ChangeOfQueues|ThousandChanges|StoresOutliveRestarts|FollowsTheRoute|NeighboursHear'
 
 # Other drivers, an older kernel and a real systemd, under QEMU. Needs root.
 test-drivers: $(KERNEL)

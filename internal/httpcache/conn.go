@@ -25,6 +25,8 @@ const ringSize = 4 << 20
 func (c *Cache) NewLink(wake func()) *Link {
 	l := &Link{Wake: wake, conns: map[uint64]*conn{}}
 	l.Events, l.Commands = workers.NewRing(ringSize, intercept.MaxMessage), workers.NewRing(ringSize/2, intercept.MaxMessage)
+	c.mutex.Lock() // the disk's threads run already
+	defer c.mutex.Unlock()
 	c.links = append(c.links, l)
 	return l
 }

@@ -1,8 +1,10 @@
-//go:build !amd64 || noasm
+//go:build !amd64 || noasm || race
 
 package mem
 
 import "sync/atomic"
+
+// These also serve the race detector, which takes the plain stores of amd64 for races.
 
 func prefetch([]uintptr) {}
 

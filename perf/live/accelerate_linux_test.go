@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"log"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -75,6 +76,7 @@ func (l lab) isReset(conn *net.TCPConn, sent []byte) {
 func (l lab) accelerated(end int) *ctrl.Acceleration { return l.status(end).Acceleration }
 
 func TestAcceleratedConnectionsBehaveAsOthersDo(t *testing.T) {
+	t.Parallel()
 	l := overLine(t, quickLine, append(accelerating(quickLine, "on"), "--workers", "2")...)
 	data := noise(1, 64<<20)
 	t.Run("half-close", func(t *testing.T) {
@@ -174,6 +176,7 @@ func serveEcho(address string) {
 }
 
 func TestManyAcceleratedConnectionsAtOnce(t *testing.T) {
+	t.Parallel()
 	count := rounds(2000, 10_000)
 	l := overLine(t, quickLine, accelerating(quickLine, "on")...)
 	// One process may not have enough files for both ends of them all.
@@ -213,6 +216,7 @@ func TestManyAcceleratedConnectionsAtOnce(t *testing.T) {
 }
 
 func TestStatusSuggestsAccelerating(t *testing.T) {
+	t.Parallel()
 	line := testbed.Line{Delay: 100 * time.Millisecond, Rate: 100e6}
 	l := overLine(t, line, accelerating(line, "off")...)
 	suggests := func(end int) bool {
@@ -221,8 +225,14 @@ func TestStatusSuggestsAccelerating(t *testing.T) {
 	if suggests(0) {
 		t.Error("it does so with no traffic")
 	}
-	l.send(0, noise(1, 1<<20))
-	l.await("both ends do", func() bool { return suggests(0) && suggests(1) })
+	var suggested [2]bool // on a busy machine the round trip swells, and the link looks full for a while
+	l.await("both ends do", func() bool {
+		l.send(0, noise(rand.Uint64(), 300_000))
+		for end := range suggested {
+			suggested[end] = suggested[end] || suggests(end)
+		}
+		return suggested[0] && suggested[1]
+	})
 
 	l.set(0, "accelerate=on")
 	l.send(0, noise(1, 1000))

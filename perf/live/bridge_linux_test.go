@@ -28,6 +28,7 @@ func (l lab) carriesEverything() {
 }
 
 func TestEveryFrameCrossesTwoBridges(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct{ mtu, queues, workers int }{{1500, 1, 1}, {9000, 1, 1}, {1500, 2, 2}, {1500, 1, 3}} {
 		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
 			l := bridged(t, testbed.Options{LANMTU: c.mtu, Queues: c.queues}, "--workers", fmt.Sprint(c.workers))
@@ -42,6 +43,7 @@ func TestEveryFrameCrossesTwoBridges(t *testing.T) {
 
 // The kernel's bridge passes on long segments and unfinished checksums, which then reach a WAN port.
 func TestABridgeBesideAKernelBridge(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{Bridges: true})
 	l.must(l.Ends[1].Bridge("lan", "wan"))
 	l.must(l.Start(0, l.Command(0)))
@@ -56,6 +58,7 @@ func TestABridgeBesideAKernelBridge(t *testing.T) {
 }
 
 func TestTaggedAndJumboFramesCrossBesideAKernelBridge(t *testing.T) {
+	t.Parallel()
 	for bridge := range 2 {
 		l := newLab(t, testbed.Options{Bridges: true, LANMTU: 9000})
 		l.must(l.Ends[1-bridge].Bridge("lan", "wan"))
@@ -66,6 +69,7 @@ func TestTaggedAndJumboFramesCrossBesideAKernelBridge(t *testing.T) {
 }
 
 func TestTheCommandsWorkWithABridge(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{Bridges: true})
 	before := l.portState(0)
 	l.in(l.Ends[0], program+" check --bridge --lan lan --wan wan")
@@ -109,6 +113,7 @@ func TestTheCommandsWorkWithABridge(t *testing.T) {
 }
 
 func TestABridgeRefusesPortsThatItWouldHarm(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	l.in(l.Ends[0], "ip link add loop0 type veth peer name loop1")
 	for ports, want := range map[string]string{"--lan lan --wan wan": "give --wan a port without one", "--lan loop0 --wan loop1": "circle"} {

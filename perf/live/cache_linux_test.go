@@ -19,6 +19,7 @@ import (
 )
 
 func TestARepeatIsAnsweredAtTheEdge(t *testing.T) {
+	t.Parallel()
 	webs := map[string]func(*testing.T) *web{
 		"bridge":             func(t *testing.T) *web { return newWeb(t, testbed.Options{}) },
 		"jumbo frames":       func(t *testing.T) *web { return newWeb(t, testbed.Options{LANMTU: 9000}) },
@@ -53,6 +54,7 @@ func TestARepeatIsAnsweredAtTheEdge(t *testing.T) {
 }
 
 func TestCurlAndWgetOnEveryKindOfConnection(t *testing.T) {
+	t.Parallel()
 	w := newWeb(t, testbed.Options{})
 	const target = "/2000000/file"
 	out := filepath.Join(w.Directory, "out")
@@ -86,6 +88,7 @@ func TestCurlAndWgetOnEveryKindOfConnection(t *testing.T) {
 }
 
 func TestOneConnectionMixesHitsAndMisses(t *testing.T) {
+	t.Parallel()
 	w := newWeb(t, testbed.Options{})
 	client, random := w.client(true), rand.New(rand.NewPCG(1, 1))
 	known := []string{"/10/a", "/30000/b", "/900000/c"}
@@ -143,6 +146,7 @@ func (w *web) files() (paths []string) {
 }
 
 func TestObjectsOutliveARestartUnlessDamaged(t *testing.T) {
+	t.Parallel()
 	w := newWeb(t, testbed.Options{})
 	client := w.client(true)
 	targets := []string{"/100/small", "/1000000/checked-first", "/20000000/checked-on-the-way"}
@@ -181,6 +185,7 @@ func TestObjectsOutliveARestartUnlessDamaged(t *testing.T) {
 }
 
 func TestAClientNeverGetsAWrongByteWhenTheNodeGoes(t *testing.T) {
+	t.Parallel()
 	for round := range 4 {
 		w := newWeb(t, testbed.Options{})
 		client := w.client(false)
@@ -205,6 +210,7 @@ func TestAClientNeverGetsAWrongByteWhenTheNodeGoes(t *testing.T) {
 }
 
 func TestEveryRequestIsAnsweredWhenTheDiskIsFullOrStalled(t *testing.T) {
+	t.Parallel()
 	w := newCrampedWeb(t)
 	client := w.client(true)
 	w.hit(client, "/1000/first")
@@ -239,6 +245,7 @@ func (w *web) stallDisk() {
 }
 
 func TestRealAptInstallsFromTheCache(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{Bridges: true})
 	l.must(l.Ends[1].Bridge("lan", "wan"))
 	w := &web{lab: l, dir: filepath.Join(l.Directory, "cache")}

@@ -39,6 +39,7 @@ func (w *web) seconds(client *http.Client, target string) float64 {
 }
 
 func TestAMissIsForwardedFrameForFrame(t *testing.T) {
+	t.Parallel()
 	var mutex sync.Mutex
 	var line [2][]string
 	w := newFarWeb(t, testbed.Line{Rate: 1e9, Tap: func(port int, frame []byte) {

@@ -22,6 +22,7 @@ import (
 )
 
 func TestSetChangesWhatARepeatCosts(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	data := noise(4, 4<<20)
 	l.send(0, data)
@@ -55,6 +56,7 @@ func TestSetChangesWhatARepeatCosts(t *testing.T) {
 }
 
 func TestABadSetChangesNothing(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	l.set(0, "bypass-below=200")
 	for pair, want := range map[string]string{"period=-1": "period cannot be", "perio=1": "did you mean period", "store-size=1G": "restart"} {
@@ -73,6 +75,7 @@ func TestABadSetChangesNothing(t *testing.T) {
 }
 
 func TestAThousandChangesLoseNoFrame(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	choices := strings.Fields(`policy=lsa policy=fifo selector=winn selector=modp selector=maxp selector=samplebyte selector=fixed
 		period=4 period=32 period=900 period-opaque=0 period-opaque=64 bypass-below=0 bypass-below=700 bypass-below=65535
@@ -108,6 +111,7 @@ func TestAThousandChangesLoseNoFrame(t *testing.T) {
 }
 
 func TestShowconfAndReload(t *testing.T) {
+	t.Parallel()
 	l := connected(t, "--set", "period=64", "--set", "bypass-ports=22,80-90")
 	text, _, _ := l.cli(0, "showconf")
 	file := filepath.Join(l.Directory, "refrain.toml")
@@ -162,6 +166,7 @@ func (l lab) balanced() bool {
 }
 
 func TestMetricsAreValidAndAgreeWithTheKernel(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	for _, n := range []*testbed.Namespace{l.Sites[0], l.Sites[1], l.Ends[0], l.Ends[1], l.Router} {
 		l.must(n.Sysctl("ipv6/conf/all/disable_ipv6", "1")) // or the hosts chatter

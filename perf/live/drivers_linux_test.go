@@ -83,7 +83,7 @@ func TestDrivers(t *testing.T) {
 	t.Run("on veth", func(t *testing.T) {
 		g := *machine
 		g.TB = t
-		t.Log(g.sh("live.test -test.v -test.run '%s' -program /usr/bin/refrain", guestTests))
+		t.Log(g.sh("live.test -test.v -test.parallel 1 -test.run '%s' -program /usr/bin/refrain", guestTests))
 	})
 }
 

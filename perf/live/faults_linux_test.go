@@ -22,6 +22,7 @@ func (l lab) restart(end int, signal syscall.Signal) {
 }
 
 func TestRandomLossDoesNotSpread(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	l.firewall("forward", "numgen random mod 1000 < 20 drop")
 	const count = 20000
@@ -72,6 +73,7 @@ func (l lab) flap(n *testbed.Namespace, name string) {
 }
 
 func TestTrafficComesBackAfterEveryFault(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	for _, fault := range faults {
 		fault.cause(l)
@@ -110,6 +112,7 @@ func (l lab) usage(end int) (resident, files, ticks int) {
 }
 
 func TestRestartsLeakNothing(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	var resident, files int
 	for i := range rounds(8, 100) {
@@ -127,6 +130,7 @@ func TestRestartsLeakNothing(t *testing.T) {
 }
 
 func TestARemovedInterfaceEndsInAClearMessage(t *testing.T) {
+	t.Parallel()
 	for change, want := range map[string]string{"ip link del lan": "lan has been removed", "ip link del wan": "wan has been removed"} {
 		l := connected(t)
 		l.in(l.Ends[0], change)
@@ -137,6 +141,7 @@ func TestARemovedInterfaceEndsInAClearMessage(t *testing.T) {
 }
 
 func TestSIGTERMSendsWhatHasBeenReceived(t *testing.T) {
+	t.Parallel()
 	l := connected(t, "--set", "flush-delay=1s", "--set", "wan-rate=1mbit")
 	raw, err := l.Sites[0].Raw("eth0", 0)
 	l.must(err)
@@ -152,6 +157,7 @@ func TestSIGTERMSendsWhatHasBeenReceived(t *testing.T) {
 }
 
 func TestStrangersChangeNothing(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	tap, err := l.Router.Raw("to0", 20*time.Millisecond)
 	l.must(err)

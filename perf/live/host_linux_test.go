@@ -16,6 +16,7 @@ import (
 )
 
 func TestOffloadedChecksumsUnderOverlays(t *testing.T) {
+	t.Parallel()
 	l := withOneNIC(t)
 	l.connect()
 	under, remotes := "far0", testbed.SiteAddress
@@ -35,6 +36,7 @@ func TestOffloadedChecksumsUnderOverlays(t *testing.T) {
 }
 
 func TestAChangeOfQueuesIsRiddenOut(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{Queues: 4})
 	resize := func(port string, far *testbed.Namespace, farPort string, queues int) {
 		l.in(far, "ethtool -L "+farPort+" tx 1") // veth wants a receive queue for each of its peer's transmit queues
@@ -64,6 +66,7 @@ func TestAChangeOfQueuesIsRiddenOut(t *testing.T) {
 }
 
 func TestTheSocketStandsInWhenXDPCannotSend(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{Queues: 2})
 	l.firewall("forward", "iifname to0 udp checksum 0 drop") // only AF_XDP sends without one
 	l.connect()
@@ -80,6 +83,7 @@ func TestTheSocketStandsInWhenXDPCannotSend(t *testing.T) {
 
 // The kernel drops, uncounted, what XDP sends to a socket of another interface. A bond does that to every frame.
 func TestTheSocketStandsInWhenXDPCannotReceive(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	l.must(testbed.Join(l.Ends[0], "other", l.Router, "other", 1500, 1))
 	l.must(l.Ends[0].Do(func() error {
@@ -140,12 +144,14 @@ func (l lab) followRefusal(lan string) {
 }
 
 func TestABridgeAsTheLANIsRefusedWithAWayThatWorks(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	l.must(l.Ends[0].Bridge("lan"))
 	l.followRefusal("br0")
 }
 
 func TestABridgeWorksAsTheWAN(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	l.in(l.Ends[0], "ip addr flush dev wan")
 	l.must(l.Ends[0].Bridge("wan"))
@@ -157,6 +163,7 @@ func TestABridgeWorksAsTheWAN(t *testing.T) {
 }
 
 func TestAHealthyStartLooksHealthy(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	raw, err := l.Sites[0].Raw("eth0", 0)
 	l.must(err)
@@ -197,6 +204,7 @@ func buildRelease(t *testing.T, commit string) string {
 }
 
 func TestTodayTalksToTheRelease(t *testing.T) {
+	t.Parallel()
 	old := buildRelease(t, released)
 	for _, mode := range []string{"auto", "socket"} {
 		for oldEnd, role := range []string{"calls", "waits"} {

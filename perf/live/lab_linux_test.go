@@ -35,6 +35,7 @@ func rounds(quick, long int) int {
 func TestMain(m *testing.M) {
 	flag.StringVar(&program, "program", "", "the refrain binary; by default it is built")
 	echo := flag.String("echo", "", "only serve as an echo on this address")
+	_ = flag.Set("test.parallel", "8") // by default, since most of a live test is waiting
 	flag.Parse()
 	if *echo != "" {
 		serveEcho(*echo)
@@ -48,7 +49,11 @@ func TestMain(m *testing.M) {
 		err = os.Chmod(directory, 0o755)
 	}
 	program = filepath.Join(directory, "refrain")
-	if output, failed := exec.Command("go", "build", "-o", program, "refrain/cmd/refrain").CombinedOutput(); err != nil || failed != nil {
+	pgo := "-pgo=off" // with the profile, even the standard library is compiled anew
+	if flag.Lookup("test.bench").Value.String() != "" {
+		pgo = "-pgo=auto"
+	}
+	if output, failed := exec.Command("go", "build", pgo, "-o", program, "refrain/cmd/refrain").CombinedOutput(); err != nil || failed != nil {
 		fmt.Println(err, string(output))
 		os.Exit(1)
 	}
@@ -61,7 +66,7 @@ type lab struct {
 	*testbed.Bed
 }
 
-var smallStores = []string{"--set", "store-size=128MiB"}
+var smallStores = []string{"--set", "store-size=64MiB"}
 
 // newLab builds two sites and a router. As root it never skips.
 func newLab(t testing.TB, options testbed.Options) lab {
@@ -76,6 +81,9 @@ func newLab(t testing.TB, options testbed.Options) lab {
 	}
 	t.Cleanup(func() {
 		for i, d := range bed.Daemons {
+			if d != nil && strings.Contains(d.Log(), "DATA RACE") {
+				t.Errorf("end %d has a data race", i)
+			}
 			if t.Failed() && d != nil {
 				status, _ := exec.Command(program, "status", "--control", d.Socket).CombinedOutput()
 				t.Logf("end %d:\n%s%s", i, d.Log(), status)

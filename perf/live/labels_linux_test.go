@@ -22,6 +22,7 @@ var (
 )
 
 func TestALabelledBodyCrossesOnce(t *testing.T) {
+	t.Parallel()
 	r := newRow(t, shortLine, 2, false)
 	r.bridges(append(cacheAt(filepath.Join(r.Directory, "cache")), append(asRouter, "--set", "cache-ports=81")...), asSender)
 	file := r.publish("file", 1, 3<<20)
@@ -94,6 +95,7 @@ func TestLabelsSurviveLossAndRestarts(t *testing.T) {
 }
 
 func TestLabelsWorkInsideATunnel(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	l.start(0, asRouter...)
 	l.start(1, asSender...)
@@ -108,6 +110,7 @@ func TestLabelsWorkInsideATunnel(t *testing.T) {
 }
 
 func TestAnETagThatLiesIsFoundOut(t *testing.T) {
+	t.Parallel()
 	r := newRow(t, shortLine, 1, false)
 	r.bridges(asRouter, asSender)
 	r.download(r.publish("file", 1, 500_000))
@@ -217,6 +220,7 @@ func crossChain(t testing.TB, line testbed.Line, sixth int) (gotTwice, sentTwice
 }
 
 func TestAChainOfRoutersSharesAFile(t *testing.T) {
+	t.Parallel()
 	const sixth = 600_000
 	// On a busy machine the server may resend a little.
 	if gotTwice, sentTwice, _ := crossChain(t, shortLine, sixth); gotTwice > sixth/10 || sentTwice > sixth/10 {

@@ -24,7 +24,7 @@ func TestWorkersShedOnlyWithAutotune(t *testing.T) {
 		return strings.Contains(text, "less effort")
 	})
 	l.eventually("the frames add up", l.balanced)
-	l.eventually("nothing is shed", func() bool { return !strings.Contains(fmt.Sprint(l.status(0).Settings), "shedding") })
+	l.eventually("nothing is shed", func() bool { return !strings.Contains(fmt.Sprint(l.status(0).Warnings), "overloaded") })
 	l.repeatIsCheap(0, 0.15)
 }
 

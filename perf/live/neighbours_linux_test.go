@@ -78,6 +78,7 @@ func (c *chain) state(i int) ctrl.Status {
 }
 
 func TestARadiusSpreadsObjectsAlongAPath(t *testing.T) {
+	t.Parallel()
 	c := newChain(t)
 	for i := range c.nodes {
 		c.run(i, "cache-radius=3")
@@ -101,6 +102,7 @@ func TestARadiusSpreadsObjectsAlongAPath(t *testing.T) {
 }
 
 func TestANeighbourAnswersBeforeTheOrigin(t *testing.T) {
+	t.Parallel()
 	c := newChain(t)
 	key, stranger := "key-file="+c.KeyFile(), filepath.Join(c.Directory, "stranger")
 	c.must(os.WriteFile(stranger, []byte(ctrl.NewKey()), 0o600))
@@ -108,8 +110,11 @@ func TestANeighbourAnswersBeforeTheOrigin(t *testing.T) {
 	c.run(2, key, "cache-listen=127.0.0.1:7002")
 	c.run(1, key, "cache-ports=81", "cache-listen=127.0.0.1:7001", "cache-neighbours=127.0.0.1:7002")
 	targets := []string{"/300000/a", "/30000000/b"}
-	for _, target := range targets {
-		c.in(c.routers[1], "curl -sS --noproxy * -o /dev/null "+urlOf(target))
+	for i := range targets { // the first comes last, so a neighbour that knows of it knows of both
+		c.await("node 2 has stored it", func() bool {
+			c.in(c.routers[1], "curl -sS --noproxy * --limit-rate 20M -o /dev/null "+urlOf(targets[len(targets)-1-i]))
+			return c.state(2).Cache.Objects > i
+		})
 	}
 
 	c.run(0, "key-file="+stranger, "cache-neighbours=127.0.0.1:7001")

@@ -50,6 +50,7 @@ func (l lab) forgetMappings() {
 }
 
 func TestOneEndBehindNAT(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct {
 		workers int
 		mode    string
@@ -67,6 +68,7 @@ func TestOneEndBehindNAT(t *testing.T) {
 }
 
 func TestAnEndChangesAddressAndNextHop(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	l.start(0)
 	l.start(1, "--peer", "")
@@ -81,6 +83,7 @@ func TestAnEndChangesAddressAndNextHop(t *testing.T) {
 }
 
 func TestLanesFallBackToOneOpenPort(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{Queues: 2})
 	l.firewall("forward", "udp dport != 7464 drop")
 	l.connect()
@@ -88,6 +91,7 @@ func TestLanesFallBackToOneOpenPort(t *testing.T) {
 }
 
 func TestOverIPv6(t *testing.T) {
+	t.Parallel()
 	for _, mode := range []string{"xdp", "socket"} {
 		l := newLab(t, testbed.Options{Queues: 2})
 		for end := range 2 {
@@ -99,6 +103,7 @@ func TestOverIPv6(t *testing.T) {
 }
 
 func TestOverWireGuard(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	l.need("wireguard-go")
 	l.overWireGuard(func(n *testbed.Namespace, name string) {
@@ -137,6 +142,7 @@ func (l lab) overWireGuard(addDevice func(n *testbed.Namespace, name string)) {
 }
 
 func TestJumboFramesCrossANarrowPath(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{LANMTU: 9000})
 	l.firewall("forward", "meta length > 1280 drop") // and no ICMP says so
 	l.connect()
@@ -157,6 +163,7 @@ func TestJumboFramesCrossANarrowPath(t *testing.T) {
 }
 
 func TestAJumboWANPortStillCarriesTheTunnel(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	for end, n := range l.Ends {
 		l.in(n, "ip link set wan mtu 9000")
@@ -182,6 +189,7 @@ func (l lab) behindBridge(name string) *testbed.Namespace {
 }
 
 func TestTagsSurviveABridge(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	if lost := l.sendRaw(l.behindBridge("a"), 3000); lost > 0 {
 		t.Errorf("%d frames were lost", lost)
@@ -189,6 +197,7 @@ func TestTagsSurviveABridge(t *testing.T) {
 }
 
 func TestLocalTrafficStaysLocal(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	a, b := l.behindBridge("a"), l.behindBridge("b")
 	l.must(a.Configure("eth0", "10.0.0.10/24"))
@@ -205,6 +214,7 @@ func TestLocalTrafficStaysLocal(t *testing.T) {
 }
 
 func TestOwnDatagramsAreNotLooped(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	tap, err := l.Router.Raw("to0", time.Second)
 	l.must(err)
@@ -226,6 +236,7 @@ func TestOwnDatagramsAreNotLooped(t *testing.T) {
 }
 
 func TestStatusSaysWhyNothingPasses(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	l.start(0)
 	l.awaitState(0, "no-answer")
@@ -250,6 +261,7 @@ func TestStatusSaysWhyNothingPasses(t *testing.T) {
 }
 
 func TestMSSIsClampedOnRequest(t *testing.T) {
+	t.Parallel()
 	l := connected(t, "--set", "mss-clamp=on")
 	near, far, err := l.Dial(0, testbed.SiteAddress[1])
 	l.must(err)
@@ -266,6 +278,7 @@ func TestMSSIsClampedOnRequest(t *testing.T) {
 }
 
 func TestCheckChangesNothingAndNamesTheRemedy(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	check := func(arguments string) (report string, ok bool) {
 		output, err := l.Ends[0].Run(program, strings.Fields("check --json --peer 10.2.0.2 "+arguments)...)
@@ -294,6 +307,7 @@ func TestCheckChangesNothingAndNamesTheRemedy(t *testing.T) {
 }
 
 func TestBenchLinkCountsWhatIsLost(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	for _, site := range l.Sites {
 		l.in(site, "ip addr flush dev eth0")

@@ -9,6 +9,7 @@ import (
 )
 
 func TestRepairHidesLossFromTheHosts(t *testing.T) {
+	t.Parallel()
 	line := testbed.Line{Delay: 10 * time.Millisecond, Rate: 100e6, Loss: 0.03, Burst: 3, Reordering: 0.01}
 	l := overLine(t, line, pacedTo("50mbit")...)
 	l.meanPing("1") // which waits for ARP

@@ -11,6 +11,7 @@ import (
 )
 
 func TestTheDownloadingSiteSeesItsDownloads(t *testing.T) {
+	t.Parallel()
 	const size = 4 << 20
 	for _, arguments := range [][]string{{"--workers", "2"}, accelerating(testbed.Line{Rate: 1e9}, "on")} {
 		w := serveWeb(connected(t, arguments...))

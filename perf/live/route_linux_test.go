@@ -28,6 +28,7 @@ func (l lab) awaitNoWarnings(end int) {
 }
 
 func TestAnswersLeaveFromTheAddressThatWasCalled(t *testing.T) {
+	t.Parallel()
 	for _, mode := range []string{"auto", "xdp", "socket"} {
 		for version, called := range map[string][2]string{"4": {"10.2.0.50", "10.2.0.2"}, "6": {"fd02::50", "fd02::2"}} {
 			t.Run(mode+version, func(t *testing.T) {
@@ -36,8 +37,9 @@ func TestAnswersLeaveFromTheAddressThatWasCalled(t *testing.T) {
 				l.firewall("forward", "iifname to1 ct state != established drop")
 				l.start(1, "--wan-mode", mode, "--peer", "")
 				// One of the two is not the kernel's own choice.
-				for _, address := range called {
-					l.start(0, "--wan-mode", mode, "--peer", address)
+				for i, address := range called {
+					// From another port, or end 1 might be the first to call, from the address before.
+					l.start(0, "--wan-mode", mode, "--peer", address, "--listen", fmt.Sprint(":", 7000+100*i))
 					l.awaitState(0, "up")
 					l.awaitWAN(1, map[bool]string{true: "socket", false: "copy"}[mode == "socket"], address)
 					l.repeatIsCheap(1, 0.15)
@@ -90,6 +92,7 @@ var uplinkFaults = []struct {
 }
 
 func TestTheTunnelFollowsTheRouteAndKeepsItsStores(t *testing.T) {
+	t.Parallel()
 	l := withSecondUplink(t)
 	data := noise(1, 4<<20)
 	l.send(0, data)
@@ -143,6 +146,7 @@ func withOneNIC(t testing.TB) lab {
 }
 
 func TestARouteThroughTheTunnelIsRefused(t *testing.T) {
+	t.Parallel()
 	for _, mode := range []string{"socket", "auto", "xdp"} {
 		t.Run(mode, func(t *testing.T) {
 			l := withOneNIC(t)
@@ -172,6 +176,7 @@ func TestARouteThroughTheTunnelIsRefused(t *testing.T) {
 
 // A switch outside the host leads back to the LAN port, so no table shows the loop.
 func TestALoopOutsideTheHostIsNoticed(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	l.must(testbed.Join(l.Ends[0], "office", l.Sites[0], "desk", 1500, 1))
 	l.must(l.Sites[0].Bridge("eth0", "desk"))
@@ -186,6 +191,7 @@ func TestALoopOutsideTheHostIsNoticed(t *testing.T) {
 }
 
 func TestAnIPv6RouteThroughTheTunnelIsRefused(t *testing.T) {
+	t.Parallel()
 	l := withOneNIC(t)
 	for end := range 2 {
 		l.start(end, "--wan-mode", "socket", "--peer", testbed.EndAddress6[1-end])
@@ -204,6 +210,7 @@ func TestAnIPv6RouteThroughTheTunnelIsRefused(t *testing.T) {
 }
 
 func TestALinkLocalPeerStaysOnItsLink(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	l.must(testbed.Join(l.Ends[0], "direct", l.Ends[1], "direct", 1500, 1))
 	for end, n := range l.Ends {
@@ -220,6 +227,7 @@ func TestALinkLocalPeerStaysOnItsLink(t *testing.T) {
 }
 
 func TestAShortOutageIsNotCalledCongestion(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	l.await("the start is past", func() bool { return l.status(0).UpSeconds > 1.5 })
 	l.firewall("forward", "drop")

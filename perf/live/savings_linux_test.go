@@ -20,6 +20,7 @@ func (l lab) wanBytes() uint64 {
 }
 
 func TestAnalysisAgreesWithTheRouter(t *testing.T) {
+	t.Parallel()
 	l := connected(t, "--set", "flush-delay=20ms")
 	input := filepath.Join(t.TempDir(), "input")
 	l.must(os.WriteFile(input, append(bytes.Repeat(noise(1, 3<<20), 3), noise(2, 3<<20)...), 0o600))
@@ -53,6 +54,7 @@ func slowLab(t testing.TB) lab {
 }
 
 func TestPacingKeepsTheQueueOnOurSide(t *testing.T) {
+	t.Parallel()
 	l := slowLab(t)
 	l.repeatIsCheap(0, 0.1)
 	if shaper := l.in(l.Router, "tc -s qdisc show dev to1"); !regexp.MustCompile(`dropped 0,`).MatchString(shaper) {

@@ -26,6 +26,7 @@ func edited(data []byte) []byte {
 }
 
 func TestWhatCameDownGoesBackCheaply(t *testing.T) {
+	t.Parallel()
 	l := connected(t, "--workers", "2")
 	data := noise(1, 16<<20)
 	l.send(0, data)
@@ -182,6 +183,7 @@ func TestAFullOrReadOnlyDiskCostsOnlySavings(t *testing.T) {
 }
 
 func TestStoreDirIsForOneProcess(t *testing.T) {
+	t.Parallel()
 	k := newKeeping(t)
 	k.stop(1)
 	command := k.Command(1, slices.Concat(smallStores, []string{"--set", "store-dir=" + k.storeDir(0)})...)

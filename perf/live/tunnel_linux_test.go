@@ -16,6 +16,7 @@ import (
 )
 
 func TestEveryKindOfTrafficCrosses(t *testing.T) {
+	t.Parallel()
 	l := connected(t)
 	for _, address := range []string{testbed.SiteAddress[1], testbed.SiteAddress6[1]} {
 		for _, size := range []int{1, 1400, 5000} {
@@ -34,6 +35,7 @@ func TestEveryKindOfTrafficCrosses(t *testing.T) {
 }
 
 func TestRepeatsCrossAsReferences(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct{ queues, workers0, workers1 int }{{1, 1, 1}, {2, 2, 2}, {1, 2, 3}, {2, 1, 2}} {
 		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
 			l := newLab(t, testbed.Options{Queues: c.queues})
@@ -60,6 +62,7 @@ func TestRepeatsCrossAsReferences(t *testing.T) {
 }
 
 func TestTheWANShowsNothingOfTheLAN(t *testing.T) {
+	t.Parallel()
 	l := connected(t, "--set", "compress=off", "--set", "bypass-below=65535", "--set", "dscp=46")
 	tap, err := l.Router.Raw("to0", 50*time.Millisecond)
 	l.must(err)
@@ -93,6 +96,7 @@ func (l lab) portState(end int) (state string) {
 }
 
 func TestPortsAreLeftAsTheyWere(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	lan, err := l.Ends[0].LinkByName("lan")
 	l.must(err)
@@ -108,6 +112,7 @@ func TestPortsAreLeftAsTheyWere(t *testing.T) {
 }
 
 func TestRefusalsSayWhatToDo(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	l.must(os.Chmod(l.Directory, 0o777))
 	l.must(os.Chmod(l.KeyFile(), 0o644))
@@ -153,6 +158,7 @@ func asNobody(command *exec.Cmd, capabilities ...uintptr) *exec.Cmd {
 }
 
 func TestTheUnitsCapabilitiesAreEnough(t *testing.T) {
+	t.Parallel()
 	l := newLab(t, testbed.Options{})
 	l.must(os.Chown(l.Directory, 65534, 65534))
 	l.must(os.Chown(l.KeyFile(), 65534, 65534))
@@ -165,6 +171,7 @@ func TestTheUnitsCapabilitiesAreEnough(t *testing.T) {
 }
 
 func TestDemo(t *testing.T) {
+	t.Parallel()
 	file := filepath.Join(t.TempDir(), "file")
 	if err := os.WriteFile(file, noise(3, 2<<20), 0o644); err != nil {
 		t.Fatal(err)

@@ -2,6 +2,7 @@ package live
 
 import (
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -22,6 +23,7 @@ type clip struct {
 	file            string
 	speed           int // at which it is played, if not its own
 	pictures, sound []string
+	sizes           []int // of the coded pictures, in the order in which they are shown
 }
 
 var encoders = map[string]string{
@@ -50,19 +52,35 @@ func readHashes(file string) (hashes []string) {
 	return hashes
 }
 
+func readSizes(file string) (sizes []int) {
+	text, _ := os.ReadFile(file) // then there are none
+	byTime := map[int]int{}
+	for line := range strings.Lines(string(text)) {
+		var stream, decodedAt, shownAt, duration, size int
+		if n, _ := fmt.Sscanf(line, "%d, %d, %d, %d, %d,", &stream, &decodedAt, &shownAt, &duration, &size); n == 5 {
+			byTime[shownAt] = size
+		}
+	}
+	for _, shownAt := range slices.Sorted(maps.Keys(byTime)) {
+		sizes = append(sizes, byTime[shownAt])
+	}
+	return sizes
+}
+
 func makeClip(t testing.TB, options string) clip {
 	lab{TB: t}.need("ffmpeg")
 	c := clip{file: filepath.Join(t.TempDir(), "clip.ts")}
 	const sources = "-f lavfi -i testsrc2=s=480x270:r=25,noise=alls=12:allf=t -f lavfi -i anoisesrc=seed=1"
 	for _, line := range []string{
 		fmt.Sprintf("%s -t %d -b:v 2M -maxrate 2M -bufsize 1M %s -c:a mp2 -b:a 64k %s", sources, clipSeconds, options, c.file),
-		"-i " + c.file + hashing(c.file),
+		"-i " + c.file + hashing(c.file) + " -map 0:v -c copy -f framemd5 " + c.file + ".coded",
 	} {
 		if output, err := ffmpeg(line).CombinedOutput(); err != nil {
 			t.Fatalf("%s: %v\n%s", line, err, output)
 		}
 	}
 	c.pictures, c.sound = readHashes(c.file+".pictures"), readHashes(c.file+".sound")
+	c.sizes = readSizes(c.file + ".coded")
 	return c
 }
 
@@ -126,6 +144,17 @@ func (c clip) judge(got clip) (whole, damaged int) {
 	return whole, damaged
 }
 
+// usefulBytes returns the coded size of the sound, and of the pictures that were decoded whole.
+func (c clip) usefulBytes(got clip) int {
+	bytes := clipSeconds * 64_000 / 8
+	for i, hash := range c.pictures {
+		if slices.Contains(got.pictures, hash) {
+			bytes += c.sizes[i]
+		}
+	}
+	return bytes
+}
+
 // soundIsWhole allows for the end, which ffmpeg's RTP senders never flush.
 func (c clip) soundIsWhole(got clip) bool {
 	const unflushed = 32
@@ -134,6 +163,7 @@ func (c clip) soundIsWhole(got clip) bool {
 }
 
 func TestVideoLosesOnlyWholePictures(t *testing.T) {
+	t.Parallel()
 	if os.Geteuid() != 0 {
 		t.Skip("AF_XDP needs root")
 	}
@@ -146,23 +176,18 @@ func TestVideoLosesOnlyWholePictures(t *testing.T) {
 		{"mpeg2", "ts"}, {"h264", "ts-unaligned"}, {"h265", "ts"},
 		{"mpeg2", "ts-in-rtp"}, {"h264-open-gop", "ts-in-rtp"}, {"h265", "ts-in-rtp"},
 	}
-	// The streams mostly wait, so more run at once than there are cores.
-	var group sync.WaitGroup
-	turns := make(chan struct{}, rounds(len(cases), 6))
 	for i, c := range cases {
 		links := []string{"tunnel", "bridge"}
 		if !*soak {
 			links = links[i%2:][:1]
 		}
 		for _, link := range links {
-			turns <- struct{}{}
-			group.Go(func() {
-				t.Run(c[0]+" in "+c[1]+" by "+link, func(t *testing.T) { testVideo(t, clips[c[0]], c[1], link) })
-				<-turns
+			t.Run(c[0]+" in "+c[1]+" by "+link, func(t *testing.T) {
+				t.Parallel()
+				testVideo(t, clips[c[0]], c[1], link)
 			})
 		}
 	}
-	group.Wait()
 }
 
 func testVideo(t *testing.T, source clip, format, link string) {
@@ -176,12 +201,12 @@ func testVideo(t *testing.T, source clip, format, link string) {
 	l.set(0, fmt.Sprint("wan-rate=", source.needs()*3/4))
 	got := l.stream(source, format)
 	whole, damaged := source.judge(got)
+	// A busy machine sends fewer pictures. But whatever has crossed, by the kernel's count, must have served the decoder.
+	useful := float64(source.usefulBytes(got)) / float64(l.Sites[1].Counters("eth0").RxBytes)
 	flows, _, _ := l.cli(0, "flows")
-	video := l.status(0).Video
-	t.Logf("%s: of %d pictures, %d are whole and %d damaged; %+v", t.Name(), len(source.pictures), whole, damaged, video)
-	// A busy machine sends fewer pictures, so their share is left to the queue's tests and the benchmark.
-	const unflushed = 25
-	if damaged > 0 || whole < max(int(video.PicturesSent)-unflushed, unflushed) || !source.soundIsWhole(got) || !strings.Contains(flows, "pictures sent") {
+	t.Logf("%s: of %d pictures, %d are whole and %d damaged; %.2f of the bytes were of use", t.Name(), len(source.pictures), whole, damaged, useful)
+	const framesPerSecond, leastUseful = 25, 0.8
+	if damaged > 0 || whole < framesPerSecond || useful < leastUseful || !source.soundIsWhole(got) || !strings.Contains(flows, "pictures sent") {
 		t.Errorf("%d of %d frames of sound came\n%s", len(got.sound), len(source.sound), flows)
 	}
 }
@@ -235,6 +260,7 @@ func BenchmarkVideo(b *testing.B) {
 }
 
 func TestVideoThatFitsIsUntouched(t *testing.T) {
+	t.Parallel()
 	l := bridged(t, testbed.Options{})
 	source := makeClip(t, encoders["h264"])
 	l.awaitTraffic("the start")

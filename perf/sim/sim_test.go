@@ -13,9 +13,12 @@ import (
 	"testing"
 )
 
+// defaultSeeds keeps make test short. CI runs more.
+const defaultSeeds = 20
+
 var (
 	firstSeed = flag.Uint64("first", 1, "the first seed")
-	seeds     = flag.Uint64("seeds", 100, "how many seeds to run")
+	seeds     = flag.Uint64("seeds", defaultSeeds, "how many seeds to run")
 	keepGoing = flag.Bool("all", false, "go on after a seed has failed")
 	frames    = flag.Int("frames", 10_000, "frames for each seed")
 )
@@ -111,11 +114,11 @@ func TestTeeth(t *testing.T) {
 		{"sums of pages", "Stores", "internal/disk/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
 		// The simulator's LAN is never full, and it meets the other cases in few seeds, which any change of timing moves.
 		// So the packages' own tests stand in for these.
-		{"reset of the far host", "HaveGoneWithANode", "internal/accelerate/handback.go", "hangs", []string{"c.intact = s.Bare() && s.Seq == c.down.Last() && !c.lacks", "c.intact = true"}},
-		{"split keys", "KeepsToOlderKeys", "internal/tunnel/handshake.go", "began: false", []string{"|| split", "|| split && false"}},
-		{"pins of the lease", "ABorrowedPage", "cache/lease.go", "reused under", []string{"min(turn, shard.pinned.Load())", "min(turn, shard.pinned.Load()|noTurn)"}},
-		{"verdict on held records", "AHeldRecord", "internal/tunnel/ack.go", "is held", []string{"number >= heldFrom", "false"}},
-		{"end of repair", "OrderOutlastsTheEnd", "internal/repair/reorder.go", "with no room", []string{" && b.unordered == 0", ""}},
+		{"reset of the far host", "HaveGoneWithANode in internal/accelerate", "internal/accelerate/handback.go", "hangs", []string{"c.intact = s.Bare() && s.Seq == c.down.Last() && !c.lacks", "c.intact = true"}},
+		{"split keys", "KeepsToOlderKeys in internal/tunnel", "internal/tunnel/handshake.go", "began: false", []string{"|| split", "|| split && false"}},
+		{"pins of the lease", "ABorrowedPage in cache", "cache/lease.go", "reused under", []string{"min(turn, shard.pinned.Load())", "min(turn, shard.pinned.Load()|noTurn)"}},
+		{"verdict on held records", "AHeldRecord in internal/tunnel", "internal/tunnel/ack.go", "is held", []string{"number >= heldFrom", "false"}},
+		{"end of repair", "OrderOutlastsTheEnd in internal/tunnel", "internal/repair/reorder.go", "with no room", []string{" && b.unordered == 0", ""}},
 	} {
 		t.Run(guard.name, func(t *testing.T) {
 			t.Parallel()
@@ -131,7 +134,11 @@ func TestTeeth(t *testing.T) {
 			if os.WriteFile(mutant, []byte(changed), 0o600) != nil || os.WriteFile(overlay, replacement, 0o600) != nil {
 				t.Fatal("cannot write the mutant")
 			}
-			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", guard.simulation, ".", "refrain/internal/tunnel", "refrain/"+filepath.Dir(guard.file)).CombinedOutput()
+			where := []string{".", "-seeds", "100"}
+			if pattern, home, found := strings.Cut(guard.simulation, " in "); found {
+				guard.simulation, where = pattern, []string{"refrain/" + home}
+			}
+			output, _ := exec.Command("go", append([]string{"test", "-vet=off", "-overlay", overlay, "-run", guard.simulation}, where...)...).CombinedOutput()
 			t.Logf("%s", output)
 			if !strings.Contains(string(output), guard.symptom) {
 				t.Errorf("want %q", guard.symptom)
