@@ -18,64 +18,86 @@ linters:
           deny: [{pkg: refrain/cmd}]
         ctrl:
           files: ["**/ctrl/**"]
-          deny: [{pkg: refrain/cmd}, {pkg: refrain/perf}]
+          deny: [{pkg: refrain/cmd}, {pkg: refrain/perf}, {pkg: refrain/label}, {pkg: refrain/internal/peer}]
         dataplane:
           files: ["**/dataplane/**"]
-          deny: [{pkg: refrain/cmd}, {pkg: refrain/perf}, {pkg: refrain/ctrl}]
-        shim:
-          files: ["**/shim/**", "!$test"]
-          list-mode: lax
-          allow: [refrain$, refrain/cache, refrain/internal/mem, refrain/internal/packet, refrain/internal/vector]
-          deny: [{pkg: refrain}, {pkg: os$}, {pkg: time$}]
-        nic:
-          files: ["**/internal/nic/**"]
-          list-mode: lax
-          allow: [refrain/bpf, refrain/xsk, refrain/internal/mem, refrain/internal/packet]
-          deny: [{pkg: refrain}]
-        queue:
-          files: ["**/internal/queue/**"]
-          list-mode: lax
-          allow: [refrain/internal/packet, refrain/internal/video]
-          deny: [{pkg: refrain}]
-        edge:
-          files: ["**/internal/edge/**"]
-          list-mode: lax
-          allow: [refrain/internal/tcp, refrain/internal/packet, refrain/workers]
-          deny: [{pkg: refrain}]
-        tcp:
-          files: ["**/internal/tcp/**"]
-          list-mode: lax
-          allow: [refrain/internal/packet]
-          deny: [{pkg: refrain}]
-        accelerate:
-          files: ["**/internal/accelerate/**"]
-          list-mode: lax
-          allow: [refrain/internal/tcp, refrain/internal/packet]
-          deny: [{pkg: refrain}]
-        mrtcp:
-          files: ["**/internal/mrtcp/**"]
-          list-mode: lax
-          allow: [refrain/internal/tcp, refrain/internal/packet]
-          deny: [{pkg: refrain}]
+          deny: [{pkg: refrain/cmd}, {pkg: refrain/perf}, {pkg: refrain/label}, {pkg: refrain/ctrl}]
         label:
-          files: ["**/label/**"]
+          files: ["**/label/**", "!$test"]
           list-mode: lax
           allow: [refrain/ctrl, refrain/label]
           deny: [{pkg: refrain}]
-        objects:
-          files: ["**/internal/objects/**"]
+        peer:
+          files: ["**/internal/peer/**", "!$test"]
           list-mode: lax
-          allow: [refrain/internal/edge, refrain/internal/tcp, refrain/internal/flock, refrain/workers]
+          allow: [refrain$, refrain/cache, refrain/shim, refrain/workers, refrain/internal/disk, refrain/internal/mem, refrain/internal/packet, refrain/internal/probe, refrain/internal/protocol, refrain/internal/queue, refrain/internal/rate, refrain/internal/repair, refrain/internal/settings, refrain/internal/tunnel]
           deny: [{pkg: refrain}]
-        keeper:
-          files: ["**/internal/keeper/**"]
+        httpcache:
+          files: ["**/internal/httpcache/**", "!$test"]
+          list-mode: lax
+          allow: [refrain/workers, refrain/internal/flock, refrain/internal/httpcache/intercept, refrain/internal/objects, refrain/internal/packet, refrain/internal/tcp]
+          deny: [{pkg: refrain}]
+        connections:
+          files: ["**/internal/accelerate/**", "**/internal/labels/**", "!$test"]
+          list-mode: lax
+          allow: [refrain/internal/packet, refrain/internal/tcp]
+          deny: [{pkg: refrain}]
+        probe:
+          files: ["**/internal/probe/**", "!$test"]
+          list-mode: lax
+          allow: [refrain/cache, refrain/workers, refrain/internal/disk]
+          deny: [{pkg: refrain}]
+        disk:
+          files: ["**/internal/disk/**", "!$test"]
           list-mode: lax
           allow: [refrain$, refrain/cache, refrain/shim, refrain/internal/flock, refrain/internal/human, refrain/internal/mem]
           deny: [{pkg: refrain}]
-        ground-floor:
-          files: ["!**/internal/keeper/**", "!**/internal/edge/**", "!**/internal/tcp/**", "!**/internal/accelerate/**", "!**/internal/mrtcp/**", "!**/label/**", "!**/internal/objects/**", "!**/internal/queue/**", "!**/cmd/**", "!**/perf/**", "!**/ctrl/**", "!**/dataplane/**", "!**/shim/**", "!**/internal/probe/**", "!**/internal/nic/**", "!$test"]
+        nic:
+          files: ["**/internal/nic/**", "!$test"]
           list-mode: lax
-          allow: [refrain/internal/mem, refrain/internal/gf2, refrain/internal/human]
+          allow: [refrain/bpf, refrain/xsk, refrain/internal/mem, refrain/internal/packet]
+          deny: [{pkg: refrain}]
+        shim:
+          files: ["**/shim/**", "!$test"]
+          list-mode: lax
+          allow: [refrain$, refrain/cache, refrain/internal/flows, refrain/internal/mem, refrain/internal/packet, refrain/internal/protocol, refrain/internal/vector]
+          deny: [{pkg: refrain}, {pkg: os$}, {pkg: time$}]
+        tunnel:
+          files: ["**/internal/tunnel/**", "!$test"]
+          list-mode: lax
+          allow: [refrain/internal/mem, refrain/internal/protocol, refrain/internal/rate, refrain/internal/repair, refrain/internal/replay]
+          deny: [{pkg: refrain}]
+        queue:
+          files: ["**/internal/queue/**", "!$test"]
+          list-mode: lax
+          allow: [refrain/internal/mem, refrain/internal/packet, refrain/internal/rate, refrain/internal/video]
+          deny: [{pkg: refrain}]
+        repair:
+          files: ["**/internal/repair/**", "!$test"]
+          list-mode: lax
+          allow: [refrain/internal/mem, refrain/internal/protocol, refrain/internal/rate, refrain/internal/replay]
+          deny: [{pkg: refrain}]
+        ground-floor:
+          files:
+            - "!$test"
+            - "!**/cmd/**"
+            - "!**/perf/**"
+            - "!**/ctrl/**"
+            - "!**/dataplane/**"
+            - "!**/label/**"
+            - "!**/internal/peer/**"
+            - "!**/internal/httpcache/**"
+            - "!**/internal/accelerate/**"
+            - "!**/internal/labels/**"
+            - "!**/internal/probe/**"
+            - "!**/internal/disk/**"
+            - "!**/internal/nic/**"
+            - "!**/shim/**"
+            - "!**/internal/tunnel/**"
+            - "!**/internal/queue/**"
+            - "!**/internal/repair/**"
+          list-mode: lax
+          allow: [refrain/internal/gf2, refrain/internal/human, refrain/internal/mem, refrain/internal/packet, refrain/internal/protocol]
           deny: [{pkg: refrain}]
   exclusions:
     generated: strict

@@ -5,6 +5,13 @@
 // its key. Selection depends on content alone, so a repeat has the same anchors
 // wherever it lands in a packet.
 //
+// A rolling fingerprint is a serial chain. But it is linear, so the window can be doubled instead:
+//
+//	F[2w](i) = F[w](i)·x^(8w) xor F[w](i+w)
+//
+// Four vector passes give 16 bits at every offset. Winnowing takes the least of each run of two periods as an
+// anchor, whose key has 64 bits. AVX-512, AVX2 and Go give the same results.
+//
 // A Sampler belongs to one goroutine. Everything else is safe for concurrent use.
 package refrain
 

@@ -4,6 +4,15 @@
 // and indexes them. The receiving end has a Mirror of the same size, which is
 // plain memory written where the Store says.
 //
+// Both have pages of 4 KiB. Only the Store places and evicts, so loss cannot make two policies drift apart.
+// LSA credits a page with the bytes that it saves. The eviction hand spares a page with more than 768 and halves
+// its credit; pages that never earned leave in FIFO order. Long repeats renew their index entries. A page is reused
+// only when every record that names it has been acknowledged or given up, and a reader checks its generation
+// before and after it copies.
+//
+// The peer may refer to a Store's pages too. A refusal and a resend would cost frames or their order, so there is a
+// lease instead (lease.go), without which a frame is sent unstored. Pages can also outlive an epoch (suspend.go).
+//
 // Nothing here takes a lock. Each Shard of a Store belongs to one goroutine,
 // which writes only its own pages and reads everyone's. Any number of goroutines
 // may use a Mirror. Reset, Suspend, Share, Store.Flush and Close must not run beside anything else.

@@ -8,6 +8,7 @@ import (
 )
 
 // A tracker follows the workers' flows from one look to the next. It has no more than their tables do.
+// It looks every 2 s while there is traffic, and what has grown is filed in the report, of which no worker knows.
 type tracker struct {
 	flows   map[flowKey]*trackedFlow
 	scratch []shim.Flow

@@ -1,9 +1,3 @@
-// Package shim turns a frame into a record and back. A record is the frame with
-// its header as a difference from an earlier one, its repeats as references to the
-// store, and the rest compressed. The package does no I/O and has no clock.
-//
-// An Encoder or Decoder serves one lane and belongs to one goroutine. The lanes of
-// a direction share a cache.Store at one end and a cache.Mirror at the other.
 package shim
 
 import (

@@ -5,6 +5,17 @@
 // The handshake and both FINs are answered only by the hosts. All numbers and timestamps are the hosts' own,
 // so a node that holds none of a connection's bytes can leave it at any moment, or die: see handback.go.
 //
+//  1. Agree. A node that would take part passes its host's SYN on in a marked frame. Each takes over only when both
+//     SYNs have crossed so.
+//  2. Take. Bytes from a host are acknowledged and kept. A node keeps only about 2 ms of frames in the queue, and serves its
+//     connections round robin, so CoDel has nothing to drop. A connection that has been quiet goes first.
+//  3. Hand over. There is no slow start between the nodes. What repair leaves lost is sent again from the gap on, which is
+//     cheap, since the rest then crosses as references. While the tunnel does not repair, a congestion window binds.
+//  4. Hand back. A new epoch means that the peer has forgotten its connections. This node then speaks plain TCP to the far
+//     host, whose numbers show whether bytes are lost. If so it resets both hosts; if not it delivers what it holds, and forgets.
+//
+// Lost bytes leave a gap that nobody can fill, and the FIN lies beyond it. That is why a broken stream never looks complete.
+//
 // A Node belongs to one worker, which must see both directions of its connections. It does
 // no I/O, is told the time and allocates nothing. Workers share the Memory and the Reasons.
 package accelerate

@@ -2,6 +2,12 @@
 // loads them after a start (survey.go), and wakes a page only when the peer has the same one (agree.go).
 // So a file that is torn, stale or another's costs savings and nothing else.
 //
+// At a new epoch, pages are suspended: they keep their bytes and positions, and nothing refers to them. After a start they
+// are first loaded, and indexed again. Each end then offers keyed sums of its store's pages, one for 128 at first. The
+// mirror wakes those that it has too, and the store wakes them when it hears so. New traffic takes any page meanwhile.
+// Since only that comparison puts a page in use, the files need no journal and no order of writes. Changed pages
+// are found by reading their descriptions, so saving costs the workers nothing.
+//
 // One goroutine calls Step and Finish, and never holds the lock while it waits for the disk. Any may call the rest.
 package disk
 

@@ -2,7 +2,7 @@
 // the segments that pass an interceptor, and answers on the connections that it has had taken over.
 //
 // One lock guards all its state. Nothing waits for the disk or the network while holding it,
-// and no worker ever takes it. The methods of a Cache are safe for concurrent use.
+// so the simulator and analyze run the same code, and no worker ever takes it. The methods of a Cache are safe for concurrent use.
 package httpcache
 
 import (

@@ -4,8 +4,20 @@
 // client's ACKs with those that it has. The sender then holds back the server's copies, and lets it catch up.
 // A router resends from its cache, and the server all the rest, so no node keeps bytes for a connection.
 //
-// A Node belongs to one worker, which must see every frame that Concerns it. It does no I/O,
-// is told the time, and allocates nothing.
+//  1. Label. The sender reads HTTP's heads as they pass, and adds DATA to the body. DATA also promises how far the label
+//     goes on this connection.
+//  2. Serve. A router sends what it holds next, and never beyond that promise. It adds ACK to the client's ACKs, and while
+//     it needs nothing passes on only one for each 128 KiB or 20 ms.
+//  3. Steer. The sender turns the routers' credit into the server's window. So after a stretch from a cache, the path
+//     sees a slow start, whatever the server has come to believe.
+//  4. Catch up. The sender withholds what routers have sent, and acknowledges it in the client's name as the server sends
+//     it. It holds the client's FIN until then, or the server would log half a response.
+//
+// ACKs at the LAN's speed would teach BBR a round trip that is far too short. So a server gets them only once it has
+// shown that it sends in bursts, or once the client has closed (tempo.go).
+//
+// A Node belongs to one worker, which must see every frame that Concerns it, so all connections share one cache
+// without a lock. It does no I/O, is told the time, and allocates nothing.
 package labels
 
 import (

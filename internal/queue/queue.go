@@ -1,6 +1,15 @@
 // Package queue holds the frames that wait for a slow link. It is fair between flows and keeps
 // itself short: FQ-CoDel, as in RFC 8290, except that a flow pays for what its frames cost after
 // encoding, and that video loses whole pictures instead of packets. A Queue belongs to one goroutine.
+//
+// The queue lies before the encoder, so what congestion drops was never stored. In a tunnel, CoDel allows TCP half a
+// round trip of delay for two round trips, if that is more than its usual 5 and 100 ms: with less, TCP cannot keep a
+// long link full.
+//
+// A UDP stream that proves to be video becomes a flow of its own, without CoDel. Its frames are labelled with their
+// pictures as they come, and a picture's fate is decided once, when its first byte is next to leave. The decision rests
+// on a forecast of how long everything behind it would wait, at the rate at which the flow has lately been served.
+// If the forecast was too hopeful, the flow borrows up to 100 ms of the link and pays it back.
 package queue
 
 import (

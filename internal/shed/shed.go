@@ -1,8 +1,10 @@
 // Package shed decides, batch by batch, how much work a worker leaves undone so that its rings do not overflow.
 //
 // A backlog alone shows nothing: a TCP sender keeps its whole window in the ring, however
-// fast that is served. So nothing is shed until a ring is nearly full. Then, for a while,
-// the steps follow the backlog, which settles where the worker just keeps up.
+// fast that is served. So the alarm is a ring that is three quarters full, or a third with short frames. For the
+// next 250 ms the steps follow the backlog, which settles where the worker just keeps up; an empty ring means full effort.
+// A backlog that does not move at the last step is taken for a window, and one behind a full output sheds nothing.
+// Package shim says what each step gives up.
 package shed
 
 import "time"

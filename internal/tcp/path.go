@@ -143,9 +143,9 @@ func (p *Path) Send(port Port, h Header, options, payload []byte) bool {
 	if len(buffer) < start+len(payload) {
 		return false
 	}
-	frame := append(p.Start(buffer, h), options...)
-	clear(buffer[len(frame):start])
-	frame = append(buffer[:start], payload...)
+	head := append(p.Start(buffer, h), options...)
+	clear(buffer[len(head):start])
+	frame := buffer[:start+copy(buffer[start:], payload)]
 	p.Finish(frame, start)
 	port.Send(len(frame))
 	return true

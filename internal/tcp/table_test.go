@@ -86,8 +86,10 @@ func TestRangesAgreeWithABitmap(t *testing.T) {
 		var has [size]bool
 		for range 80 {
 			from, to := pick(5)
-			for added := r.add(span{base + uint32(from), base + uint32(to)}); added && from < to; from++ {
-				has[from] = true
+			if r.add(span{base + uint32(from), base + uint32(to)}) {
+				for i := from; i < to; i++ {
+					has[i] = true
+				}
 			}
 			from, to = pick(100)
 			missing, first := 0, to

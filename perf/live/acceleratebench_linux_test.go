@@ -15,7 +15,7 @@ var satellite = testbed.Line{Delay: 300 * time.Millisecond, Rate: 20e6}
 
 // accelerating returns the settings for a line, with wan-rate at 98% of it.
 func accelerating(line testbed.Line, on string) []string {
-	return append(pacedTo(fmt.Sprint(line.Rate/1000*98/100, "kbit")), "--set", "accelerate="+on)
+	return append(pacedTo(fmt.Sprint(line.Rate/1000*98/100, "kbit")), "--set", "accelerate="+on, "--set", accelerateMemory)
 }
 
 func (l lab) useCongestionControl(name string) {

@@ -45,7 +45,7 @@ func TestCacheSuite(t *testing.T) {
 	}
 	w.must(json.Unmarshal([]byte(output.String()), &score))
 	t.Logf("%+v", w.cache())
-	for kind, least := range map[string]int{"required": 140, "optimal": 45} {
+	for kind, least := range map[string]int{"required": 144, "optimal": 66} {
 		t.Logf("%d %s tests pass, and these fail:\n%s", score[kind].Passed, kind, strings.Join(score[kind].Failed, "\n"))
 		if score[kind].Passed < least {
 			t.Errorf("want %d", least)

@@ -35,10 +35,15 @@ func rounds(quick, long int) int {
 func TestMain(m *testing.M) {
 	flag.StringVar(&program, "program", "", "the refrain binary; by default it is built")
 	echo := flag.String("echo", "", "only serve as an echo on this address")
-	_ = flag.Set("test.parallel", "8") // by default, since most of a live test is waiting
+	_ = flag.Set("test.parallel", "10") // by default, since most of a live test is waiting
 	flag.Parse()
 	if *echo != "" {
 		serveEcho(*echo)
+	}
+	pgo := "-pgo=off" // with the profile, even the standard library is compiled anew
+	if flag.Lookup("test.bench").Value.String() != "" || *soak {
+		pgo = "-pgo=auto"
+		smallStores[1], accelerateMemory = "store-size=128MiB", "accelerate-memory=default"
 	}
 	if program != "" {
 		m.Run()
@@ -49,10 +54,6 @@ func TestMain(m *testing.M) {
 		err = os.Chmod(directory, 0o755)
 	}
 	program = filepath.Join(directory, "refrain")
-	pgo := "-pgo=off" // with the profile, even the standard library is compiled anew
-	if flag.Lookup("test.bench").Value.String() != "" {
-		pgo = "-pgo=auto"
-	}
 	if output, failed := exec.Command("go", "build", pgo, "-o", program, "refrain/cmd/refrain").CombinedOutput(); err != nil || failed != nil {
 		fmt.Println(err, string(output))
 		os.Exit(1)
@@ -66,7 +67,11 @@ type lab struct {
 	*testbed.Bed
 }
 
-var smallStores = []string{"--set", "store-size=64MiB"}
+// These keep a start quick, since all such memory is made resident. Benchmarks and soaks have more.
+var (
+	smallStores      = []string{"--set", "store-size=32MiB"}
+	accelerateMemory = "accelerate-memory=64MiB"
+)
 
 // newLab builds two sites and a router. As root it never skips.
 func newLab(t testing.TB, options testbed.Options) lab {

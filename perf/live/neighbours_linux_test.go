@@ -8,6 +8,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"refrain/ctrl"
 	"refrain/perf/internal/testbed"
@@ -109,13 +110,13 @@ func TestANeighbourAnswersBeforeTheOrigin(t *testing.T) {
 	// Node 2 alone has seen the objects, and is two hops from node 0.
 	c.run(2, key, "cache-listen=127.0.0.1:7002")
 	c.run(1, key, "cache-ports=81", "cache-listen=127.0.0.1:7001", "cache-neighbours=127.0.0.1:7002")
-	targets := []string{"/300000/a", "/30000000/b"}
-	for i := range targets { // the first comes last, so a neighbour that knows of it knows of both
-		c.await("node 2 has stored it", func() bool {
-			c.in(c.routers[1], "curl -sS --noproxy * --limit-rate 20M -o /dev/null "+urlOf(targets[len(targets)-1-i]))
-			return c.state(2).Cache.Objects > i
-		})
-	}
+	// The large one comes first, so a neighbour that knows of a small one knows of that too.
+	const large = "/30000000/b"
+	c.await("node 2 has stored it", func() bool {
+		c.in(c.routers[1], "curl -sS --noproxy * --limit-rate 20M -o /dev/null "+urlOf(large))
+		return c.state(2).Cache.Objects > 0
+	})
+	c.in(c.routers[1], "curl -sS --noproxy * -o /dev/null "+urlOf("/3000/[0-20]"))
 
 	c.run(0, "key-file="+stranger, "cache-neighbours=127.0.0.1:7001")
 	c.eventually("a stranger is refused", func() bool { return strings.Contains(fmt.Sprint(c.state(0).Warnings), "another key") })
@@ -124,10 +125,12 @@ func TestANeighbourAnswersBeforeTheOrigin(t *testing.T) {
 
 	c.run(0, key, "cache-neighbours=127.0.0.1:7001")
 	client := c.client(true)
+	tries := 0
 	c.eventually("a neighbour has a hit", func() bool {
-		c.get(client, targets[0])
-		_, err := c.control(0).Purge(t.Context(), "")
-		return err == nil && c.state(0).Cache.NeighbourHits > 0
+		time.Sleep(time.Second) // for the lists of names to spread
+		c.get(client, fmt.Sprint("/3000/", tries))
+		tries++
+		return c.state(0).Cache.NeighbourHits > 0
 	})
 
 	// It breaks off in the middle, since its disk is damaged.
@@ -138,9 +141,9 @@ func TestANeighbourAnswersBeforeTheOrigin(t *testing.T) {
 		c.must(os.WriteFile(path, content, 0o600))
 	}
 	before := c.state(0).Cache.NeighbourHits
-	c.get(client, targets[1])
+	c.get(client, large)
 	if cache := c.state(0).Cache; cache.NeighbourHits != before+1 || cache.NeighbourFailures == 0 {
 		t.Errorf("%+v", cache)
 	}
-	c.get(client, targets[0])
+	c.get(client, "/3000/20")
 }

@@ -158,9 +158,9 @@ func TestDamagedFilesCostOnlySavings(t *testing.T) {
 	k.costs(data, 0.05, 0.25)
 
 	k.stop(1)
-	k.arguments = []string{"--set", "store-size=64MiB"}
+	k.arguments = []string{"--set", "store-size=16MiB"}
 	k.resume(1)
-	k.warnsOnce(1, "are for a store-size of 128 MiB")
+	k.warnsOnce(1, "are for a store-size of 32.0 MiB")
 	k.costs(data, 1, 2)
 }
 

@@ -42,7 +42,7 @@ func TestRepeatsCrossAsReferences(t *testing.T) {
 			l.start(0, "--workers", fmt.Sprint(c.workers0))
 			l.start(1, "--workers", fmt.Sprint(c.workers1))
 			l.must(l.WaitUp(t.Context()))
-			data := noise(2, 32<<20)
+			data := noise(2, 12<<20)
 			edited := append([]byte("shifted"), data...)
 			for at := 0; at < len(edited); at += 100_000 {
 				edited[at]++

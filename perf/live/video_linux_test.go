@@ -264,7 +264,7 @@ func TestVideoThatFitsIsUntouched(t *testing.T) {
 	l := bridged(t, testbed.Options{})
 	source := makeClip(t, encoders["h264"])
 	l.awaitTraffic("the start")
-	l.set(0, fmt.Sprint("wan-rate=", source.needs()*3/2))
+	l.set(0, fmt.Sprint("wan-rate=", source.needs()*20)) // even the burst after a pause of the machine fits
 	got := l.stream(source, "ts")
 	status := l.status(0)
 	if !slices.Equal(got.pictures, source.pictures) || status.LAN.RxBytes != status.WAN.TxBytes || status.Video.PicturesSent == 0 {

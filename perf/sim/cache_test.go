@@ -212,7 +212,8 @@ func simulateWeb(t *testing.T, seed uint64) dataplane.CacheStats {
 	w.Carry = func(from int, frame []byte) { w.Deliver(1-from, delay, frame) }
 	node := &w.Sites[0]
 	node.Settings.CacheDir, node.Settings.Workers = t.TempDir(), pick(random, 1, 2)
-	defer os.RemoveAll(node.Settings.CacheDir) // or thousands of seeds would fill the disk
+	// Thousands of seeds would fill the disk.
+	defer os.RemoveAll(node.Settings.CacheDir)
 	node.Queues = pick(random, 1, 2)
 	node.Probe.DiskStalled = func() bool { return w.stalled }
 	for i := range w.Sites {

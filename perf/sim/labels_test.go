@@ -183,7 +183,7 @@ func (p *labelPath) run(t *testing.T, d time.Duration) {
 	}
 }
 
-func newLabelPath(t *testing.T, seed uint64) *labelPath {
+func newLabelPath(seed uint64) *labelPath {
 	random := rand.New(rand.NewPCG(seed, 4))
 	p := &labelPath{random: random, loss: pick(random, 0, 0, 0.002, 0.01), calm: random.IntN(2) == 0}
 	settings := dataplane.DefaultSettings()
@@ -221,7 +221,7 @@ func (r *reader) finished() bool { return r.client.ended && r.server.ended }
 
 // simulateLabels returns the bytes that the two routers have served before anything befell a node.
 func simulateLabels(t *testing.T, seed uint64) (near, far uint64) {
-	p := newLabelPath(t, seed)
+	p := newLabelPath(seed)
 	defer p.pairs[0].Close()
 	defer p.pairs[1].Close()
 	for range 12 {

@@ -1,10 +1,16 @@
 // Package intercept watches the TCP connections that the LAN's hosts make, and takes over those that
 // its source can answer. Until then their frames pass untouched, and the source gets copies.
 //
-// A proxied connection is cut in two. The node speaks to the client in the server's name, and
-// resets the server's half. If the source needs the server after all, the node makes a new
-// connection, with numbers so far from the client's that neither host could accept a segment
-// of the other if the node were gone.
+//  1. Watch. The source puts the responses together, and stores what it may.
+//  2. Ask. A request whose name is in the table is held, for at most 25 ms, while the source looks at it properly.
+//     A pipelined one waits for the responses before it.
+//  3. Take over. The node resets the server's half, and from then on speaks TCP to the client in the server's name.
+//  4. Dial. For a later miss it makes a new connection to the server, from the client's address and port, and relays.
+//
+// That last connection's numbers are 2³⁰ ahead of the client's, so if the node vanishes, the server's segments acknowledge
+// bytes that the client never sent, and are refused. A client's FIN is acknowledged only when the server has all of an
+// upload. One way remains for a client to get a wrong byte: the reset is lost, the node is bypassed, the client has no
+// timestamps, and the old connection then sends, unasked, more bytes than the hits had.
 //
 // An Interceptor belongs to one worker, which must see both directions of its connections. It does
 // no I/O, is told the time, allocates nothing, and never waits for the source.
