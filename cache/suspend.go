@@ -14,7 +14,7 @@ type Page struct {
 	era uint64 // a Mirror can meet one generation in two epochs
 }
 
-// Hand returns how far the store has come in its ticks through the pages.
+// Hand returns how many ticks the eviction hand has made.
 func (s *Store) Hand() uint64 { return s.hand.Load() }
 
 // Resume follows Reset, and carries on from an earlier Hand. Only pages from before that can be restored.

@@ -161,7 +161,7 @@ type marked struct {
 	Labelled bool `json:"labelled"`
 }
 
-// Cache is the state of the object cache.
+// Cache is the state of the HTTP cache.
 type Cache struct {
 	Objects   int   `json:"objects"`
 	UsedBytes int64 `json:"used_bytes"`

@@ -65,7 +65,7 @@ func (c *httpCache) close() {
 	c.memory.Free()
 }
 
-// CacheStats describe the object cache.
+// CacheStats describe the HTTP cache.
 type CacheStats struct {
 	Objects     int
 	Used, Size  int64

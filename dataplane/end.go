@@ -56,7 +56,7 @@ type Config struct {
 	// Route finds the path to the peer, whose datagrams will arrive on so many ports from ours.
 	Route func(peer netip.Addr, ports int) (Path, error)
 
-	// Stepped says that the end will be run by Step. The object cache and store-dir then keep that time, and use their disks only within a step.
+	// Stepped says that the end will be run by Step. The HTTP cache and store-dir then keep that time, and use their disks only within a step.
 	Stepped bool
 
 	Origin time.Time    // the wall clock's reading at time zero
@@ -242,7 +242,7 @@ func (e *End) Close() {
 		}
 		w.loop.Close()
 	}
-	e.peers, e.workers = nil, nil
+	e.workers = nil
 	if e.labels != nil {
 		e.labels.close()
 		e.labels = nil

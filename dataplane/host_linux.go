@@ -83,7 +83,7 @@ func Open(s Settings, key [32]byte) (_ *Host, err error) {
 	return h, h.start()
 }
 
-// JoinNeighbours lets the object cache ask the nodes in cache-neighbours, and answer at cache-listen, if they hold the key.
+// JoinNeighbours lets the HTTP cache ask the nodes in cache-neighbours, and answer at cache-listen, if they hold the key.
 func (h *Host) JoinNeighbours(key [32]byte) (err error) {
 	if h.cache == nil {
 		return errNoCache

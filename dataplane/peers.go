@@ -58,7 +58,7 @@ type StoreStats struct {
 
 	// The rest needs store-dir, at either end.
 	Saves           bool   // this end has it
-	OnDisk, Dormant [2]int // the second wait for the ends to agree on them
+	OnDisk, Dormant [2]int // dormant pages wait for the ends to agree on them
 	Restoring       bool
 	WrittenBytes    uint64
 	RestoredBytes   uint64

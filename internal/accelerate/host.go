@@ -113,7 +113,7 @@ func (n *Node) hostRoom(c *conn) int {
 	return mostUnsent + c.host.Drain(n.now, 0) - c.unsent()
 }
 
-// serveHost sends what is due. More says that it has stopped for want of room or of time.
+// serveHost sends what is due. More says that it has stopped for want of room or because its share of the step is used.
 func (n *Node) serveHost(c *conn) (sent, more bool) {
 	lan := n.config.LAN
 	if c.hostResets > 0 && n.now >= c.hostResetAt {

@@ -22,14 +22,14 @@ type crossing struct {
 	router uint16
 	span
 	recent, mark int64 // where end was two rounds ago, and one
-	turnedAt     time.Duration
+	roundAt      time.Duration
 }
 
 func (n *sender) crossing(label uint64, router uint16) (x *crossing, matches bool) {
 	x = &n.crossed[(label+uint64(router))%uint64(len(n.crossed))]
-	if age := n.now - x.turnedAt; age > recently {
+	if age := n.now - x.roundAt; age > recently {
 		x.recent, x.mark = x.mark, x.end
-		x.turnedAt = n.now
+		x.roundAt = n.now
 		if age > 2*recently {
 			x.recent = x.end
 		}

@@ -116,7 +116,7 @@ func (q *Queue) Expire(before time.Duration) (n int) {
 }
 
 // Push adds a copy of a frame. If the queue is full, the longest flow makes room. CoDel spares
-// an accelerated frame, whose sender goes by Accelerated and so needs no drop to slow it down.
+// an accelerated frame, whose sender goes by Queue.Accelerated and so needs no drop to slow it down.
 func (q *Queue) Push(now time.Duration, frame *packet.Frame) {
 	if q.Full() {
 		q.shorten()
@@ -129,7 +129,7 @@ func (q *Queue) Push(now time.Duration, frame *packet.Frame) {
 	q.enqueue(f, i)
 }
 
-// Accelerated returns how many of the frames are so.
+// Accelerated returns how many accelerated frames wait.
 func (q *Queue) Accelerated() int { return q.accelerated }
 
 // Capacity returns the most frames that can wait.

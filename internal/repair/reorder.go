@@ -161,9 +161,10 @@ func (b *ReorderBuffer) delivered(p Place) bool {
 
 // Take delivers a record or holds it, for at most timeout. It reports false if that has failed.
 func (b *ReorderBuffer) Take(now, timeout time.Duration, record []byte, arrival Arrival) bool {
-	if b.held == 0 || timeout > b.timeout {
-		b.timeout = timeout
+	if b.held > 0 && timeout < b.timeout {
+		b.releaseAt -= b.timeout - timeout
 	}
+	b.timeout = timeout
 	r := heldRecord{Arrival: arrival, since: b.slot(now, arrival.At.Number).dueAt}
 	if r.Kept {
 		var ok bool

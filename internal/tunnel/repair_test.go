@@ -97,6 +97,21 @@ func TestRecordsStopWaitingInOrderWhileTheRoundTripMoves(t *testing.T) {
 	}
 }
 
+func TestAWaitShrinksWithTheRoundTrip(t *testing.T) {
+	p := repairing()
+	p.a.send(tcp, "lost")
+	p.b.ledger.roundTrip = time.Second
+	p.b.Open(p.a.send(tcp, "a2"))
+	p.b.Tick(false)
+	p.b.ledger.roundTrip = 10 * time.Millisecond
+	p.b.Open(p.a.send(otherTCP, "b1"))
+	p.b.SetTime(p.b.now + p.b.repairTimeout())
+	p.b.Tick(false)
+	if got := p.b.got(); got != "b1 a2" {
+		t.Errorf("%q came", got)
+	}
+}
+
 func TestOrderOutlastsTheEndOfRepairAndAFullCodec(t *testing.T) {
 	p := repairing()
 	p.a.send(tcp, "lost")

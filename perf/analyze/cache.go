@@ -14,7 +14,7 @@ import (
 	"refrain/perf/internal/capture"
 )
 
-// A CacheReport is what the object cache would have done with the HTTP exchanges whose connections begin in the input.
+// A CacheReport is what the HTTP cache would have done with the HTTP exchanges whose connections begin in the input.
 type CacheReport struct {
 	Requests      uint64      `json:"requests"`
 	ResponseBytes uint64      `json:"response_bytes"` // of bodies

@@ -27,7 +27,7 @@ type talk struct {
 	mayHang    bool          // since both nodes have lost it, or its reset may be lost
 }
 
-// A acceleratedPath is two LANs with hosts that talk, and a tunnel that accelerates.
+// An acceleratedPath is two LANs with hosts that talk, and a tunnel that accelerates.
 type acceleratedPath struct {
 	*pair.Pair
 	random   *rand.Rand

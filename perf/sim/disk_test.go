@@ -10,7 +10,7 @@ import (
 
 const sector = 512
 
-// A fakeDisk is a keeper's, with all the faults of a real one.
+// A fakeDisk is a disk.Device, with all the faults of a real one.
 type fakeDisk struct {
 	random        *rand.Rand
 	files, synced image

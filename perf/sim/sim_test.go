@@ -116,7 +116,7 @@ func TestTeeth(t *testing.T) {
 		// So the packages' own tests stand in for these.
 		{"reset of the far host", "HaveGoneWithANode in internal/accelerate", "internal/accelerate/handback.go", "hangs", []string{"c.intact = s.Bare() && s.Seq == c.down.Last() && !c.lacks", "c.intact = true"}},
 		{"split keys", "KeepsToOlderKeys in internal/tunnel", "internal/tunnel/handshake.go", "began: false", []string{"|| split", "|| split && false"}},
-		{"pins of the lease", "ABorrowedPage in cache", "cache/lease.go", "reused under", []string{"min(turn, shard.pinned.Load())", "min(turn, shard.pinned.Load()|noTurn)"}},
+		{"pins of the lease", "ABorrowedPage in cache", "cache/lease.go", "reused under", []string{"min(tick, shard.pinned.Load())", "min(tick, shard.pinned.Load()|noTick)"}},
 		{"verdict on held records", "AHeldRecord in internal/tunnel", "internal/tunnel/ack.go", "is held", []string{"number >= heldFrom", "false"}},
 		{"end of repair", "OrderOutlastsTheEnd in internal/tunnel", "internal/repair/reorder.go", "with no room", []string{" && b.unordered == 0", ""}},
 	} {

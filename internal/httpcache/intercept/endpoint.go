@@ -92,7 +92,7 @@ func (e *endpoint) read(now time.Duration, dst []byte) int {
 	return n
 }
 
-// transmit sends what is due. It reports whether there is more, for want of room or of time.
+// transmit sends what is due. It reports whether there is more, for want of room or because its share of the step is used.
 func (e *endpoint) transmit(now time.Duration, port tcp.Port) (more bool) {
 	if !e.SendReset(port) {
 		return true
