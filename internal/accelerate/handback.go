@@ -54,7 +54,7 @@ func (n *Node) loseOtherNode(c *conn, intact bool) {
 	}
 	c.alone, c.intact = true, intact
 	c.draining = n.stopping
-	c.far.Resume(c.sender.una, c.sender.highest)
+	c.far.Resume(c.sender.una, c.sender.highest, c.host.Clock)
 	c.far.Trip.Seed(n.Conditions.RoundTrip + ackDelay)
 	c.far.AckDue = !intact // which completes the handshake, if the other node has not
 	c.down.Edge = c.down.Next
@@ -230,7 +230,10 @@ func (n *Node) canSpare(c *conn) bool {
 	if c.state.awaitsAnswer() || c.state == over {
 		return true
 	}
-	harmless := c.alone || n.Conditions.HandsBack || c.state == answered && c.calls
+	harmless := n.Conditions.HandsBack || c.state == answered && c.calls
+	if c.alone { // if bytes are lost, nobody else can reset its hosts
+		harmless = c.intact || c.unanswered > quickProbes
+	}
 	return c.state != ending && c.holdsNothing() && (harmless || n.now-n.conns.UsedAt(c.id) > idleFor)
 }
 
@@ -238,10 +241,12 @@ func (n *Node) canSpare(c *conn) bool {
 func (n *Node) leave(c *conn) {
 	if c.state == open {
 		n.Counters.HandedBack++
-		n.setReason(c, HandedBack)
 	}
-	if (c.state == answered || c.state == open) && !c.alone && n.Conditions.HandsBack {
-		n.sendReset(&c.far.Path, tcp.RST|left|dry, c.tag)
+	if c.state == answered || c.state == open {
+		n.setReason(c, HandedBack)
+		if !c.alone && n.Conditions.HandsBack {
+			n.sendReset(&c.far.Path, tcp.RST|left|dry, c.tag)
+		}
 	}
 	n.forget(c)
 }

@@ -49,12 +49,13 @@ func (e *Endpoint) Agree(now time.Duration, host, other *Greeting, maxFrame int)
 	e.In.Edge = e.In.Next + uint32(other.Window)
 }
 
-// Resume is for an endpoint that has not been in use, while the host has been sent up to next by other means.
-func (e *Endpoint) Resume(una, next uint32) {
+// Resume is for an endpoint that has not been in use, while the host has been sent up to next by other
+// means, which have also brought its recent timestamp.
+func (e *Endpoint) Resume(una, next uint32, recent Stamp) {
 	e.Start(una, e.MSS, e.MSS, e.sack)
 	e.Next = next
 	e.ResendAll()
-	e.Recent, e.Clock = Stamp{Value: e.Recent.Value}, Stamp{}
+	e.Recent, e.Clock = recent, Stamp{}
 	e.acked = e.In.Ack()
 }
 

@@ -180,6 +180,15 @@ func TestAPathIsUsedWell(t *testing.T) {
 	}
 }
 
+func TestTimeoutsAreBelievedOnAPathThatHasBecomeShorter(t *testing.T) {
+	p := newPair(route{delay: 50 * ms, rate: 100e6, noSACK: true}, 1, content[:1<<20])
+	p.run(500 * ms)
+	p.delay, p.darkUntil = ms, p.now+200*ms
+	if took := p.run(time.Minute); !p.done() || took > 2*time.Second {
+		t.Errorf("%d bytes have come after %v", len(p.got), took)
+	}
+}
+
 func TestEveryPathGivesTheRightBytes(t *testing.T) {
 	for seed := range uint64(150) {
 		random := rand.New(rand.NewPCG(seed, 1))

@@ -101,7 +101,8 @@ func (s *Sender) followUna(now time.Duration, acked int) {
 	switch {
 	case !s.recovering:
 		s.repeated = 0
-	case now < s.tooSoon: // it cannot be the answer to the resend
+	// It cannot be the answer to the resend. After a timeout it is, and the path is shorter than was thought.
+	case now < s.tooSoon && !s.timedOut:
 		s.congestion = s.before
 		s.patience = min(s.patience+s.Trip.least/4, s.Trip.Smoothed)
 		s.lost, s.recoverAt = s.Una, s.Una-1

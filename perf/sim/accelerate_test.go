@@ -177,7 +177,9 @@ func (p *acceleratedPath) excuse(site int) {
 	stats := p.Sites[site].Stats().Acceleration
 	for _, t := range p.talks {
 		loses := stats != nil && stats.HeldBytes > 0 && t.owed()
-		t.mayHang = t.mayHang || t.excused || loses && t.alone
+		other := &t.sockets[1-site]
+		left := p.Sites[1-site].Accelerated(other.local, other.remote) == "handed-back" // to make room
+		t.mayHang = t.mayHang || t.excused || loses && (t.alone || left)
 		t.excused = t.excused || loses
 	}
 }

@@ -76,7 +76,7 @@ func TestHardSeeds(t *testing.T) {
 	if _, err := simulateRepair(401, 1000); err != nil {
 		t.Error(err)
 	}
-	for _, seed := range []uint64{2, 64, 140, 526, 2370, 3264} {
+	for _, seed := range []uint64{2, 64, 140, 526, 969, 2370, 2430, 2833, 3264} {
 		if _, err := simulateAcceleration(seed); err != nil {
 			t.Errorf("seed %d of acceleration %v", seed, err)
 		}
