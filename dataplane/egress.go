@@ -23,6 +23,7 @@ type egress struct {
 
 	room      int // in the last Buffer
 	fullSince time.Duration
+	frame     packet.Frame
 }
 
 func (g *egress) Buffer(accelerated bool) []byte {
@@ -34,21 +35,32 @@ func (g *egress) Buffer(accelerated bool) []byte {
 	return buffer
 }
 
-func (g *egress) Deliver(f *packet.Frame) {
-	switch size := len(f.Bytes); {
+func (g *egress) Deliver(bytes []byte, cost int, accelerated bool) {
+	switch size := len(bytes); {
 	case g.room == 0:
 		g.step.counters.Drops[LANFull]++
-	case f.Accelerated && g.services.accelerate == nil && !accelerate.Handshake(f): // it is from before this end's start
+		return
+	case accelerated && g.services.accelerate == nil && !accelerate.Handshake(g.describe(bytes, cost, true)):
+		return // it is from before this end's start
 	case size > min(g.room, g.maxFrame) || size == 0:
 		g.step.counters.Drops[TooLongForLAN]++
-	default:
-		if g.step.settings.MACLearning {
-			g.stations.isRemote(f.Bytes)
-		}
-		if g.passes(f) {
-			g.lan.sendInPlace(f)
-		}
+		return
 	}
+	if g.step.settings.MACLearning {
+		g.stations.isRemote(bytes)
+	}
+	if !g.services.any() && g.lan.flows.Skips(g.step.now, len(bytes)) { // then nothing needs it parsed
+		g.step.counters.LANOut.add(len(bytes))
+		g.lan.port.Send(len(bytes))
+	} else if f := g.describe(bytes, cost, accelerated); g.passes(f) {
+		g.lan.sendInPlace(f)
+	}
+}
+
+func (g *egress) describe(bytes []byte, cost int, accelerated bool) *packet.Frame {
+	g.frame.Parse(bytes)
+	g.frame.Cost, g.frame.Accelerated = cost, accelerated
+	return &g.frame
 }
 
 // passes reports whether a frame goes on to the LAN now. A service may keep it, so its cost is then counted at once.

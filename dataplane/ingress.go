@@ -41,7 +41,7 @@ func (g *ingress) admit(in *input, received [][]byte) []packet.Frame {
 		f := &g.frames[kept]
 		f.Parse(bytes)
 		switch {
-		case f.Protocol == packet.UDP && g.looped(f):
+		case peer.MayLoop(f) && g.looped(f):
 		case len(bytes) > g.port.MaxFrame:
 			counters.Drops[TooLong]++
 		case g.step.settings.MACLearning && !sameStations(bytes, crossing) && g.stations.staysLocal(bytes, g.step.now):

@@ -47,7 +47,6 @@ type wire struct {
 	egress *egress
 	out    Sender
 	flows  flows.Counter
-	frame  packet.Frame
 }
 
 func newWire(s *step, config *Config, pacer *rate.Pacer, lan *egress) (_ *wire, err error) {
@@ -74,9 +73,7 @@ func (w *wire) receive(inputs []*input) {
 }
 
 func (w *wire) deliver(bytes []byte) {
-	f := &w.frame
-	f.Parse(bytes)
-	f.Cost = len(bytes)
+	f := w.egress.describe(bytes, len(bytes), false)
 	if w.config.WAN.Offloaded {
 		f.FinishChecksum(bytes)
 	}

@@ -18,10 +18,10 @@ type Counter struct {
 
 // Add takes a frame with its bytes on the LAN and on the link. A stage that answers for a host makes either zero.
 func (c *Counter) Add(now time.Duration, f *packet.Frame, frameBytes, recordBytes int) {
-	weight := c.weigh(now, len(f.Bytes))
-	if weight == 0 {
+	if c.Skips(now, len(f.Bytes)) {
 		return
 	}
+	weight := c.weigh(now, len(f.Bytes))
 	slot := c.table.Slot(f)
 	if !c.table.Holds(slot, f) {
 		slot = c.table.Add(f, func(slot int) *Count { return &c.counts[slot] })
@@ -36,9 +36,21 @@ func (c *Counter) Add(now time.Duration, f *packet.Frame, frameBytes, recordByte
 	count.LastUsed = uint64(now) + 1
 }
 
-// weigh samples a flood of short frames, which would take a third longer if each were counted.
+// A flood of short frames is sampled, since it would take a third longer if each were counted.
+const short, window, exactly, oneIn = 256, time.Millisecond, 100, 31
+
+// Skips reports whether the next frame falls outside that sample, and is then done with it. Otherwise Add must follow.
+func (c *Counter) Skips(now time.Duration, size int) bool {
+	next := c.shortFrames + 1
+	if size >= short || now >= c.windowEnd || next <= exactly || next%oneIn == 0 {
+		return false
+	}
+	c.shortFrames = next
+	return true
+}
+
+// weigh returns how many frames one in the sample stands for.
 func (c *Counter) weigh(now time.Duration, size int) uint64 {
-	const short, window, exactly, oneIn = 256, time.Millisecond, 100, 31
 	if size >= short {
 		return 1
 	}
@@ -46,13 +58,10 @@ func (c *Counter) weigh(now time.Duration, size int) uint64 {
 		c.shortFrames, c.windowEnd = 0, now+window
 	}
 	c.shortFrames++
-	switch {
-	case c.shortFrames <= exactly:
+	if c.shortFrames <= exactly {
 		return 1
-	case c.shortFrames%oneIn == 0:
-		return oneIn
 	}
-	return 0
+	return oneIn
 }
 
 // All returns the flows in the table.

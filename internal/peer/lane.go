@@ -114,8 +114,8 @@ func (l *lane) follow(frame []byte, layout *packet.Layout) {
 
 // sent reports whether a UDP frame is between this lane's two ends, on any lane's port.
 func (l *lane) sent(f *packet.Frame) bool {
-	const minimal = 60 // no message of the tunnel fits in such a frame
-	if len(f.Bytes) <= minimal {
+	port := l.link.peer.session.port
+	if from, to := f.Ports(f.Bytes); int(from-port) >= l.count && int(to-port) >= l.count {
 		return false
 	}
 	ours, theirs := f.Endpoints(f.Bytes)
@@ -123,7 +123,7 @@ func (l *lane) sent(f *packet.Frame) bool {
 		ours, theirs = theirs, ours
 	}
 	between := ours.Addr() == l.envelope.From.Addr() && theirs.Addr() == l.envelope.To.Addr()
-	return between && int(ours.Port()-l.link.peer.session.port) < l.count
+	return between && int(ours.Port()-port) < l.count
 }
 
 // clampMSS makes a SYN ask for segments whose records are sure to fit one datagram.

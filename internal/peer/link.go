@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"refrain"
-	"refrain/internal/packet"
 	"refrain/internal/queue"
 	"refrain/internal/settings"
 	"refrain/internal/tunnel"
@@ -16,8 +15,8 @@ import (
 type LAN interface {
 	// Buffer returns where the next frame is to be rebuilt, or nil.
 	Buffer(accelerated bool) []byte
-	// Deliver takes that frame, which lies elsewhere if it did not fit.
-	Deliver(*packet.Frame)
+	// Deliver takes that frame, which lies elsewhere if it did not fit, and what it has cost on the link.
+	Deliver(frame []byte, cost int, accelerated bool)
 	// Waits reports whether so many frames must wait for room.
 	Waits(frames int) bool
 	// NewEpoch says that the peer may have forgotten everything.
@@ -59,7 +58,7 @@ func (p *Peer) Join(loop *workers.Loop, lan LAN, settings *settings.Values) (_ *
 	l.Shaper.DropsWhileDown = config.Probe.DropWhileDown
 	l.Encoder = shim.NewEncoder(p.store.Shard(l.id), refrain.Kernel(config.Settings.CPUKernel), shim.Options{})
 	l.Encoder.Observe = config.Probe.Match
-	l.sending = sending{emit: l.put, prefixed: make([]byte, 0, 1+shim.MaxRecord)}
+	l.sending = sending{emit: l.put, observe: config.Probe.Record, prefixed: make([]byte, 0, 1+shim.MaxRecord)}
 	p.links = append(p.links, l)
 	return l, nil
 }

@@ -34,22 +34,19 @@ func (l *Link) Open(laneID int, frame []byte, layout *packet.Layout) (done bool)
 type codec struct {
 	link      *Link
 	lane      *lane
-	frame     packet.Frame
 	complaint [128]byte
 }
 
 func (c *codec) Deliver(record []byte, order uint64, mayWait bool) repair.Result {
-	l, f := c.link, &c.frame
+	l := c.link
 	record, accelerated := protocol.CutAccelerated(record)
 	frame, applied, err := c.lane.decoder.Decode(l.lan.Buffer(accelerated), record, order)
 	switch {
 	case err == nil:
-		f.Parse(frame)
-		f.Cost, f.Accelerated = len(record), accelerated
 		if l.settings.MSSClamp {
-			c.lane.clampMSS(f)
+			c.lane.clampMSS(packet.Describe(frame))
 		}
-		l.lan.Deliver(f)
+		l.lan.Deliver(frame, len(record), accelerated)
 	case errors.Is(err, shim.ErrMissing) && mayWait:
 		return repair.Early
 	case errors.Is(err, shim.ErrMissing):

@@ -11,7 +11,9 @@ import (
 // sending is the state of the way from frames to records.
 type sending struct {
 	speculates bool
-	frames     []packet.Frame // of the batch, whose records have yet to come
+	frames     []packet.Frame // of the batch
+	next       int            // whose record comes next
+	observe    func(frame []byte, lane, size int, first, last uint64)
 	emit       func(head, literals []byte)
 	prefixed   []byte // the head of an accelerated frame's record
 }
@@ -41,14 +43,14 @@ func (l *Link) Send(frames []packet.Frame) {
 	if lane.Repairing() { // only TCP's frames can wait for the bytes that they refer to
 		trustsTCP = s.speculates && lane.Sound()
 	}
-	s.frames = frames
+	s.frames, s.next = frames, 0
 	l.Encoder.EncodeParsed(frames, trustsTCP, s.emit)
 }
 
 func (l *Link) put(head, literals []byte) {
 	lane, s := l.lanes[0], &l.sending
-	f := &s.frames[0]
-	s.frames = s.frames[1:]
+	f := &s.frames[s.next]
+	s.next++
 	f.Cost = len(head) + len(literals)
 	if f.Accelerated {
 		head = append(append(s.prefixed, protocol.Accelerated), head...)
@@ -59,15 +61,21 @@ func (l *Link) put(head, literals []byte) {
 	} else {
 		first, last = lane.Put(head, literals)
 	}
-	if observe := l.peer.config.Probe.Record; observe != nil {
-		observe(f.Bytes, l.id, len(head)+len(literals), first, last)
+	if s.observe != nil {
+		s.observe(f.Bytes, l.id, len(head)+len(literals), first, last)
 	}
 }
 
-// Looped reports whether a frame from the LAN is one of the tunnel's own datagrams, and counts it if so.
+// MayLoop is a quick test for what Looped looks for.
+func MayLoop(f *packet.Frame) bool {
+	const minimal = 60 // no message of the tunnel fits in such a frame
+	return f.Protocol == packet.UDP && len(f.Bytes) > minimal
+}
+
+// Looped reports whether such a frame from the LAN is one of the tunnel's own datagrams, and counts it if so.
 // They come when both ports share a switch. Carrying them would make more of them without end.
 func (l *Link) Looped(f *packet.Frame) bool {
-	if f.Protocol != packet.UDP || len(l.lanes) == 0 || !l.lanes[0].sent(f) {
+	if len(l.lanes) == 0 || !l.lanes[0].sent(f) {
 		return false
 	}
 	l.Counters.Loops++
