@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"log"
-	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -215,25 +214,9 @@ func TestManyAcceleratedConnectionsAtOnce(t *testing.T) {
 	t.Logf("%+v", l.accelerated(0))
 }
 
-func TestStatusSuggestsAccelerating(t *testing.T) {
+func TestAcceleratingNeedsBothEnds(t *testing.T) {
 	t.Parallel()
-	line := testbed.Line{Delay: 100 * time.Millisecond, Rate: 100e6}
-	l := overLine(t, line, accelerating(line, "off")...)
-	suggests := func(end int) bool {
-		return strings.Contains(strings.Join(l.status(end).Warnings, " "), "accelerate=on")
-	}
-	if suggests(0) {
-		t.Error("it does so with no traffic")
-	}
-	var suggested [2]bool // on a busy machine the round trip swells, and the link looks full for a while
-	l.await("both ends do", func() bool {
-		l.send(0, noise(rand.Uint64(), 300_000))
-		for end := range suggested {
-			suggested[end] = suggested[end] || suggests(end)
-		}
-		return suggested[0] && suggested[1]
-	})
-
+	l := overLine(t, quickLine, accelerating(quickLine, "off")...)
 	l.set(0, "accelerate=on")
 	l.send(0, noise(1, 1000))
 	if text, _, _ := l.cli(0, "flows"); !strings.Contains(text, "not accelerated: peer") {

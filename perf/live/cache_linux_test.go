@@ -189,9 +189,9 @@ func TestAClientNeverGetsAWrongByteWhenTheNodeGoes(t *testing.T) {
 	for round := range 4 {
 		w := newWeb(t, testbed.Options{})
 		client := w.client(false)
-		client.Timeout = 2 * time.Second
 		w.hit(client, "/4000/hit")
 		w.hit(client, "/9000000/hit")
+		client.Timeout = 2 * time.Second // from here on, a request may hang
 		time.AfterFunc(time.Duration(5+17*round)*time.Millisecond, func() {
 			_ = w.Daemons[0].Stop(syscall.SIGKILL)
 			for i := 0; i < 100 && w.Ends[0].Bridge("lan", "wan") != nil; i++ {
