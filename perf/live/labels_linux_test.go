@@ -162,8 +162,8 @@ func (r *row) watchStream(clients int, apart time.Duration, write int) float64 {
 	return float64(r.wanBytes.Load()-before) / float64(len(stream))
 }
 
+// It runs alone: a viewer whose server has timed out once gets no stubs for longer than the stream lasts.
 func TestViewersOfALiveStreamShareIt(t *testing.T) {
-	t.Parallel()
 	r := newRow(t, shortLine, 1, false)
 	r.bridges(asRouter, asSender)
 	if cost := r.watchStream(4, 300*time.Millisecond, 10_000); cost > 2 {
