@@ -318,7 +318,7 @@ func simulateAcceleration(seed uint64) (o outcome, _ error) {
 		p.run(time.Second)
 	}
 	mayHang := p.bypassed || slices.ContainsFunc(p.talks, func(t *talk) bool { return t.mayHang })
-	for end := p.Now + time.Minute; p.Now < end && !mayHang && p.carries(); {
+	for end := p.Now + time.Minute; p.Now < end && p.fault == nil && !mayHang && p.carries(); {
 		p.run(time.Second)
 	}
 	p.audit(&o)

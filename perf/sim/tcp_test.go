@@ -48,7 +48,9 @@ type socket struct {
 }
 
 func newSocket(h host, random *rand.Rand, local, remote netip.AddrPort, emit func([]byte)) socket {
-	first := pick(random, random.Uint32(), 1<<32-5000)
+	// No host starts two connections between the same ports with one number, which would make a stale reset valid.
+	first := random.Uint32()
+	first = pick(random, first, 1<<32-5000-first%4000)
 	return socket{host: h, local: local, remote: remote, emit: emit, first: first, una: first, next: first, highest: first, early: map[uint32][]byte{}}
 }
 
