@@ -21,6 +21,8 @@ func (g *guest) status() (status ctrl.Status) {
 func (g *guest) carries() ctrl.Status {
 	g.Helper()
 	g.eventually("the guest's end is up", func() bool { return g.status().Up })
+	// A NIC that was down may be handed old floods from the far host, who then seems local until it is heard again.
+	g.in(g.Sites[0], "ip neigh flush all")
 	g.awaitTraffic("the start")
 	for i := range 12 {
 		g.send(i%2, noise(uint64(i), 20<<10))
