@@ -78,6 +78,9 @@ func (n *sender) cut(c *origin, bytes span) piece {
 		p.fate = withheld
 	case !p.fresh:
 		c.heedResend(at, n.now)
+		if skipped { // routers have sent it in vain, and the server would mend the rest a timeout at a time
+			c.skipped = spans{}
+		}
 	case skipped:
 		p.fate, p.end = withheld, min(p.end, until)
 	default:

@@ -31,6 +31,8 @@ type serving struct {
 	ripe    int64 // the end of what they have left to this router
 	fed     int64 // the end of what it has sent in their place
 
+	overtaken bool // a router upstream has answered ahead of the server
+
 	lacksTerms bool // it has joined in mid-flight, and only stores so far
 	termsAsked int
 
@@ -225,7 +227,7 @@ func (n *router) receive(c *viewer, s *segment) (passes bool) {
 			c.ripe = max(c.ripe, end+d.promised)
 			return false
 		case early && !s.Has(tcp.FIN): // the client would take it for a sign of loss
-			c.ripe = max(c.ripe, end)
+			c.ripe, c.overtaken = max(c.ripe, end), true
 			return false
 		case d.cached && s.time != nil && s.Time != c.server.time: // a stateless router knows only an old one
 			be.PutUint32(s.time[2:], c.server.time)

@@ -206,3 +206,26 @@ func TestTheServerMayAlwaysSendWhatARouterWaitsFor(t *testing.T) {
 		t.Error("the window is closed 20 bytes short")
 	}
 }
+
+func TestOneResendEndsTrustInWhatRoutersHaveSent(t *testing.T) {
+	r := newRig(0, true)
+	ack, seq := r.respond()
+	push := func(offset uint32) (toClient [][]byte) {
+		toClient, _ = r.send(true, header(seq+offset, ack, tcp.ACK, 500), timeOptions, content50k[:1428])
+		return toClient
+	}
+	const granted = grantSegments * 1428
+	d, _ := segmentOf(push(0)[0]).labelled()
+	for offset := uint32(1428); offset < granted; offset += 1428 {
+		push(offset)
+	}
+	answered := ackOption{label: d.label, next: 40_000, answered: true}.appendTo(bytes.Clone(timeOptions))
+	r.send(false, header(ack, seq+granted, tcp.ACK, 1000), answered, nil)
+	if len(push(granted)) > 0 {
+		t.Fatal("what a router has sent crosses too")
+	}
+	r.now += time.Second
+	if resent, next := push(granted), push(granted+1428); len(resent) == 0 || len(next) == 0 {
+		t.Errorf("the resend gives %d frames, and the next bytes %d", len(resent), len(next))
+	}
+}

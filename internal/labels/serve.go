@@ -61,7 +61,7 @@ func (n *router) fromClient(c *viewer, s *segment) {
 		return
 	}
 	c.asked = max(c.asked, position+a.credit)
-	invites := c.invitesAnswer(s, a, position) && len(options)+ackSize+stateSize <= maxOptions
+	invites := c.invitesAnswer(s, a, position) && n.canKeep(c, position+a.credit) && len(options)+ackSize+stateSize <= maxOptions
 	if c.runs.holding(position) == nil {
 		a.credit = c.grant() // the run may go on, but only the sender can know
 	}
@@ -77,6 +77,11 @@ func (n *router) fromClient(c *viewer, s *segment) {
 // invitesAnswer reports whether routers without a flow table may answer. They acknowledge all that the client has sent, so the server must have.
 func (c *viewer) invitesAnswer(s *segment, a ackOption, position int64) bool {
 	return a.credit > 0 && !c.losing && s.bare() && s.Seq == c.server.ack && position-c.server.position(s.Ack) <= maxAhead
+}
+
+// canKeep reports whether the store would still have an answer when its turn comes, should it overtake the server's bytes.
+func (n *router) canKeep(c *viewer, end int64) bool {
+	return !c.overtaken || end-c.server.next <= int64(len(n.store.memory)/2)
 }
 
 func (n *router) adjustWindows(c *viewer, s *segment, before int64) {

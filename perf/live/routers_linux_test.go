@@ -2,12 +2,16 @@ package live
 
 import (
 	"bytes"
+	"encoding/binary"
 	"io"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"refrain/internal/packet"
+	"refrain/internal/tcp"
 	"refrain/perf/internal/testbed"
 )
 
@@ -67,26 +71,60 @@ func TestARouterTakesUpAConnectionWhoseHandshakeItHasMissed(t *testing.T) {
 // A stateless router merges nothing that is under way, but one that has passed is there for the next client.
 func TestAStatelessRouterServesASiteThatFollowsAnother(t *testing.T) {
 	t.Parallel()
+	var crossed atomic.Int64 // of the lead, for the second client
+	var first atomic.Uint32  // the number of the latest SYN-ACK
+	r := newRow(t, testbed.Line{Delay: 10 * time.Millisecond, Rate: 20e6, Tap: func(_ int, frame []byte) {
+		f := packet.Describe(frame)
+		if from, _ := f.Ports(frame); from != 80 {
+			return
+		}
+		seq := binary.BigEndian.Uint32(frame[f.Transport+4:])
+		if frame[f.Transport+13]&tcp.SYN != 0 {
+			first.Store(seq)
+			crossed.Store(0)
+		} else if seq-first.Load() < lead {
+			crossed.Add(int64(f.End - f.Payload))
+		}
+	}}, 1, true)
+	r.follow(asRouter, func() { r.bridge(0, asRouter...) }) // the restart stands for another site
+	if crossed.Load() > lead/8 {
+		t.Errorf("of the bytes that had passed the router, %d have crossed again", crossed.Load())
+	}
+}
+
+// The answers of the stateless router come before their turn, and the other cannot keep them.
+func TestATinyRouterBehindAStatelessOneDoesNotStall(t *testing.T) {
+	t.Parallel()
 	r := newRow(t, testbed.Line{Delay: 10 * time.Millisecond, Rate: 20e6}, 1, true)
+	r.follow([]string{"--set", "label-cache-size=64KiB"}, func() {})
+	if timeouts := r.counter(1, "TcpExtTCPTimeouts"); timeouts > 10 {
+		t.Errorf("the server has had %d timeouts", timeouts)
+	}
+}
+
+const lead = 1 << 20
+
+// follow has two clients fetch one file through a stateless router, the second when the first has its lead.
+func (r *row) follow(near []string, between func()) {
 	r.bridgeMiddle(append(asRouter, "--set", "label-flows=0")...)
-	r.bridges([]string{"--set", "label-cache-size=64KiB"}, asSender) // which keeps next to nothing, as if each client had its own
-	file, before := r.publish("file", 1, 4<<20), r.wanBytes.Load()
+	r.bridges(near, asSender)
+	file := r.publish("file", 1, 4*lead)
 	var fetching sync.WaitGroup
-	for range 2 {
+	fetch := func() {
 		response, err := r.client(true).Get(urlOf("/file"))
 		r.must(err)
-		start := make([]byte, 1<<20)
+		start := make([]byte, lead)
 		_, err = io.ReadFull(response.Body, start)
 		r.must(err)
 		fetching.Go(func() {
 			defer response.Body.Close()
 			if rest, err := io.ReadAll(response.Body); err != nil || response.StatusCode != http.StatusOK || !bytes.Equal(append(start, rest...), file) {
-				t.Errorf("%d more bytes came: %v", len(rest), err)
+				r.Errorf("%d more bytes came: %v", len(rest), err)
 			}
 		})
 	}
+	fetch()
+	between()
+	fetch()
 	fetching.Wait()
-	if cost := float64(r.wanBytes.Load()-before) / float64(len(file)); cost > 2 {
-		t.Errorf("the two cost %.2f files", cost)
-	}
 }
