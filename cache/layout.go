@@ -85,6 +85,9 @@ func chunksTouched(offset, n int) uint64 {
 	return ^uint64(0) << (offset / chunkSize) & (^uint64(0) >> (chunksPerPage - 1 - (offset+n-1)/chunkSize))
 }
 
+// chunksBefore has a bit for each chunk that ends by offset.
+func chunksBefore(offset int) uint64 { return 1<<(offset/chunkSize) - 1 }
+
 // around returns the bytes of a page just before an offset and those from it on, as far as their chunks are usable.
 func around(page []byte, usable uint64, offset int) (before, from []byte) {
 	chunk := offset / chunkSize

@@ -130,13 +130,24 @@ func (m *Mirror) renew(info *mirrorPage, state uint64) {
 // dst, unless all those bytes have arrived and their generation is the page's.
 func (m *Mirror) Read(dst []byte, p Position) bool {
 	info, bytes := m.locate(p, len(dst))
-	if info == nil {
-		return false
-	}
-	generation, needed := m.generation(p), chunksTouched(p.Offset(), len(dst))
-	if info.state.Load()>>1 != generation || info.present.Load()&needed != needed {
+	generation := m.generation(p)
+	if !info.has(generation, p.Offset(), len(dst)) {
 		return false
 	}
 	copy(dst, bytes)
 	return reload(&info.state)>>1 == generation
+}
+
+// Has reports whether Read would give n bytes from p.
+func (m *Mirror) Has(p Position, n int) bool {
+	info, _ := m.locate(p, n)
+	return info.has(m.generation(p), p.Offset(), n)
+}
+
+func (info *mirrorPage) has(generation uint64, offset, n int) bool {
+	if info == nil {
+		return false
+	}
+	needed := chunksTouched(offset, n)
+	return info.state.Load()>>1 == generation && info.present.Load()&needed == needed
 }

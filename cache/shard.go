@@ -22,6 +22,7 @@ type Shard struct {
 
 	record    uint64
 	trusted   bool
+	withholds bool
 	referred  []Position
 	streamed  bool   // since the last verdict
 	unsettled bool   // a page is newly held
@@ -214,11 +215,25 @@ func (s *Shard) Append(stream *Stream, data []byte) (at Position, n int) {
 	} else {
 		n = copy(room, data)
 	}
-	info.written = 1<<((at.Offset()+n)/chunkSize) - 1
+	if !s.withholds {
+		info.written = chunksBefore(at.Offset() + n)
+	}
 	stream.last = at + Position(n-1)
 	s.journal[s.tail&uint64(len(s.journal)-1)] = write{s.record, at, n}
 	s.tail++
 	return at, n
+}
+
+// Withhold keeps the current record from viewing what it appends itself, until it is called again with false.
+func (s *Shard) Withhold(on bool) {
+	s.withholds = on
+	for i := s.tail; !on && i > s.head; i-- {
+		w := &s.journal[(i-1)&uint64(len(s.journal)-1)]
+		if w.record != s.record {
+			break
+		}
+		s.store.pages[s.store.page(w.at)].written |= chunksBefore(w.at.Offset() + w.n)
+	}
 }
 
 // Judge says whether the mirror applied the records up to and including last

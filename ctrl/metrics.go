@@ -13,7 +13,7 @@ import (
 
 	"refrain/dataplane"
 	"refrain/internal/build"
-	"refrain/internal/tunnel"
+	"refrain/internal/protocol"
 )
 
 // metricsRoutes only reads, so it may face the network.
@@ -84,7 +84,7 @@ func writeMetrics(out io.Writer, s *dataplane.Stats, shedding bool) {
 
 func writeNodeMetrics(metric func(name, help string) family, s *dataplane.Stats) {
 	info := metric("build_info", "Always 1; the labels name the build, the protocol and the fingerprint code.")
-	info.name += fmt.Sprintf(`{version=%q,protocol="%d",cpu_kernel=%q}`, build.Version(), tunnel.Version, s.Kernel)
+	info.name += fmt.Sprintf(`{version=%q,protocol="%d",cpu_kernel=%q}`, build.Version(), protocol.Version, s.Kernel)
 	info.set(1)
 	metric("up", "1 while data crosses the tunnel both ways, or both ports of a bridge have a link.").set(oneIf(s.State == dataplane.Up))
 

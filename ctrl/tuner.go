@@ -25,7 +25,7 @@ var refining = [...]struct {
 	tally  func(*shim.Counters) shim.Tally
 	reason string
 }{
-	{"period", func(s *dataplane.Settings) *int { return &s.Period }, 16,
+	{"period", func(s *dataplane.Settings) *int { return &s.Period }, 128,
 		func(c *shim.Counters) shim.Tally { return c.ByTreatment[shim.Searched] }, "text is earning and there is CPU to spare"},
 	{"period-opaque", func(s *dataplane.Settings) *int { return &s.PeriodOpaque }, 128,
 		func(c *shim.Counters) shim.Tally { return c.ByTreatment[shim.SearchedOpaque] }, "opaque data is earning and there is CPU to spare"},

@@ -63,11 +63,11 @@ func TestSpareCPUGoesToWhatEarns(t *testing.T) {
 	for _, step := range []struct {
 		rate, earning float64
 		period        int
-	}{{1e4, 0, 32}, {1e4, 0.5, 16}, {1e4, 0.05, 16}, {1e4, 0, 32}, {1e4, 0.5, 16}, {1.5e5, 0.5, 32}} {
+	}{{1e4, 0, 256}, {1e4, 0.5, 128}, {1e4, 0.05, 128}, {1e4, 0, 256}, {1e4, 0.5, 128}, {1.5e5, 0.5, 256}} {
 		p.earning, chosen.earning = step.earning, step.earning
 		chosen.offer(step.rate, time.Second)
 		p.offer(step.rate, time.Second)
-		if p.inForce.Period != step.period || p.inForce.PeriodOpaque != 256 || chosen.inForce.Period != 32 {
+		if p.inForce.Period != step.period || p.inForce.PeriodOpaque != 1024 || chosen.inForce.Period != 32 {
 			t.Errorf("%+v: period %d, and %d where chosen", step, p.inForce.Period, chosen.inForce.Period)
 		}
 	}

@@ -46,7 +46,7 @@ func openLabels(config *Config) (_ *labelStage, err error) {
 	s.own = input{Receiver: s.toLink, relayed: true}
 	c := labels.Config{
 		Flows: settings.LabelFlows, MaxFrame: maxFrame,
-		LAN: s.toLAN, Link: s.toLink, Reserve: tunnel.MaxRecords + batchSize,
+		LAN: s.toLAN, Link: s.toLink, Reserve: tunnel.MaxFrames + batchSize,
 	}
 	var random [len(c.Secret) + 2]byte
 	if _, err := io.ReadFull(config.Random, random[:]); err != nil {

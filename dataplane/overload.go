@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"sync/atomic"
+	"time"
 
 	"refrain/internal/peer"
 	"refrain/internal/shed"
@@ -17,8 +18,10 @@ const (
 	backlogScale = 1 << 16
 )
 
-// overload decides how much a worker's encoders shed.
+// overload decides how hard a worker's encoders compress, and how much they shed.
 type overload struct {
+	ladder   shed.Ladder
+	busy     func() time.Duration
 	governor shed.Governor
 	judged   Traffic       // from the LAN, when the size of its frames was last judged
 	steers   bool          // frames to other workers,
@@ -35,12 +38,30 @@ func (o *overload) plan(s *step, links []*peer.Link, lan, wan []*input) (frames 
 	for _, link := range links {
 		frames = min(frames, link.Batch())
 	}
-	if frames == 0 || len(links) == 0 || !s.settings.Autotune {
+	if frames == 0 || len(links) == 0 {
 		return frames
 	}
 	backlog := max(fullest(lan), fullest(wan))
 	if o.steers {
 		o.backlog.Store(uint32(backlog * backlogScale))
+	}
+	spare := o.ladder.Next(s.now, o.busy(), backlog, s.throttled)
+	steps := o.shed(s, backlog)
+	s.throttled = false
+	for _, link := range links {
+		link.Spare(spare)
+		link.Encoder.Shed(steps)
+	}
+	slow := s.settings.Compress == "best" || s.settings.Compress == "auto" && spare > 0
+	if s.settings.Autotune && (steps <= 1 && backlog > 0.5 || steps == 0 && slow) {
+		return min(frames, shortBatch)
+	}
+	return frames
+}
+
+func (o *overload) shed(s *step, backlog float64) (steps int) {
+	if !s.settings.Autotune {
+		return 0
 	}
 	if in := s.counters.LANIn; in.Frames >= o.judged.Frames+batchSize {
 		o.governor.Short = in.Bytes-o.judged.Bytes < shortFrame*(in.Frames-o.judged.Frames)
@@ -49,16 +70,8 @@ func (o *overload) plan(s *step, links []*peer.Link, lan, wan []*input) (frames 
 	o.governor.Steps = shim.MaxShed
 	if s.throttled {
 		o.governor.Blocked()
-		s.throttled = false
 	}
-	steps := o.governor.Next(s.now, backlog)
-	for _, link := range links {
-		link.Encoder.Shed(steps)
-	}
-	if steps <= 1 && backlog > 0.5 || steps == 0 && s.settings.Compress == "best" {
-		return min(frames, shortBatch)
-	}
-	return frames
+	return o.governor.Next(s.now, backlog)
 }
 
 func fullest(inputs []*input) (backlog float64) {

@@ -131,6 +131,7 @@ func (e *End) reportPeer(s *Stats, p peer.Status) {
 	s.Handshakes, s.Epochs = p.Handshakes, p.Epochs
 	s.Peer, s.Local = p.Address, p.Route.Local
 	s.RouteError, s.PathChanges = p.RouteError, p.PathChanges
+	s.Protocol = p.Terms.Version
 	s.Lanes, s.OnStandby = p.Terms.Lanes, p.Route.OnStandby
 
 	d := &p.Disk
@@ -161,7 +162,7 @@ func (s *Stats) addLink(link *peer.Link) {
 	for lane := range link.LaneCounters {
 		s.Acked += lane.Acked
 		s.Lost += lane.Lost
-		s.Drops[WANLoss] += lane.RecordsLost
+		s.Drops[WANLoss] += lane.FramesLost
 		s.Repair.Resent += lane.Repair.Resent
 		s.Repair.Parity += lane.Repair.Parity
 		s.Repair.Bytes += lane.Repair.Bytes

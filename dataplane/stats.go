@@ -117,6 +117,7 @@ type Stats struct {
 	Local          netip.Addr // the source of the tunnel's datagrams
 	RouteError     error
 	Lanes          int
+	Protocol       int // the version that both ends speak, once they have met
 	RoundTrip      time.Duration
 	PathMTU        int
 	Rate           int  // bits a second that the WAN is paced to, as set or found; zero is unlimited
@@ -234,7 +235,7 @@ func (w *worker) report(s *Stats) {
 
 func (s *Stats) addShaper(shaper *queue.Shaper) {
 	c := &shaper.Queue.Counters
-	s.Queued += shaper.Queue.Len()
+	s.Queued += shaper.Len()
 	s.Drops[PeerDown] += shaper.DownDrops
 	s.Drops[QueueDelay] += c.Late + c.Discarded
 	s.Drops[QueueFull] += c.Overflowed

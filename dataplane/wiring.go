@@ -69,7 +69,7 @@ func (e *End) connect() {
 	config := &e.config
 	for _, w := range e.workers {
 		e.connectInputs(w)
-		w.egress.lan.port = e.connectOutput(w, &config.LAN, toLAN, tunnel.MaxRecords, config.LAN.MaxFrame)
+		w.egress.lan.port = e.connectOutput(w, &config.LAN, toLAN, tunnel.MaxFrames, config.LAN.MaxFrame)
 		if w.wire != nil {
 			w.wire.out = e.connectOutput(w, &config.WAN, toWAN, batchSize, config.WAN.MaxFrame)
 			continue
@@ -130,7 +130,7 @@ func (e *End) connectInputs(w *worker) {
 			other.ingress.inputs = append(other.ingress.inputs, in)
 		}
 		if other != w && sharesServices {
-			out, in := newRelay(w, other, tunnel.MaxRecords, config.LAN.MaxFrame+1)
+			out, in := newRelay(w, other, tunnel.MaxFrames, config.LAN.MaxFrame+1)
 			w.services.relays[other.id] = out
 			other.services.inputs = append(other.services.inputs, in)
 		}

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"refrain/internal/peer"
+	"refrain/internal/protocol"
 	"refrain/internal/queue"
 	"refrain/workers"
 )
@@ -62,6 +63,10 @@ func (e *End) addWorker() (err error) {
 	w := &worker{id: len(e.workers), blockedSince: never}
 	if w.loop, err = workers.NewLoop(loopOptions(config, w.id)); err != nil {
 		return err
+	}
+	w.overload.ladder.Top, w.overload.busy = protocol.MostSpare, w.loop.Busy
+	if busy := config.Probe.Busy; busy != nil {
+		w.overload.busy = func() time.Duration { return busy(w.id) }
 	}
 	e.workers = append(e.workers, w)
 	if err := e.addLinks(w); err != nil {

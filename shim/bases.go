@@ -15,11 +15,11 @@ type base struct {
 
 // set makes b a frame's header, which is size bytes of h. What follows it in the
 // frame is kept too, so that a later header may reach into the payload.
-func (b *base) set(h *header, size int, usual mask, frame []byte) {
+func (b *base) set(h *header, size int, usual mask, rest []byte) {
 	b.bytes = *h
 	b.size = uint8(size)
 	b.usual = usual
-	clear(b.bytes[size+copy(b.bytes[size:], frame[size:]):])
+	clear(b.bytes[size+copy(b.bytes[size:], rest):])
 }
 
 // Each flow has two bases, so that one can be replaced while the other is in use.
@@ -53,7 +53,9 @@ type bases struct {
 	head, tail uint
 	flushed    uint // the tail at the last flush
 	released   uint64
-	latest     int // a base that a new flow may start from
+	record     uint64 // the present one
+	frozen     bool   // it may define none
+	latest     int    // a base that a new flow may start from
 }
 
 // redefineAfter is how many bytes a flow may waste on a base that has grown unlike it.
@@ -62,15 +64,17 @@ const redefineAfter = 24
 // maxResembling is the longest frame whose first maxHeader bytes can be most of its payload.
 const maxResembling = 2 * maxHeader
 
+// usable excludes what the present record defines, so that a decoder can tell in advance whether it has all that a block needs.
 func (t *bases) usable(slot int, trusted bool) bool {
-	fate := t.table[slot].fate
-	return fate == confirmed || fate == expected && trusted
+	b := &t.table[slot]
+	return b.fate == confirmed || b.fate == expected && trusted && b.defined != t.record
 }
 
 func (t *bases) name(slot int) uint16 { return uint16(slot<<1) | t.table[slot].version }
 
 // appendHeader writes the job's frame up to its split, and sets the record's flags for that.
-func (t *bases) appendHeader(record []byte, j *job, number uint64, trusted bool) []byte {
+func (t *bases) appendHeader(record []byte, flags *byte, j *job, trusted bool) []byte {
+	number := t.record
 	frame := j.frame.Bytes
 	size := j.split
 	f := j.flow
@@ -95,15 +99,15 @@ func (t *bases) appendHeader(record []byte, j *job, number uint64, trusted bool)
 		// The record's size must not tell how like another flow's payload this one is, byte by byte.
 		changed = changed.or(firstBytes(size).without(firstBytes(min(payload, int(b.payload)))))
 	}
-	defines := f.waste >= redefineAfter && !waiting && !f.replacing && t.table[spare].used <= t.released
+	defines := f.waste >= redefineAfter && !t.frozen && !waiting && !f.replacing && t.table[spare].used <= t.released
 	var usual mask
 	switch cost := changed.cost(size); {
 	case !t.usable(slot, trusted) || 2+cost+changed.count() > size:
-		record[0] |= protocol.HeaderPlain
+		*flags |= protocol.HeaderPlain
 		record = append(append(record, byte(size)), h[:size]...)
 		f.waste = redefineAfter
 	case !defines && size == int(b.size) && changed.within(b.usual) && b.usual.count() <= cost+changed.count():
-		record[0] |= protocol.HeaderUsual
+		*flags |= protocol.HeaderUsual
 		record = h.appendMarked(le.AppendUint16(record, t.name(slot)), b.usual)
 		b.used = number
 		// Bytes that have stopped changing are waste too, but most of them will change again.
@@ -115,7 +119,7 @@ func (t *bases) appendHeader(record []byte, j *job, number uint64, trusted bool)
 		if defines && slot == f.base {
 			changed = changed.or(f.varying).and(firstBytes(size))
 		}
-		record[0] |= protocol.HeaderDelta
+		*flags |= protocol.HeaderDelta
 		record = append(le.AppendUint16(record, t.name(slot)), byte(size))
 		record = h.appendMarked(appendMask(record, changed, size), changed)
 		b.used, usual = number, changed
@@ -124,11 +128,11 @@ func (t *bases) appendHeader(record []byte, j *job, number uint64, trusted bool)
 		f.varying = changed
 	}
 	if defines {
-		t.table[spare].set(h, size, usual, frame)
+		t.table[spare].set(h, size, usual, frame[size:])
 		t.table[spare].payload = uint8(payload)
 		t.define(spare, number)
 		f.replacing = true
-		record[0] |= protocol.Defines
+		*flags |= protocol.Defines
 		record = le.AppendUint16(record, t.name(spare))
 	}
 	return record

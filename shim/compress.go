@@ -3,9 +3,11 @@ package shim
 import (
 	"github.com/klauspost/compress/s2"
 	"github.com/klauspost/compress/zstd"
+
+	"refrain/internal/protocol"
 )
 
-// A Compression is a way to pack the bytes that are no repeat. Each record is packed alone.
+// A Compression is a way to pack the bytes that are no repeat.
 type Compression uint8
 
 // The compressions.
@@ -17,8 +19,8 @@ const (
 
 const (
 	minCompressed = 48 // fewer bytes hardly ever shrink
-	zstdWindow    = 16 << 10
-	zstdHeader    = "\x28\xb5\x2f\xfd\x00\x20" // of a frame with that window and no options
+	zstdWindow    = 128 << 10
+	zstdHeader    = "\x28\xb5\x2f\xfd\x00\x38" // of a frame with that window and no options
 
 	// A zstd block starts with three bytes: its size, then three bits for its kind.
 	blockHeaderSize = 3
@@ -27,15 +29,14 @@ const (
 
 type compressor struct {
 	zstd   *zstd.Encoder
-	packed [2 * MaxFrame]byte
+	packed []byte
 }
 
-func (c *compressor) prepare(how Compression) {
-	if how == Best && c.zstd == nil {
-		// The options are constants, so there is no error.
-		c.zstd, _ = zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false), zstd.WithWindowSize(zstdWindow),
-			zstd.WithEncoderLevel(zstd.SpeedDefault), zstd.WithAllLitEntropyCompression(true), zstd.WithSingleSegment(false))
-	}
+func newZstd(level zstd.EncoderLevel, window int) *zstd.Encoder {
+	// The options are constants, so there is no error.
+	encoder, _ := zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false), zstd.WithWindowSize(window),
+		zstd.WithEncoderLevel(level), zstd.WithAllLitEntropyCompression(true), zstd.WithSingleSegment(false))
+	return encoder
 }
 
 // compress returns nil unless the literals shrink.
@@ -43,8 +44,11 @@ func (c *compressor) compress(how Compression, literals []byte) (packed []byte) 
 	switch {
 	case len(literals) < minCompressed:
 	case how == Fast:
-		packed = s2.Encode(c.packed[:], literals)
+		packed = s2.Encode(c.packed, literals)
 	case how == Best:
+		if c.zstd == nil {
+			c.zstd = newZstd(zstd.SpeedDefault, zstdWindow)
+		}
 		packed = soleBlock(c.zstd.EncodeAll(literals, c.packed[:0]))
 	}
 	if len(packed) >= len(literals) {
@@ -64,25 +68,26 @@ func soleBlock(frame []byte) []byte {
 }
 
 type decompressor struct {
-	zstd     *zstd.Decoder
-	framed   [len(zstdHeader) + blockHeaderSize + MaxRecord]byte
-	literals [MaxFrame]byte
+	zstd   *zstd.Decoder
+	framed []byte
 }
 
-func (d *decompressor) decompress(how Compression, packed []byte) (literals []byte, ok bool) {
+// decompress fills no more than the capacity of dst.
+func (d *decompressor) decompress(dst []byte, how Compression, packed []byte) (literals []byte, ok bool) {
 	var err error
-	switch how {
-	case Fast:
-		if n, err := s2.DecodedLen(packed); err != nil || n > MaxFrame {
+	switch {
+	case how == Fast:
+		if n, err := s2.DecodedLen(packed); err != nil || n > cap(dst) {
 			return nil, false
 		}
-		literals, err = s2.Decode(d.literals[:], packed)
-	case Best:
+		literals, err = s2.Decode(dst[:cap(dst)], packed)
+	case how == Best && len(packed) <= protocol.MaxRecord:
 		if d.zstd == nil {
 			d.zstd, _ = zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(zstdWindow), zstd.WithDecodeAllCapLimit(true))
+			d.framed = make([]byte, 0, len(zstdHeader)+blockHeaderSize+protocol.MaxRecord)
 		}
-		framed := le.AppendUint32(append(d.framed[:0], zstdHeader...), uint32(len(packed))<<3|lastCompressed)
-		literals, err = d.zstd.DecodeAll(append(framed[:len(zstdHeader)+blockHeaderSize], packed...), d.literals[:0])
+		framed := le.AppendUint32(append(d.framed, zstdHeader...), uint32(len(packed))<<3|lastCompressed)
+		literals, err = d.zstd.DecodeAll(append(framed[:len(zstdHeader)+blockHeaderSize], packed...), dst)
 	default:
 		return nil, false
 	}

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
+	"slices"
 
 	"refrain/cache"
 	"refrain/internal/protocol"
@@ -24,9 +25,28 @@ type Decoder struct {
 	ahead        cache.Lookahead
 	matches      []match
 	placements   []placement
+	parsed       parsed
+	later        header // of a train's segment
 	spare        [MaxFrame]byte
+	body, own    [maxBody]byte // of a train, and the literals that a record has packed itself
+	entries      [protocol.MaxFrames + 1]receivedEntry
+	literals     []byte // of a block
 	decompressor decompressor
+	stream       streamReader
 	lender       *lender // nil unless the stores work both ways
+}
+
+// parsed is what a record says, besides its header, matches and placements.
+type parsed struct {
+	flags       byte
+	accelerated bool
+	split       int
+	usual       mask
+	defined     uint16
+	segments    segments // none unless it is a train
+	checksum    uint32
+	matched     int
+	literals    []byte
 }
 
 type receivedBase struct {
@@ -44,6 +64,7 @@ func NewDecoder(mirror *cache.Mirror) *Decoder {
 func (d *Decoder) Reset() {
 	clear(d.bases[:])
 	d.lender = nil
+	d.stream.number, d.stream.intact = 0, false
 }
 
 // Decode rebuilds a record's frame, in dst if it fits, and reports whether all that
@@ -52,63 +73,178 @@ func (d *Decoder) Reset() {
 // Records may come in any order. Their order is a number above zero that never
 // falls from one to the next as they were made; equal ones must come in sequence.
 func (d *Decoder) Decode(dst, record []byte, order uint64) (frame []byte, applied bool, err error) {
-	r := reader{rest: record}
-	flags := r.take(1)[0]
-	var split int
-	var usual mask
-	if flags&protocol.HeaderForm != 0 {
-		if split, usual, err = d.readHeader(&r, flags&protocol.HeaderForm, order); err != nil {
-			return nil, false, err
+	if err = d.parse(record, order); err != nil {
+		return nil, false, err
+	}
+	if d.parsed.segments.count > 0 || d.parsed.accelerated {
+		return nil, false, ErrMalformed
+	}
+	return d.decodeFrame(dst, order)
+}
+
+// DecodeBatch is Decode for this module's own stages, and for any record. If one that mayWait lacks what it refers to, it is early, and has had no effect.
+func (d *Decoder) DecodeBatch(out protocol.Output, record []byte, order uint64, mayWait bool) (applied, early bool) {
+	if protocol.IsBlock(record) {
+		return d.decodeBlock(out, record, order, mayWait)
+	}
+	applied, err := d.decodeFrames(out, record, nil, order, len(record))
+	if err == nil {
+		return applied, false
+	}
+	if early = mayWait && errors.Is(err, ErrMissing); !early {
+		out.Drop(countFrames(record), err)
+	}
+	return false, early
+}
+
+// decodeFrames takes a record that is no block, with the literals that a block has for it.
+func (d *Decoder) decodeFrames(out protocol.Output, record, shared []byte, order uint64, cost int) (applied bool, err error) {
+	if err = d.parse(record, order); err != nil {
+		return false, err
+	}
+	p := &d.parsed
+	if len(shared) > 0 {
+		if len(p.literals) > 0 || p.flags>>protocol.CompressionShift != 0 {
+			return false, ErrMalformed
+		}
+		p.literals = shared
+	}
+	if p.segments.count > 0 {
+		return d.decodeTrain(out, order, cost)
+	}
+	frame, applied, err := d.decodeFrame(out.Buffer(p.accelerated), order)
+	if err == nil {
+		out.Deliver(frame, cost, p.accelerated)
+	}
+	return applied, err
+}
+
+// mustWait reports whether a record refers to anything that has not come.
+func (d *Decoder) mustWait(record []byte, order uint64) bool {
+	if err := d.parse(record, order); err != nil {
+		return errors.Is(err, ErrMissing)
+	}
+	return slices.ContainsFunc(d.matches, func(m match) bool { return m.at < cache.Borrowed && !d.mirror.Has(m.at, m.n) })
+}
+
+func (d *Decoder) parse(record []byte, order uint64) (err error) {
+	p := &d.parsed
+	var r reader
+	r.rest, p.accelerated = protocol.CutAccelerated(record)
+	p.flags = r.take(1)[0]
+	train, count := p.flags == protocol.Train, byte(0)
+	if train {
+		count = r.take(1)[0]
+		p.flags = r.take(1)[0]
+	}
+	p.split, p.usual = 0, mask{}
+	p.segments.count = 0
+	if form := p.flags & protocol.HeaderForm; form != 0 {
+		if p.split, p.usual, err = d.readHeader(&r, form, order); err != nil {
+			return err
 		}
 	}
-	var defined uint16
-	if flags&protocol.Defines != 0 {
-		defined = le.Uint16(r.take(2))
+	p.defined, p.matched = 0, 0
+	if p.flags&protocol.Defines != 0 {
+		p.defined = le.Uint16(r.take(2))
+	}
+	if train {
+		p.segments = r.segments(count, &d.folded, p.split)
 	}
 	var last cache.Position
 	d.placements, d.matches = d.placements[:0], d.matches[:0]
-	if flags&protocol.Stored != 0 {
+	if p.flags&protocol.Stored != 0 {
 		d.placements, last = r.placements(d.placements)
 	}
-	var checksum uint32
-	var matched int
-	if flags&protocol.Matched != 0 {
-		checksum = le.Uint32(r.take(4))
-		d.matches, matched = r.matches(d.matches, last)
+	if p.flags&protocol.Matched != 0 {
+		p.checksum = le.Uint32(r.take(4))
+		d.matches, p.matched = r.matches(d.matches, last)
 	}
-	d.prefetch(matched + len(r.rest))
-	literals, ok := r.rest, !r.broken
-	if how := Compression(flags >> protocol.CompressionShift); how != Off && ok {
-		literals, ok = d.decompressor.decompress(how, literals)
+	p.literals = r.rest
+	if r.broken || p.defined>>1 >= baseCount {
+		return ErrMalformed
 	}
-	size := split + matched + len(literals)
-	if !ok || size > MaxFrame || defined>>1 >= baseCount {
-		return nil, false, ErrMalformed
-	}
+	return nil
+}
 
+// unpack expands the record's own literals, and returns the size of its body or -1.
+func (d *Decoder) unpack() (size int) {
+	p := &d.parsed
+	if p.flags&(protocol.Stored|protocol.Matched) != 0 {
+		d.prefetch(p.matched + len(p.literals))
+	}
+	if how := Compression(p.flags >> protocol.CompressionShift); how != Off {
+		var ok bool
+		if p.literals, ok = d.decompressor.decompress(d.own[:0], how, p.literals); !ok {
+			return -1
+		}
+	}
+	return p.matched + len(p.literals)
+}
+
+// room returns dst with the given size, or other memory if it is too short.
+func (d *Decoder) room(dst []byte, size int) []byte {
 	if size > len(dst) {
 		dst = d.spare[:]
 	}
-	frame = dst[:size]
-	copy(frame, d.folded[:split])
-	fold(frame, d.folded[:split], size, true)
-	if err := d.rebuild(frame[split:], literals); err != nil {
+	return dst[:size]
+}
+
+func (d *Decoder) decodeFrame(dst []byte, order uint64) (frame []byte, applied bool, err error) {
+	p, size := &d.parsed, d.unpack()
+	if size < 0 || p.split+size > MaxFrame {
+		return nil, false, ErrMalformed
+	}
+	frame = d.room(dst, p.split+size)
+	copy(frame, d.folded[:p.split])
+	fold(frame, d.folded[:p.split], len(frame), true)
+	body := frame[p.split:]
+	if err := d.rebuild(body, p.literals); err != nil {
 		return nil, false, err
 	}
-	if flags&protocol.Matched != 0 && crc32.Checksum(frame, castagnoli) != checksum {
+	if !p.agrees(frame) {
 		return nil, false, ErrChecksum
 	}
+	return frame, d.remember(body, body, order), nil
+}
 
-	applied = d.store(frame[split:])
-	if flags&protocol.Defines != 0 {
-		if b := &d.bases[defined>>1]; order >= b.since {
-			b.set(&d.folded, split, usual, frame)
-			b.version, b.since = defined&1, order
-		} else {
-			applied = false
+func (d *Decoder) decodeTrain(out protocol.Output, order uint64, cost int) (applied bool, err error) {
+	p, size := &d.parsed, d.unpack()
+	if s := &p.segments; size > maxBody || size <= (s.count-1)*s.size || size > s.count*s.size {
+		return false, ErrMalformed
+	}
+	body := p.literals
+	if len(d.matches) > 0 {
+		body = d.body[:size]
+		if err := d.rebuild(body, p.literals); err != nil {
+			return false, err
 		}
 	}
-	return frame, applied, nil
+	if !p.agrees(body) {
+		return false, ErrChecksum
+	}
+	d.deliverTrain(out, body, cost)
+	return d.remember(body, body[:min(p.segments.size, size)], order), nil
+}
+
+func (p *parsed) agrees(bytes []byte) bool {
+	return p.flags&protocol.Matched == 0 || crc32.Checksum(bytes, castagnoli) == p.checksum
+}
+
+// remember stores a body and defines a base, as the record asks. The first frame has first after its header.
+func (d *Decoder) remember(body, first []byte, order uint64) (applied bool) {
+	p := &d.parsed
+	applied = d.store(body)
+	if p.flags&protocol.Defines == 0 {
+		return applied
+	}
+	b := &d.bases[p.defined>>1]
+	if order < b.since {
+		return false
+	}
+	b.set(&d.folded, p.split, p.usual, first)
+	b.version, b.since = p.defined&1, order
+	return applied
 }
 
 func (d *Decoder) prefetch(bodySize int) {

@@ -4,13 +4,13 @@ package shim
 type effort struct {
 	period, periodOpaque int         // at least
 	compression          Compression // at most
-	sampled              int         // bytes at the start of a body that is not opaque, or zero for all
+	sampled, stride      int         // so many bytes of each so many in a body that is not opaque, or zero for all
 	indexEvery           uint8       // of the pages that come from the peer, or zero for none
 
-	// A flow is searched at every frame while its latest searches found this many sixteenths
+	// A flow is searched at every frame or train while its latest searches found this many sixteenths
 	// of their bytes. Otherwise it rests between two searches.
 	earning uint8
-	rest    uint8 // frames
+	rest    uint8 // frames or trains
 	stores  bool  // what rests, and searches a new flow at once, so that it can earn later
 }
 
@@ -23,12 +23,12 @@ var efforts = [...]effort{
 	{indexEvery: 1, compression: Best},
 	{indexEvery: 4, compression: Fast},
 	{indexEvery: 8, period: 128, periodOpaque: 512, compression: Fast},
-	{indexEvery: 8, period: 128, periodOpaque: 512, sampled: 512, compression: Fast},
-	{indexEvery: 8, period: 128, periodOpaque: 512, sampled: 512},
-	{period: 128, periodOpaque: 512, sampled: 512, earning: 2, rest: 1, stores: true},
-	{period: 128, periodOpaque: 512, sampled: 512, earning: 4, rest: 3, stores: true},
-	{period: 128, periodOpaque: 512, sampled: 512, earning: 8, rest: 15, stores: true},
-	{period: 128, periodOpaque: 512, sampled: 512, earning: 15, rest: 31},
+	{indexEvery: 8, period: 128, periodOpaque: 512, sampled: 512, stride: 2048, compression: Fast},
+	{indexEvery: 8, period: 128, periodOpaque: 512, sampled: 512, stride: 2048},
+	{period: 128, periodOpaque: 512, sampled: 512, stride: 2048, earning: 2, rest: 1, stores: true},
+	{period: 128, periodOpaque: 512, sampled: 512, stride: 2048, earning: 4, rest: 3, stores: true},
+	{period: 128, periodOpaque: 512, sampled: 512, stride: 2048, earning: 8, rest: 15, stores: true},
+	{period: 128, periodOpaque: 512, sampled: 512, stride: 2048, earning: 15, rest: 31},
 }
 
 // Shed makes the encoder do less than its options ask, by steps from 0 to MaxShed.

@@ -63,18 +63,19 @@ func TestTheShortCutGivesTheSameRecords(t *testing.T) {
 		}
 		frame := segment(random.IntN(5), uint32(i*10), payload)
 
-		jobs := slow.begin([]packet.Frame{*packet.Describe(frame)})
-		slow.prepareGroup(jobs)
-		want := slices.Concat(slow.encode(&jobs[0]))
+		var got, want []byte
+		slow.emit = func(head, tail []byte, _ []*packet.Frame) { want = slices.Concat(head, tail) }
+		jobs, _ := slow.begin([]packet.Frame{*packet.Describe(frame)})
+		slow.encodeGroup([]*job{&jobs[0]})
 		slow.records++
 		slow.deliver(want, frame)
 
-		got := slices.Clone(quick.encodeUsual(&quick.begin([]packet.Frame{*packet.Describe(frame)})[0]))
-		if got == nil {
-			got = quick.record(frame)
-		} else {
+		quick.emit = func(head, _ []byte, _ []*packet.Frame) { got = slices.Clone(head) }
+		if jobs, _ = quick.begin([]packet.Frame{*packet.Describe(frame)}); quick.encodeUsual(&jobs[0]) {
 			cuts++
 			quick.records++
+		} else {
+			got = quick.record(frame)
 		}
 		if !bytes.Equal(got, want) {
 			t.Fatalf("frame %d: % x, and the long way % x", i, got, want)

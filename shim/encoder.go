@@ -1,7 +1,6 @@
 package shim
 
 import (
-	"hash/crc32"
 	"slices"
 
 	"refrain"
@@ -15,32 +14,46 @@ import (
 // An Encoder makes the records of one lane, and numbers them from 1.
 type Encoder struct {
 	// These come first, to start on cache lines.
-	short [batchFrames]vector.Block // each short frame of the batch, folded
-	flows flowTable
-	_     [56]byte
-	bases bases
+	short   [batchFrames]vector.Block // each short frame of the batch, folded
+	headers [batchFrames]header       // of a train's later segments
+	flows   flowTable
+	_       [56]byte
+	bases   bases
 
 	Counters Counters
 	// Trusting lets records refer to what the decoder has not confirmed yet. That
 	// saves more, but a lost record then takes later ones with it.
 	Trusting bool
-	// Observe, if set, sees every reference: n bytes from start in frame.
+	// Observe, if set, sees every reference: n bytes from start in frame, or in the payloads of a train.
 	Observe func(frame []byte, start, n int)
 
-	options    Options
-	effort     *effort
-	shard      *cache.Shard
-	sampler    *refrain.Sampler
-	trustsTCP  bool
+	options Options
+	effort  *effort
+	shard   *cache.Shard
+	sampler *refrain.Sampler
+
+	// These hold for one batch.
+	leeway      protocol.Leeway
+	emit        func(head, tail []byte, frames []*packet.Frame)
+	compression Compression
+	shared      bool // short repeats are left to a block
+	streams     bool // which is part of the stream
+
 	jobs       [batchFrames]job
+	sorter     sorter
 	parsed     [batchFrames]packet.Frame // for Encode
+	emitted    []*packet.Frame
 	wanted     mem.Prefetcher
+	bodies     []byte           // of the group's trains
 	anchors    []refrain.Anchor // of the whole group
+	own        []refrain.Anchor // of a body that is sampled in pieces
 	matches    []match
 	placements []placement
 	record     []byte
 	literals   []byte
 	compressor compressor
+	block      block
+	stream     streamWriter
 }
 
 // NewEncoder returns an encoder that stores in shard and fingerprints on kernel.
@@ -48,12 +61,20 @@ func NewEncoder(shard *cache.Shard, kernel refrain.Kernel, options Options) *Enc
 	e := &Encoder{
 		shard:      shard,
 		effort:     &efforts[0],
-		sampler:    refrain.NewSampler(kernel, MaxFrame),
-		anchors:    make([]refrain.Anchor, 0, groupAnchors+MaxFrame),
+		sampler:    refrain.NewSampler(kernel, maxBody),
+		emitted:    make([]*packet.Frame, 0, batchFrames),
+		bodies:     make([]byte, 0, groupBytes+maxBody),
+		anchors:    make([]refrain.Anchor, 0, groupAnchors+maxBody),
+		own:        make([]refrain.Anchor, 0, maxBody),
 		matches:    make([]match, 0, maxMatches),
 		placements: make([]placement, 0, maxPlacements),
-		record:     make([]byte, 0, 2*MaxRecord),
-		literals:   make([]byte, 0, MaxFrame),
+		record:     make([]byte, 0, maxBody),
+		literals:   make([]byte, 0, maxBody),
+		compressor: compressor{packed: make([]byte, protocol.MaxRecord)},
+		block:      block{head: make([]byte, 0, protocol.MaxRecord), literals: make([]byte, 0, maxBlock), entries: make([]blockEntry, 0, batchFrames)},
+	}
+	for i := range e.sorter.lists {
+		e.sorter.lists[i] = make([]*job, 0, batchFrames)
 	}
 	e.SetOptions(options)
 	return e
@@ -62,7 +83,6 @@ func NewEncoder(shard *cache.Shard, kernel refrain.Kernel, options Options) *Enc
 // SetOptions takes effect with the next frame.
 func (e *Encoder) SetOptions(options Options) {
 	e.options = options
-	e.compressor.prepare(options.Compression)
 	for i := range e.flows.state {
 		if f := &e.flows.state[i]; f.Frames > 0 {
 			f.ruled = options.excludes(e.flows.Name(i))
@@ -73,21 +93,27 @@ func (e *Encoder) SetOptions(options Options) {
 // Reset starts afresh for a new decoder, after the store has been reset. Counters stay.
 func (e *Encoder) Reset() {
 	e.flows, e.bases = flowTable{}, bases{}
+	e.stream.reset()
 }
 
-// Flush stops all use of the headers sent so far, as cache.Store.Flush does for the bodies.
-func (e *Encoder) Flush() { e.bases.flush() }
+// Flush stops all use of the headers and literals sent so far, as cache.Store.Flush does for the bodies.
+func (e *Encoder) Flush() {
+	e.bases.flush()
+	e.stream.end()
+}
 
 // Judge says whether the decoder applied the records up to last that have had no verdict yet.
 func (e *Encoder) Judge(last uint64, applied bool) {
 	e.shard.Judge(last, applied)
 	e.bases.judge(last, applied)
+	e.stream.judge(last, applied)
 }
 
 // Release says that the decoder has finished with the records up to last, or never will.
 func (e *Encoder) Release(last uint64) {
 	e.shard.Release(last)
 	e.bases.judge(last, false)
+	e.stream.judge(last, false)
 	e.bases.released = last
 }
 
@@ -105,150 +131,143 @@ func (e *Encoder) Encode(frames [][]byte, emit func(head, literals []byte)) {
 		for i, frame := range batch {
 			e.parsed[i].Parse(frame)
 		}
-		e.EncodeParsed(e.parsed[:len(batch)], e.Trusting, emit)
+		each := protocol.Allowance{Trusts: e.Trusting}
+		leeway := protocol.Leeway{TCP: each, Others: each, Spare: protocol.MostSpare}
+		e.EncodeBatch(e.parsed[:len(batch)], &leeway, func(head, literals []byte, _ []*packet.Frame) { emit(head, literals) })
 	}
 }
 
-// EncodeParsed is Encode for this module's own stages, which have described the frames. For TCP, trustsTCP stands in for Trusting.
-func (e *Encoder) EncodeParsed(frames []packet.Frame, trustsTCP bool, emit func(head, literals []byte)) {
-	e.trustsTCP = trustsTCP
-	for batch := range slices.Chunk(frames, batchFrames) {
-		for jobs := e.begin(batch); len(jobs) > 0; {
-			if len(jobs[0].frame.Bytes) <= shortFrame {
-				if record := e.encodeUsual(&jobs[0]); record != nil {
-					emit(record, nil)
-					jobs = jobs[1:]
-					continue
-				}
-			}
-			n := e.prepareGroup(jobs)
-			for i := range n {
-				emit(e.encode(&jobs[i]))
-			}
-			jobs = jobs[n:]
+// EncodeBatch is Encode for this module's own stages, and at most 64 frames. As far as the leeway allows, a record has
+// several frames, and flows pass each other. It sets the Cost of the frames that it gives to emit.
+func (e *Encoder) EncodeBatch(frames []packet.Frame, leeway *protocol.Leeway, emit func(head, tail []byte, frames []*packet.Frame)) {
+	e.leeway, e.emit = *leeway, emit
+	e.bases.frozen = leeway.Passing
+	e.Counters.Passed += uint64(oneIf(leeway.Passing) * len(frames))
+	e.compression = min(e.affordable(), e.effort.compression)
+	jobs, long := e.begin(frames)
+	lists := &e.sorter.lists
+	if !long || leeway.TCP.Span+leeway.Others.Span == 0 {
+		all := lists[ownRecords][:len(jobs)]
+		for i := range jobs {
+			all[i] = &jobs[i]
 		}
+		e.encodeEach(all)
+		return
+	}
+	for len(jobs) > 0 {
+		jobs = jobs[e.sort(jobs):]
+		e.encodeEach(lists[ownRecords])
+		e.encodeBlocks(lists[tcpBlocks])
+		e.encodeBlocks(lists[otherBlocks])
 	}
 }
 
-func (e *Encoder) encode(j *job) (record, literals []byte) {
-	frame, f := j.frame.Bytes, j.flow
-	trusted := e.Trusting
-	if j.frame.Protocol == packet.TCP {
-		trusted = e.trustsTCP
+// affordable returns the compression that the options ask for and there is time for.
+func (e *Encoder) affordable() Compression {
+	if e.leeway.Spare == 0 {
+		return min(e.options.Compression, Fast)
 	}
-	payload := j.frame.End - j.frame.Payload
-	if j.frame.Protocol == packet.TCP && j.frame.HasPorts() && f.resent(frame[j.frame.Transport:], payload) {
-		trusted = false // or it might refer to the very frame that it replaces
-	}
-	number := e.shard.Begin(trusted)
-	f.LastUsed = number
+	return e.options.Compression
+}
 
-	record, matched := e.record[:1], 0
-	record[0] = 0
-	switch j.treatment {
-	case Ruled:
-		literals = frame
-	case Small, Skipped, Resembling:
+// encodeEach gives each job a record of its own.
+func (e *Encoder) encodeEach(jobs []*job) {
+	for len(jobs) > 0 {
+		if len(jobs[0].frame.Bytes) <= shortFrame && e.encodeUsual(jobs[0]) {
+			jobs = jobs[1:]
+			continue
+		}
+		jobs = jobs[e.encodeGroup(jobs):]
+	}
+}
+
+// encodeGroup takes one or more of the first jobs, and returns how many.
+func (e *Encoder) encodeGroup(jobs []*job) (n int) {
+	n = e.prepareGroup(jobs)
+	for _, j := range jobs[:n] {
+		trusted := e.allowance(j.frame).Trusts && !j.resent // or it might refer to the very frame that it replaces
+		e.beginRecord(trusted)
+		record, literals := e.encode(j, trusted, nil)
+		e.emitted = e.emitted[:0]
+		e.charge(j, len(record)+len(literals))
+		e.emit(record, literals, e.emitted)
+	}
+	return n
+}
+
+// beginRecord takes the next number. A passing record shares the last one, which is released later than it.
+func (e *Encoder) beginRecord(trusted bool) {
+	if !e.leeway.Passing {
+		e.bases.record = e.shard.Begin(trusted)
+	}
+}
+
+// encode returns a job's record. Literals that are worth packing go to shared instead, if that is set.
+func (e *Encoder) encode(j *job, trusted bool, shared *[]byte) (record, literals []byte) {
+	frame := j.frame.Bytes
+	j.flow.LastUsed = e.bases.record
+	record = e.record[:0]
+	if j.frame.Accelerated {
+		record = append(record, protocol.Accelerated)
+	}
+	if j.segments > 1 {
+		record = append(record, protocol.Train, 0)
+	}
+	record = append(record, 0)
+	flags := &record[len(record)-1]
+
+	switch {
+	case j.segments > 1:
+		count := &record[len(record)-2]
+		record = e.bases.appendHeader(record, flags, j, trusted)
+		record = e.appendSegments(record, count, j, &e.bases.folded)
+	case j.treatment == Ruled:
+		return record, frame
+	case j.treatment <= Resembling:
 		j.split = min(len(frame), maxHeader)
 		if len(frame) > maxHeader && j.frame.Payload > 0 && j.treatment != Resembling {
 			j.split = min(j.frame.Payload, maxHeader)
 		}
-		record = e.bases.appendHeader(record, j, number, trusted)
-		literals = frame[j.split:]
-	default:
-		if j.split > 0 {
-			record = e.bases.appendHeader(record, j, number, trusted)
-		}
-		record, literals, matched = e.appendBody(record, j)
+		return e.bases.appendHeader(record, flags, j, trusted), frame[j.split:]
+	case j.split > 0:
+		record = e.bases.appendHeader(record, flags, j, trusted)
 	}
+	if j.treatment <= Resembling {
+		return record, j.body
+	}
+	return e.appendBody(record, flags, j, shared)
+}
 
-	tally := Tally{1, uint64(len(frame)), uint64(matched)}
-	if j.treatment == overloaded {
-		e.Counters.ByTreatment[Skipped].add(tally)
-		e.Counters.Overloaded++
+// charge counts a job that has cost so many bytes, and adds its frames to those of the record.
+func (e *Encoder) charge(train *job, cost int) {
+	bytes, i := 0, 0
+	for j := train; j != nil; j = j.next {
+		j.frame.Cost = share(cost, i, train.segments)
+		bytes += len(j.frame.Bytes)
+		e.Counters.PayloadBytes += uint64(j.frame.End - j.frame.Payload)
+		e.emitted = append(e.emitted, j.frame)
+		i++
+	}
+	c, tally := &e.Counters, Tally{uint64(train.segments), uint64(bytes), uint64(train.matched)}
+	if train.treatment == overloaded {
+		c.ByTreatment[Skipped].add(tally)
+		c.Overloaded += tally.Frames
 	} else {
-		e.Counters.ByTreatment[j.treatment].add(tally)
+		c.ByTreatment[train.treatment].add(tally)
 	}
-	if j.shed {
-		e.Counters.ShedBytes += uint64(len(frame))
+	if train.shed {
+		c.ShedBytes += tally.Bytes
 	}
-	if j.treatment.searched() {
-		e.Counters.BySize[sizeClass(j.frame.End-j.frame.Transport)].add(tally)
+	if train.treatment.searched() {
+		c.BySize[sizeClass(train.frame.End-train.frame.Transport)].add(tally)
 	}
-	e.Counters.RecordBytes += uint64(len(record) + len(literals))
-	e.Counters.PayloadBytes += uint64(payload)
-	f.count(j.treatment, len(frame), len(record)+len(literals))
-	return record, literals
-}
-
-// appendBody searches the body, stores it, writes its references and returns its literals.
-func (e *Encoder) appendBody(record []byte, j *job) (_, literals []byte, matched int) {
-	literals = j.frame.Bytes[j.split:]
-	matched, repeats := e.search(j)
-	var last cache.Position
-	// A frame that is nearly all in a few pieces is stored well enough already.
-	known := 10*matched >= 9*len(literals) && (repeats <= 8 || !j.sampled)
-	keeps := j.treatment.searched() || j.treatment == overloaded && e.effort.stores
-	if !known && keeps && e.store(j) {
-		record[0] |= protocol.Stored
-		record, last = appendPlacements(record, e.placements)
+	if train.segments > 1 {
+		c.Trains++
+		c.TrainFrames += tally.Frames
 	}
-	if matched > 0 {
-		start := len(record)
-		record = le.AppendUint32(record, crc32.Checksum(j.frame.Bytes, castagnoli))
-		if record = appendMatches(record, e.matches, last); len(record)-start < matched {
-			record[0] |= protocol.Matched
-			literals = e.cutMatches(j)
-		} else {
-			record, matched = record[:start], 0
-		}
+	c.RecordBytes += uint64(cost)
+	train.flow.count(train.treatment, train.segments, bytes, cost)
+	if train.treatment != Small {
+		train.flow.light = 2*cost < bytes
 	}
-	if j.treatment == Searched {
-		how := min(e.options.Compression, e.effort.compression)
-		if packed := e.compressor.compress(how, literals); packed != nil {
-			record[0] |= byte(how) << protocol.CompressionShift
-			e.Counters.CompressionSaved += uint64(len(literals) - len(packed))
-			literals = packed
-		}
-	}
-	return record, literals, matched
-}
-
-// cutMatches returns the body without the matches.
-func (e *Encoder) cutMatches(j *job) []byte {
-	body := j.frame.Bytes[j.split:]
-	literals := e.literals
-	end := 0
-	for _, m := range e.matches {
-		literals, end = append(literals, body[end:m.start]...), m.start+m.n
-		e.Counters.BorrowedBytes += uint64(m.at/cache.Borrowed) * uint64(m.n)
-		if e.Observe != nil {
-			e.Observe(j.frame.Bytes, j.split+m.start, m.n)
-		}
-	}
-	e.Counters.References += uint64(len(e.matches))
-	return append(literals, body[end:]...)
-}
-
-// store appends the body to its flow's stream and indexes its anchors. It reports
-// whether there was room for any of it.
-func (e *Encoder) store(j *job) bool {
-	body := j.frame.Bytes[j.split:]
-	anchors := j.anchors
-	stream := e.flows.stream(j.flow)
-	stream.Cold = j.treatment != Searched
-	e.placements = e.placements[:0]
-	for done := 0; done < len(body); {
-		at, n := e.shard.Append(stream, body[done:])
-		if n == 0 {
-			e.Counters.Unstored++
-			break
-		}
-		for ; len(anchors) > 0 && anchors[0].Offset < done+n; anchors = anchors[1:] {
-			e.shard.Index(anchors[0].Key, at+cache.Position(anchors[0].Offset-done))
-		}
-		e.placements = append(e.placements, placement{at, n})
-		done += n
-	}
-	return len(e.placements) > 0
 }

@@ -46,6 +46,7 @@ type flow struct {
 	based     bool
 	ownsSpare bool  // it is this flow's base before, not that of a flow that this one has replaced
 	replacing bool  // the spare has been defined and is not in use yet
+	light     bool  // its last frame has cost under half of its size
 	earned    uint8 // sixteenths of the bytes that were searched lately
 	rested    uint8 // frames since the last search
 	waste     int
@@ -117,8 +118,8 @@ func (f *flow) resent(segment []byte, n int) bool {
 	return false
 }
 
-func (f *flow) count(t Treatment, bytes, recordBytes int) {
-	f.Frames++
+func (f *flow) count(t Treatment, frames, bytes, recordBytes int) {
+	f.Frames += uint64(frames)
 	f.FrameBytes += uint64(bytes)
 	f.RecordBytes += uint64(recordBytes)
 	f.treated[t] += uint32(bytes)

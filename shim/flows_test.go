@@ -20,7 +20,7 @@ func TestAFlowIsJudgedByItsBytes(t *testing.T) {
 		var f flow
 		for _, r := range runs {
 			for range r.frames {
-				f.count(r.Treatment, r.size, 0)
+				f.count(r.Treatment, 1, r.size, 0)
 			}
 		}
 		if got := f.usualTreatment(); got != want {

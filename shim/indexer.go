@@ -19,9 +19,7 @@ func NewIndexer(store *cache.Store, kernel refrain.Kernel) *Indexer {
 
 // Borrowed bytes get one anchor for each page, which is enough to find a long repeat.
 const (
-	sparsePeriod = 128                             // at least
-	sparseText   = 2*sparsePeriod + refrain.Window // bytes that are sampled
-	sparseOpaque = 800
+	sparsePeriod = 128 // at least
 )
 
 // Index takes bytes of one page, from at on.
@@ -34,10 +32,10 @@ func (x *Indexer) Index(options *Options, at cache.Position, data []byte) {
 // anchors returns some that an encoder with these options will look up.
 func (x *Indexer) anchors(options *Options, sparse bool, data []byte) []refrain.Anchor {
 	selector, period := options.Selector, options.Period
-	span := sparseText
+	span := 2*max(period, sparsePeriod) + refrain.Window // holds an anchor for certain
 	if isOpaque(x.sampler, data) {
 		selector, period = options.opaqueSelector(), options.PeriodOpaque
-		span = sparseOpaque
+		span = 3 * max(period, sparsePeriod) // and this one probably
 	}
 	if !sparse || period == 0 {
 		return x.sampler.Anchors(data, selector, period)

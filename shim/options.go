@@ -13,8 +13,11 @@ type Options struct {
 	Selector     refrain.Selector
 	Period       int // between anchors
 	PeriodOpaque int // the same in payloads that look random; zero skips those
-	BypassBelow  int // frames with less IP payload have only their header coded
-	Compression  Compression
+	// These, if set, stand in for those in a frame that is coded by itself, since nothing else finds its short repeats.
+	LonePeriod, LonePeriodOpaque int
+
+	BypassBelow int // frames with less IP payload have only their header coded
+	Compression Compression
 
 	// Frames from or to these are carried as they are.
 	BypassPorts    [][2]uint16 // first and last of each range
@@ -60,6 +63,12 @@ type Counters struct {
 	Unstored         uint64 // frames that found no free page
 	Overloaded       uint64 // frames, among the Skipped, that were bypassed to shed work
 	ShedBytes        uint64 // of the frames that got less effort than the options ask
+
+	Trains, TrainFrames uint64
+	Blocks              uint64
+	Passed              uint64 // frames that have overtaken a long record
+	// ByCoder counts the bytes that were given to S2, to zstd, and to zstd with a history.
+	ByCoder [3]uint64
 }
 
 func sizeClass(n int) int { return min(bits.Len(uint(n/64)), len(Counters{}.BySize)-1) }
@@ -86,6 +95,13 @@ func (c *Counters) Add(o *Counters) {
 	c.Unstored += o.Unstored
 	c.Overloaded += o.Overloaded
 	c.ShedBytes += o.ShedBytes
+	c.Trains += o.Trains
+	c.TrainFrames += o.TrainFrames
+	c.Blocks += o.Blocks
+	c.Passed += o.Passed
+	for i, n := range o.ByCoder {
+		c.ByCoder[i] += n
+	}
 }
 
 // Total returns the sum over all treatments.

@@ -9,7 +9,7 @@ import (
 	"refrain/internal/packet"
 )
 
-// The longest frame and the longest record.
+// The longest frame, and the longest record of one.
 const (
 	MaxFrame  = packet.MaxFrame
 	MaxRecord = MaxFrame + 64
@@ -19,8 +19,9 @@ const (
 //
 //	header       the frame's first bytes, plain or against a base
 //	definition   the base that this header becomes
-//	placements   where to store the body, which is the rest of the frame
-//	references   a checksum of the frame, and the repeats in the body
+//	segments     in a train, how the later headers differ from the first
+//	placements   where to store the body, which is the rest of the frame, or of all frames
+//	references   a checksum of the frame or a train's body, and the repeats in the body
 //	literals     the rest of the body, to the end of the record
 
 // A match is a repeat within one page.
@@ -36,7 +37,8 @@ type placement struct {
 }
 
 const (
-	maxPlacements = MaxFrame/cache.PageSize + 2
+	maxBody       = 32000 // of a train
+	maxPlacements = maxBody/cache.PageSize + 2
 	maxMatches    = 512
 )
 
@@ -98,6 +100,16 @@ func (r *reader) take(n int) (part []byte) {
 	return part
 }
 
+// cut is take for any n. It returns nil if there are too few.
+func (r *reader) cut(n int) (part []byte) {
+	if n > len(r.rest) {
+		r.broken = true
+		return nil
+	}
+	part, r.rest = r.rest[:n], r.rest[n:]
+	return part
+}
+
 func (r *reader) uvarint() uint64 {
 	if len(r.rest) >= 8 {
 		// The lengths of the numbers in a record cannot be predicted, so this does not branch on them.
@@ -144,7 +156,7 @@ func (r *reader) placements(into []placement) (_ []placement, last cache.Positio
 func (r *reader) matches(into []match, last cache.Position) (_ []match, covered int) {
 	end, lastBorrowed := 0, cache.Borrowed
 	for range r.count(maxMatches) {
-		start := end + r.count(MaxFrame)
+		start := end + r.count(maxBody)
 		n := r.count(2 * cache.PageSize)
 		zigzag := r.uvarint()
 		at := cache.Position(zigzag>>1 ^ -(zigzag & 1))

@@ -7,71 +7,102 @@ import (
 )
 
 const (
-	minMatch   = 16  // shorter repeats are left to compression
-	longRepeat = 768 // one so long that it will probably cover the flow's next frame too
-	maxResumed = 16  // pieces of one repeat in a frame
-	goodEnough = 256 // a repeat so long that the older candidate is not tried
+	minMatch    = 16  // shorter repeats are left to compression
+	minShared   = 64  // and so are these, in a block
+	longRepeat  = 768 // one so long that it will probably cover the flow's next frame too
+	maxResumed  = 16  // pieces of one repeat in a frame
+	goodEnough  = 256 // a repeat so long that the older candidate is not tried
+	spareRoom   = 2 * maxPlacements
+	fewPerFrame = 8 // repeats
 )
 
-// search sets e.matches to the repeats in the body. It returns the bytes that they
-// cover and their number, not counting the cuts at the ends of pages.
-func (e *Encoder) search(j *job) (matched, repeats int) {
-	body := j.frame.Bytes[j.split:]
-	end := 0
-	last := 0
+// A finding is what a search has so far.
+type finding struct {
+	end, last        int            // of the last repeat, and its length
+	next             cache.Position // where it would go on
+	matched, repeats int            // not counting the cuts at the ends of pages
+	longestGap       int
+}
+
+func (e *Encoder) take(f *finding, start, n int, at cache.Position) {
+	f.next = e.addMatch(start, n, at)
+	f.longestGap = max(f.longestGap, start-f.end)
+	f.end, f.last = start+n, n
+	f.matched += n
+	f.repeats++
+}
+
+// search sets e.matches to the repeats in the body, and j.matched to their bytes.
+// It reports whether the body is nearly all in a few pieces, and so stored well enough already.
+func (e *Encoder) search(j *job) (known bool) {
+	body, flow := j.body, j.flow
 	e.matches = e.matches[:0]
-	var next cache.Position
-	take := func(start, n int, at cache.Position) {
-		next = e.addMatch(start, n, at)
-		end = start + n
-		last = n
-		matched += n
-		repeats++
-	}
+	var f finding
 	// A repeat that ran to the end of the flow's last frame most likely goes on.
-	if at := j.flow.next; at != 0 {
+	if at := flow.next; at != 0 {
 		if n := e.growForward(at, body); n >= minMatch {
-			take(0, n, at)
+			e.take(&f, 0, n, at)
+			e.followEdits(&f, j)
 		}
 	}
-	// An edit often leaves the length as it was: a date, a counter, a checksum.
-	for next != 0 && end < len(body) && repeats < maxResumed {
-		start, n, at := e.resume(body, end, next)
-		if n == 0 {
-			break
-		}
-		take(start, n, at)
-	}
-	if end < len(body) {
-		if !j.sampled {
-			e.sampleLate(j, end)
-		}
-		for _, a := range j.anchors {
-			if a.Offset+refrain.Window-minMatch < end {
-				continue
-			}
-			if len(e.matches) > maxMatches-2*maxPlacements {
-				break
-			}
-			if start, n, at := e.longest(body, end, a); n >= minMatch {
-				take(start, n, at)
-			}
-		}
+	if f.end < len(body) {
+		e.tryAnchors(&f, j)
 		e.reindex(j.anchors)
 	}
 	if !e.shard.Secure() {
 		e.matches = e.matches[:0]
-		matched = 0
-		end = 0
+		f = finding{}
 	}
-	if j.treatment != overloaded || matched > 0 {
-		j.flow.earn(matched, len(body))
+	j.matched = f.matched
+	if j.treatment != overloaded || f.matched > 0 {
+		flow.earn(f.matched, len(body))
 	}
-	j.flow.next, j.flow.repeating = 0, false
-	if end == len(body) {
-		j.flow.next, j.flow.repeating = next, next != 0 && (last >= min(len(body), longRepeat) || 10*matched >= 9*len(body))
+	most := 10*f.matched >= 9*len(body)
+	flow.next, flow.repeating = 0, false
+	if f.end == len(body) {
+		flow.next, flow.repeating = f.next, f.next != 0 && (f.last >= min(len(body), longRepeat) || most)
 	}
-	return matched, repeats
+	hasNews := j.segments > 1 && max(f.longestGap, len(body)-f.end) > longRepeat
+	return most && !hasNews && (f.repeats <= fewPerFrame*j.segments || j.sampled == 0)
+}
+
+// followEdits goes on with the last repeat, since an edit often leaves the length as it was: a date, a counter, a checksum.
+func (e *Encoder) followEdits(f *finding, j *job) {
+	for tries := maxResumed * j.segments; tries > 0 && f.next != 0 && f.end < len(j.body) && len(e.matches) <= maxMatches-spareRoom; tries-- {
+		start, n, at := e.resume(j.body, f.end, f.next)
+		if n == 0 {
+			return
+		}
+		e.take(f, start, n, at)
+	}
+}
+
+// tryAnchors searches the rest of the body, and samples it as far as it must.
+func (e *Encoder) tryAnchors(f *finding, j *job) {
+	shortest := minMatch
+	if e.shared && j.size >= leastCoarse {
+		shortest = min(max(e.options.Period, minMatch), minShared)
+	}
+	for i := 0; f.end < len(j.body) && len(e.matches) <= maxMatches-spareRoom; {
+		if i == len(j.anchors) {
+			if j.sampled == len(j.body) {
+				return
+			}
+			e.sampleLate(j, f.end)
+			continue
+		}
+		a := j.anchors[i]
+		i++
+		if a.Offset+refrain.Window-minMatch < f.end {
+			continue
+		}
+		if start, n, at := e.longest(j.body, f.end, a); n >= shortest {
+			e.take(f, start, n, at)
+			if j.segments > 1 && n >= longRepeat {
+				e.followEdits(f, j)
+			}
+		}
+	}
 }
 
 // resume looks for the repeat that ended at body[end] and p to go on in step, soon after.
@@ -107,7 +138,7 @@ func (e *Encoder) reindex(anchors []refrain.Anchor) {
 func (e *Encoder) longest(body []byte, floor int, a refrain.Anchor) (start, n int, at cache.Position) {
 	newer, older := e.shard.Lookup(a.Key)
 	enough := minMatch
-	if min(e.options.Compression, e.effort.compression) == Best {
+	if e.compression == Best {
 		enough = goodEnough
 	}
 	for _, p := range [...]cache.Position{newer, older} {

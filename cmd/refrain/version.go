@@ -8,7 +8,7 @@ import (
 
 	"refrain"
 	"refrain/internal/build"
-	"refrain/internal/tunnel"
+	"refrain/internal/protocol"
 )
 
 func versionCommand() *cobra.Command {
@@ -18,7 +18,7 @@ func versionCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		Run: func(c *cobra.Command, _ []string) {
 			fmt.Fprintf(c.OutOrStdout(), "refrain %s, protocol %d (%s, %s/%s, %s fingerprints)\n",
-				build.Version(), tunnel.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH, refrain.Kernels()[0])
+				build.Version(), protocol.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH, refrain.Kernels()[0])
 		},
 	}
 }

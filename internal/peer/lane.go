@@ -16,6 +16,7 @@ type lane struct {
 	link      *Link
 	decoder   *shim.Decoder
 	id, count int
+	version   int
 	leader    bool
 
 	envelope packet.Envelope
@@ -47,6 +48,7 @@ func (l *Link) openLanes(terms tunnel.Terms, ownPorts bool) {
 			lane.decoder.Share(p.store, l.Encoder)
 		}
 		lane.Keys = terms.Keys
+		lane.version = terms.Version
 		lane.leader = terms.Leader
 		lane.count = terms.Lanes
 		lane.envelope.To = terms.Peer
@@ -79,6 +81,7 @@ func (l *Link) configureLanes() {
 		lane.routed = route.Local.BitLen() == e.To.Addr().BitLen()
 		largest := min(route.MTU, 1500) + packet.EthernetSize - e.Size()
 		lane.Options = tunnel.Options{
+			Version:    lane.version,
 			FlushDelay: l.settings.FlushDelay, KeepWhole: l.settings.MSSClamp,
 			Largest: max(largest, protocol.MinDatagram), Wrapping: e.Size(),
 		}

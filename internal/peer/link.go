@@ -4,7 +4,9 @@ import (
 	"time"
 
 	"refrain"
+	"refrain/internal/protocol"
 	"refrain/internal/queue"
+	"refrain/internal/repair"
 	"refrain/internal/settings"
 	"refrain/internal/tunnel"
 	"refrain/shim"
@@ -13,9 +15,8 @@ import (
 
 // A LAN takes the frames that come from the peer.
 type LAN interface {
-	// Buffer returns where the next frame is to be rebuilt, or nil.
+	// Buffer and Deliver are those of a protocol.Output.
 	Buffer(accelerated bool) []byte
-	// Deliver takes that frame, which lies elsewhere if it did not fit, and what it has cost on the link.
 	Deliver(frame []byte, cost int, accelerated bool)
 	// Waits reports whether so many frames must wait for room.
 	Waits(frames int) bool
@@ -55,10 +56,13 @@ func (p *Peer) Join(loop *workers.Loop, lan LAN, settings *settings.Values) (_ *
 	if l.Shaper, err = queue.NewShaper(l, &p.pacer, config.MaxFrame); err != nil {
 		return nil, err
 	}
-	l.Shaper.DropsWhileDown = config.Probe.DropWhileDown
+	l.Shaper.Blocks = l
+	l.Shaper.DropWhileDown = config.Probe.DropWhileDown
+	l.Shaper.Queue.Patient = config.Probe.DropWhileDown != nil
 	l.Encoder = shim.NewEncoder(p.store.Shard(l.id), refrain.Kernel(config.Settings.CPUKernel), shim.Options{})
 	l.Encoder.Observe = config.Probe.Match
-	l.sending = sending{emit: l.put, observe: config.Probe.Record, prefixed: make([]byte, 0, 1+shim.MaxRecord)}
+	l.sending = sending{emit: l.put, observe: config.Probe.Record, outbox: newOutbox(config.MaxFrame)}
+	l.sending.record.Flows = make([]repair.Flow, 0, protocol.MaxFrames)
 	p.links = append(p.links, l)
 	return l, nil
 }
@@ -68,6 +72,7 @@ func (l *Link) Configure() {
 	l.sending.speculates = l.settings.References == "auto"
 	l.Encoder.SetOptions(encoderOptions(l.settings))
 	l.Encoder.Shed(0)
+	l.Spare(l.sending.leeway.Spare)
 	l.configureLanes()
 }
 
@@ -109,6 +114,7 @@ func (l *Link) Tick() (due time.Duration) {
 
 // Flush sends at once what Tick is holding back.
 func (l *Link) Flush() {
+	l.drain()
 	for _, lane := range l.lanes {
 		lane.Flush()
 	}

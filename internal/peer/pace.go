@@ -35,7 +35,7 @@ func (l *Link) findsRate() bool { return l.settings.WANRate == settings.AutoRate
 func (l *Link) followPath(limited bool) {
 	lane := l.lanes[0]
 	if lane.Options.Feedback {
-		lane.Feedback.Limited = lane.Feedback.Limited || limited && l.Shaper.Queue.Len() > 0
+		lane.Feedback.Limited = lane.Feedback.Limited || limited && l.Shaper.Len() > 0
 		if estimate, ok := l.peer.estimator.Learn(l.now, lane.Feedback); ok {
 			lane.Feedback = rate.Feedback{}
 			l.follow(estimate)
@@ -92,6 +92,9 @@ func (l *Link) configureRepair() {
 		return
 	}
 	state, lane := l.repairState(), l.lanes[0]
+	if lane.Repairing() != (state == RepairOn) {
+		l.drain()
+	}
 	lane.SetRepair(state == RepairOn)
 	lane.Options.Feedback = l.findsRate() || l.Shaper.Rate > 0 && (state == RepairOn || state == RepairContested)
 	if !lane.Options.Feedback {

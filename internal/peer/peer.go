@@ -4,7 +4,7 @@
 // Each worker has a Link to it, which takes frames through these stages, and datagrams back:
 //
 //	queue     a queue.Shaper, at the rate that pace.go follows
-//	encode    send.go, with a shim.Encoder; and back in receive.go
+//	encode    send.go, with a shim.Encoder and an outbox; and back in receive.go
 //	repair    package tunnel calls package repair
 //	seal      lane.go, straight into the WAN port's memory
 //
@@ -136,7 +136,7 @@ var selectors = map[string]refrain.Selector{
 	"winn": refrain.Winn, "modp": refrain.Modp, "maxp": refrain.Maxp, "samplebyte": refrain.SampleByte, "fixed": refrain.Fixed,
 }
 
-var compressions = map[string]shim.Compression{"fast": shim.Fast, "best": shim.Best}
+var compressions = map[string]shim.Compression{"fast": shim.Fast, "best": shim.Best, "auto": shim.Best}
 
 func encoderOptions(s *settings.Values) shim.Options {
 	options := shim.Options{
@@ -146,6 +146,12 @@ func encoderOptions(s *settings.Values) shim.Options {
 		BypassBelow:    s.BypassBelow,
 		Compression:    compressions[s.Compress],
 		BypassNetworks: s.BypassNetworks,
+	}
+	if !s.Chosen("period") {
+		options.LonePeriod = s.Period / 8
+	}
+	if !s.Chosen("period-opaque") {
+		options.LonePeriodOpaque = max(s.PeriodOpaque/4, min(s.PeriodOpaque, 128))
 	}
 	for _, r := range s.BypassPorts {
 		options.BypassPorts = append(options.BypassPorts, [2]uint16{uint16(r.First), uint16(r.Last)})

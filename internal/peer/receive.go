@@ -18,7 +18,7 @@ func (l *Link) Open(laneID int, frame []byte, layout *packet.Layout) (done bool)
 		l.Counters.Opened[tunnel.UnknownSession]++
 		return true
 	}
-	if l.lan.Waits(tunnel.MaxRecords) {
+	if l.lan.Waits(tunnel.MaxFrames) {
 		return false
 	}
 	lane := l.lanes[place]
@@ -38,32 +38,40 @@ type codec struct {
 }
 
 func (c *codec) Deliver(record []byte, order uint64, mayWait bool) repair.Result {
-	l := c.link
-	record, accelerated := protocol.CutAccelerated(record)
-	frame, applied, err := c.lane.decoder.Decode(l.lan.Buffer(accelerated), record, order)
-	switch {
-	case err == nil:
-		if l.settings.MSSClamp {
-			c.lane.clampMSS(packet.Describe(frame))
-		}
-		l.lan.Deliver(frame, len(record), accelerated)
-	case errors.Is(err, shim.ErrMissing) && mayWait:
+	switch applied, early := c.lane.decoder.DecodeBatch((*output)(c), record, order, mayWait); {
+	case early:
 		return repair.Early
-	case errors.Is(err, shim.ErrMissing):
-		l.Counters.MissingReferences++
-	case errors.Is(err, shim.ErrChecksum):
-		c.lane.Note(c.lane.decoder.Complaint(c.complaint[:0]))
-		l.Counters.BadChecksums++
-	default:
-		l.Counters.MalformedRecords++
+	case applied:
+		return repair.Applied
 	}
-	if !applied {
-		return repair.Failed
-	}
-	return repair.Applied
+	return repair.Failed
 }
 
-func (c *codec) Room() bool { return !c.link.lan.Waits(1) }
+func (c *codec) Room() bool { return !c.link.lan.Waits(protocol.MaxFrames) }
+
+// An output takes a codec's frames to the LAN.
+type output codec
+
+func (o *output) Buffer(accelerated bool) []byte { return o.link.lan.Buffer(accelerated) }
+
+func (o *output) Deliver(frame []byte, cost int, accelerated bool) {
+	if o.link.settings.MSSClamp {
+		o.lane.clampMSS(packet.Describe(frame))
+	}
+	o.link.lan.Deliver(frame, cost, accelerated)
+}
+
+func (o *output) Drop(frames int, reason error) {
+	switch c := &o.link.Counters; {
+	case errors.Is(reason, shim.ErrMissing):
+		c.MissingReferences += uint64(frames)
+	case errors.Is(reason, shim.ErrChecksum):
+		o.lane.Note(o.lane.decoder.Complaint(o.complaint[:0]))
+		c.BadChecksums += uint64(frames)
+	default:
+		c.MalformedRecords += uint64(frames)
+	}
+}
 
 // Note takes the peer's complaint about pages that gave a wrong checksum.
 func (c *codec) Note(complaint []byte) { c.link.Encoder.Forget(complaint) }

@@ -8,14 +8,20 @@ import (
 	"refrain/shim"
 )
 
-// sending is the state of the way from frames to records.
+// sending is the state of the way from frames to datagrams.
 type sending struct {
 	speculates bool
-	frames     []packet.Frame // of the batch
-	next       int            // whose record comes next
-	observe    func(frame []byte, lane, size int, first, last uint64)
-	emit       func(head, literals []byte)
-	prefixed   []byte // the head of an accelerated frame's record
+	leeway     protocol.Leeway
+	observe    func(frame []byte, lane, size int) (placed func(first, last uint64))
+	emit       func(head, tail []byte, frames []*packet.Frame)
+	record     outgoing
+	outbox     outbox
+}
+
+// An outgoing record is on its way into datagrams.
+type outgoing struct {
+	tunnel.Record
+	placed []func(first, last uint64) // for a probe
 }
 
 // Batch returns the most frames for the next Send. While it is zero, the LAN should not even be read.
@@ -30,40 +36,98 @@ func (l *Link) Batch() int {
 // Fits reports whether the WAN has room for the next Send.
 func (l *Link) Fits() bool { return l.uplink.out.Fits(BatchDatagrams) }
 
-// Send encodes frames and packs their records. The link must be Up.
-func (l *Link) Send(frames []packet.Frame) {
-	lane, s := l.lanes[0], &l.sending
-	if l.settings.MSSClamp {
-		for i := range frames {
-			lane.clampMSS(&frames[i])
-		}
+// Spare tells the link how much time there is for compression.
+func (l *Link) Spare(level int) {
+	if l.settings.Compress != "auto" {
+		level = protocol.MostSpare
 	}
-	l.Encoder.Trusting = s.speculates && lane.Clean()
-	trustsTCP := l.Encoder.Trusting
-	if lane.Repairing() { // only TCP's frames can wait for the bytes that they refer to
-		trustsTCP = s.speculates && lane.Sound()
-	}
-	s.frames, s.next = frames, 0
-	l.Encoder.EncodeParsed(frames, trustsTCP, s.emit)
+	l.sending.leeway.Spare = level
 }
 
-func (l *Link) put(head, literals []byte) {
-	lane, s := l.lanes[0], &l.sending
-	f := &s.frames[s.next]
-	s.next++
-	f.Cost = len(head) + len(literals)
-	if f.Accelerated {
-		head = append(append(s.prefixed, protocol.Accelerated), head...)
+// Send encodes frames and packs their records, as far as the pace allows. The link must be Up, and have nothing Unsent.
+func (l *Link) Send(frames []packet.Frame) {
+	lane, leeway := l.lanes[0], &l.sending.leeway
+	clean := l.sending.speculates && lane.Clean()
+	leeway.Others = protocol.Allowance{Trusts: clean}
+	leeway.TCP = protocol.Allowance{Trusts: clean, Span: l.Span()}
+	if lane.Repairing() { // only TCP's frames can wait for the bytes that they refer to
+		leeway.TCP.Trusts = l.sending.speculates && lane.Sound()
 	}
-	var first, last uint64
-	if lane.Repairing() {
-		first, last = lane.PutInOrder(repair.Flow{Hash: f.Order(), Reliable: f.Protocol == packet.TCP}, head, literals)
-	} else {
-		first, last = lane.Put(head, literals)
+	if clean {
+		leeway.Others.Span = leeway.TCP.Span
+	}
+	leeway.Lossy = lane.Lossy()
+	l.encode(frames, leeway)
+}
+
+// Span returns how many bytes a record of several frames may take. A lost datagram takes all those frames with it, so
+// without repair that is few enough for most records to arrive.
+func (l *Link) Span() int {
+	const datagram, mostDatagrams, recordsPerLoss = protocol.MaxDatagram, 64, 256
+	if !l.features.Blocks || !l.sending.speculates || len(l.lanes) == 0 {
+		return 0
+	}
+	lane := l.lanes[0]
+	span := max(lane.Flow(), 2) * datagram
+	if l.Shaper.Rate > 0 {
+		span = max(int(tunnel.SpanTime.Seconds()*float64(l.Shaper.Rate)/8), datagram)
+	}
+	if !lane.Repairing() {
+		span = min(span, lane.LossFree()/recordsPerLoss*datagram)
+	}
+	return min(span, mostDatagrams*datagram)
+}
+
+func (l *Link) encode(frames []packet.Frame, leeway *protocol.Leeway) {
+	if l.settings.MSSClamp {
+		for i := range frames {
+			l.lanes[0].clampMSS(&frames[i])
+		}
+	}
+	l.sending.record.Passing = leeway.Passing
+	l.Encoder.EncodeBatch(frames, leeway, l.sending.emit)
+}
+
+func (l *Link) put(head, tail []byte, frames []*packet.Frame) {
+	lane, s := l.lanes[0], &l.sending
+	r := &s.record
+	r.Head, r.Tail = head, tail
+	r.Frames = len(frames)
+	if l.Shaper.Rate > 0 || lane.Repairing() {
+		r.Flows = appendFlows(r.Flows[:0], frames)
 	}
 	if s.observe != nil {
-		s.observe(f.Bytes, l.id, len(head)+len(literals), first, last)
+		r.placed = nil
+		for _, f := range frames {
+			r.placed = append(r.placed, s.observe(f.Bytes, l.id, f.Cost))
+		}
 	}
+	if !r.Passing && l.Shaper.Rate > 0 && l.mustWait(r) {
+		s.outbox.add(r)
+		return
+	}
+	first, last := lane.Put(&r.Record)
+	for last == 0 {
+		last = lane.Resume()
+	}
+	r.finish(first, last)
+}
+
+func (r *outgoing) finish(first, last uint64) {
+	for _, placed := range r.placed {
+		if placed != nil {
+			placed(first, last)
+		}
+	}
+}
+
+func appendFlows(flows []repair.Flow, frames []*packet.Frame) []repair.Flow {
+	for i, f := range frames {
+		if i == 0 || f.Flow != frames[i-1].Flow {
+			flows = append(flows, repair.Flow{Hash: f.Order(), Reliable: f.Protocol == packet.TCP})
+		}
+	}
+	return flows
 }
 
 // MayLoop is a quick test for what Looped looks for.

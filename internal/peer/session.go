@@ -1,10 +1,12 @@
 package peer
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
 	"refrain/internal/packet"
+	"refrain/internal/protocol"
 	"refrain/internal/tunnel"
 )
 
@@ -32,7 +34,7 @@ func (p *Peer) startSupervisor() {
 	s.handshake = tunnel.NewHandshake(tunnel.HandshakeConfig{
 		Key: config.Key, Random: config.Random, Lanes: config.Workers, StoreSize: config.Settings.StoreSize,
 		Waits: config.Settings.Peer == "" && !config.Address.IsValid(), Origin: config.Origin, Install: p.install,
-		Features: featuresOf(config),
+		Version: cmp.Or(config.Probe.Version, protocol.Version), Features: featuresOf(config),
 		Send: func(to netip.AddrPort, message []byte) {
 			s.messages.Out.Add(framedSize(to, message))
 			config.Network.SendHandshake(s.called, to, message)
@@ -49,7 +51,7 @@ func featuresOf(config *Config) tunnel.Features {
 		return tunnel.Features{}
 	}
 	s := &config.Settings
-	return tunnel.Features{Repairs: true, Accelerates: true, HandsBack: true, Shares: s.BothWays, Restores: true, Saves: s.StoreDir != ""}
+	return tunnel.Features{Repairs: true, Accelerates: true, HandsBack: true, Shares: s.BothWays, Restores: true, Saves: s.StoreDir != "", Blocks: true}
 }
 
 // Call changes whom to call while the tunnel is down.
@@ -93,7 +95,10 @@ func (p *Peer) install(terms tunnel.Terms, change tunnel.Change) {
 	case tunnel.NewEpoch:
 		s.epochs++
 		p.health.answeredSince = never
-		p.each(func(l *Link) { l.lanes = nil })
+		p.each(func(l *Link) {
+			l.drain() // in vain, but its frames are then counted
+			l.lanes = nil
+		})
 		p.resetStores(terms)
 		p.each(func(l *Link) { l.openLanes(terms, p.ownPorts()) })
 		return

@@ -12,16 +12,20 @@ import (
 
 // Hooks are all optional.
 type Hooks struct {
-	// DropWhileDown keeps frames from waiting for the tunnel, so that the fate of each is known at once.
-	DropWhileDown bool
+	// DropWhileDown takes the frames that would wait for the tunnel. With it, the queue drops none for waiting too long.
+	DropWhileDown func(frame []byte)
 	// RepairUnpaced repairs even without wan-rate, for a path that is never congested.
 	RepairUnpaced bool
 	// Released hides from the peer all that the first release could not do.
 	Released bool
+	// Version, if set, is the newest protocol that the end speaks.
+	Version int
+	// Busy, if set, stands in for the time that a worker has spent on work.
+	Busy func(worker int) time.Duration
 	// Connections, if set, is the size of each worker's table for accelerate.
 	Connections int
-	// Record sees each frame that is sent, the size of its record, and the numbers of the datagrams that carry it.
-	Record func(frame []byte, lane, size int, first, last uint64)
+	// Record sees each frame that is encoded, and its share of its record. It may ask for the numbers of the datagrams that carry that.
+	Record func(frame []byte, lane, size int) (placed func(first, last uint64))
 	// Match sees each reference: n bytes from start in frame.
 	Match func(frame []byte, start, n int)
 	// Stores is given the stores of both directions.

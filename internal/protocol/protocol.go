@@ -4,6 +4,12 @@ package protocol
 
 import "time"
 
+// The versions of the protocol that this build speaks.
+const (
+	OldestVersion = 1
+	Version       = 2
+)
+
 const (
 	// Overhead is what sealing adds to a datagram's messages: a header and a tag.
 	Overhead = 8 + 16
@@ -12,7 +18,9 @@ const (
 	// MaxDatagram fits a path of 1500 bytes over IPv4.
 	MaxDatagram = 1472
 	// MaxRecord bounds a record with all its prefixes.
-	MaxRecord = 10 << 10
+	MaxRecord = 128 << 10
+	// MaxFrames bounds the frames of one record.
+	MaxFrames = 64
 
 	// Window says how late a datagram may be: it is taken unless one that is so many numbers newer came first.
 	Window = 1024

@@ -5,8 +5,13 @@ import "encoding/binary"
 // Three stages write at the start of a record, and its first byte says which has. From the outside in:
 //
 //	0x80 to 0xff  a Mark, on a lane that is repairing
-//	0x60          the frame is from one accelerating node to the other
+//	0x7f          several marks
+//	0x68 to 0x6c  a block, which holds records that start with any of the rest
+//	0x60          the frames are from one accelerating node to the other
+//	0x61          a train
 //	0x00 to 0x5f  the encoder's flags
+//
+// Protocol 1 has no trains, blocks or several marks. The values between are for types that a feature of the hello announces.
 
 // The encoder's flags. Package shim describes the parts that they announce.
 const (
@@ -25,6 +30,26 @@ const (
 
 // Accelerated comes before the record of a frame that no host may see or make.
 const Accelerated = 3 << CompressionShift
+
+// Train comes before the record of several segments of one flow.
+const Train = 0x61
+
+// A block starts with Block plus the way in which its literals are packed.
+const (
+	Block = 0x68
+
+	Plain        = 0
+	S2           = 1
+	Zstd         = 2 // the content of one compressed block
+	StreamGoesOn = 3 // the next piece of the lane's zstd stream
+	StreamStarts = 4
+)
+
+// IsBlock reports whether a record is one.
+func IsBlock(record []byte) bool { return len(record) > 0 && record[0]-Block <= StreamStarts }
+
+// IsStreamed reports whether a record is a block of the stream, and so must follow the one before it.
+func IsStreamed(record []byte) bool { return IsBlock(record) && record[0] >= Block+StreamGoesOn }
 
 // CutAccelerated returns a record without that prefix, and whether it had it.
 func CutAccelerated(record []byte) (rest []byte, found bool) {
@@ -46,6 +71,10 @@ type Mark struct {
 const (
 	markFlag = 0x80
 	alone    = 0xff
+	// Several comes before the count of a record's marks, if it has more than one.
+	Several = 0x7f
+	// MaxMarks is the greatest count: one for each frame's flow, and one for the stream.
+	MaxMarks = MaxFrames + 1
 
 	// MaxMark is the longest mark within the WideWindow.
 	MaxMark = 4
@@ -66,12 +95,20 @@ func (m Mark) Append(dst []byte) []byte {
 }
 
 // Unmarked reports whether a record starts with something other than a mark.
-func Unmarked(record []byte) bool { return len(record) > 0 && record[0] < markFlag }
+func Unmarked(record []byte) bool { return len(record) > 0 && record[0] < Several }
 
-// CutMark splits a record that is not Unmarked.
+// CountMarks returns how many marks a record has that is not Unmarked, and the record from the first of them on.
+func CountMarks(record []byte) (count int, rest []byte) {
+	if len(record) > 1 && record[0] == Several {
+		return int(record[1]), record[2:]
+	}
+	return 1, record
+}
+
+// CutMark splits off one mark.
 func CutMark(record []byte) (m Mark, rest []byte, ok bool) {
 	switch {
-	case len(record) == 0:
+	case len(record) == 0 || record[0] < markFlag:
 		return Mark{}, nil, false
 	case record[0] == alone:
 		return Mark{Alone: true}, record[1:], true

@@ -43,7 +43,7 @@ func (q *Queue) popByCoDel(f *flow, now time.Duration) *packet.Frame {
 			allowed = q.forTCP
 		}
 		switch {
-		case now-queued < allowed.target || f.length == 0 || frame.Accelerated:
+		case now-queued < allowed.target || f.length == 0 || frame.Accelerated || q.Patient:
 			c.tooLongAt, c.dropping = 0, false
 			return frame
 		case c.tooLongAt == 0:

@@ -21,9 +21,13 @@ import (
 )
 
 const (
-	flowCount = 1024
-	quantum   = 1514
-	maxBatch  = 64
+	flowCount   = 1024
+	quantum     = 1514
+	maxBatch    = 64
+	longestTurn = 8 * quantum
+
+	wholeShare = 256
+	mostSaved  = wholeShare * 15 / 16
 )
 
 // Options may change at any time.
@@ -46,6 +50,8 @@ type Counters struct {
 // A Queue holds copies of frames in memory that is set at the start.
 type Queue struct {
 	Counters Counters
+	// Patient turns CoDel off, for senders that slow down without it.
+	Patient bool
 
 	options       Options
 	usual, forTCP tolerance
@@ -53,7 +59,8 @@ type Queue struct {
 
 	flows      [flowCount]flow
 	fresh, old list
-	served     [maxBatch]*flow // in the last Pop
+	served     [maxBatch]payment // in the last Pop
+	turn       int               // what a flow may send in one
 	streamTable
 }
 
@@ -62,11 +69,17 @@ type flow struct {
 	head, tail int32
 	length     int
 	deficit    int
+	saves      int // the share of its latest frames
 	listed     bool
 	next       *flow
 
 	codel  codel
 	stream *stream // if it is video
+}
+
+type payment struct {
+	flow *flow
+	paid int
 }
 
 type list struct{ head, tail *flow }
@@ -166,19 +179,54 @@ func (q *Queue) dropHead(f *flow) {
 	q.take(f)
 }
 
-// Pop fills batch with the next frames, until they have so many bytes or no more can go yet. They are valid until
-// the next Push. Their flows pay for their whole size, until Charge says what they have cost.
-func (q *Queue) Pop(now time.Duration, batch []packet.Frame, bytes int) []packet.Frame {
+// Pop fills batch with the next frames, until they are expected to cost so many bytes or no more can go yet. They are valid
+// until the next Push. Their flows pay what is expected, until Charge says what they have cost.
+//
+// Without a span, nothing is expected to be saved. With one, the batch may cost that much,
+// and flows take turns of several frames, so that those can form trains.
+func (q *Queue) Pop(now time.Duration, batch []packet.Frame, bytes, span int) []packet.Frame {
+	q.turn = min(max(span/2, quantum), longestTurn)
+	bytes = max(bytes, span)
 	n := 0
 	for n < min(len(batch), maxBatch) && (bytes > 0 || n == 0) {
 		frame, from := q.next(now)
 		if frame == nil {
 			break
 		}
-		batch[n], q.served[n] = *frame, from
-		from.deficit -= len(frame.Bytes)
-		bytes -= len(frame.Bytes)
+		cost := len(frame.Bytes)
+		if span > 0 {
+			cost -= cost * from.saves / wholeShare
+		}
+		batch[n] = *frame
+		q.serve(n, from, cost)
+		bytes -= cost
 		n++
+	}
+	return batch[:n]
+}
+
+func (q *Queue) serve(n int, from *flow, cost int) {
+	q.served[n] = payment{from, cost}
+	from.deficit -= cost
+}
+
+// PopShort is Pop for a few short frames, of flows that have not used up their turns.
+func (q *Queue) PopShort(batch []packet.Frame, link BlockLink) []packet.Frame {
+	const short, looks = 320, 16 // bytes in all, and flows of each list
+	n, bytes := 0, short
+	for _, from := range [...]list{q.fresh, q.old} {
+		for f, i := from.head, 0; f != nil && i < looks; f, i = f.next, i+1 {
+			for f.length > 0 && f.deficit > 0 && f.stream == nil && n < len(batch) {
+				if head := &q.table[f.head].frame; len(head.Bytes) > bytes || !link.MayPass(head) {
+					break
+				}
+				frame, _ := q.take(f)
+				batch[n] = *frame
+				q.serve(n, f, len(frame.Bytes))
+				bytes -= len(frame.Bytes)
+				n++
+			}
+		}
 	}
 	return batch[:n]
 }
@@ -186,7 +234,10 @@ func (q *Queue) Pop(now time.Duration, batch []packet.Frame, bytes int) []packet
 // Charge takes the frames from the last Pop, with their Cost.
 func (q *Queue) Charge(frames []packet.Frame) {
 	for i := range frames {
-		q.served[i].deficit += len(frames[i].Bytes) - frames[i].Cost
+		f, size := q.served[i].flow, max(len(frames[i].Bytes), 1)
+		f.deficit += q.served[i].paid - frames[i].Cost
+		saves := min(max(size-frames[i].Cost, 0)*wholeShare/size, mostSaved)
+		f.saves = min(saves, (f.saves+saves+1)/2) // it falls at once, so that a batch is seldom much dearer than expected
 	}
 }
 
@@ -210,7 +261,7 @@ func (q *Queue) next(now time.Duration) (*packet.Frame, *flow) {
 		from.head = f.next
 		switch {
 		case f.deficit <= 0:
-			f.deficit += quantum
+			f.deficit += q.turn
 			q.old.push(f)
 			stalls = 0
 		case from == &q.fresh: // or a flow could stay fresh by pausing for a moment

@@ -24,7 +24,7 @@ func (q *Queue) push(now time.Duration, frame []byte) { q.Push(now, packet.Descr
 
 func (q *Queue) pop(now time.Duration) []byte {
 	lastPopped[0].Bytes = nil
-	q.Pop(now, lastPopped[:], 1)
+	q.Pop(now, lastPopped[:], 1, 0)
 	return lastPopped[0].Bytes
 }
 
@@ -61,7 +61,7 @@ func TestBatchesAreAsFairAsSingleFrames(t *testing.T) {
 	var batch [maxBatch]packet.Frame
 	var cost [2]int
 	for range 300 {
-		frames := q.Pop(0, batch[:], 1<<20)
+		frames := q.Pop(0, batch[:], 1<<20, 0)
 		for i := range frames {
 			flow := frames[i].Bytes[mark]
 			frames[i].Cost = []int{15, 3}[flow]

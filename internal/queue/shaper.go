@@ -27,13 +27,27 @@ type Link interface {
 	Send(frames []packet.Frame)
 }
 
+// A BlockLink is a Link whose records may have many frames. It keeps back those for which the pace has no time yet.
+type BlockLink interface {
+	// Span returns about how many bytes a batch should cost, or zero if nothing is gained by a large one.
+	Span() int
+	// Unsent returns how many frames it has kept back.
+	Unsent() int
+	// MayPass reports whether a frame may overtake what is unsent.
+	MayPass(*packet.Frame) bool
+	// Resume sends such frames, and about one datagram of the rest.
+	Resume(passing []packet.Frame)
+}
+
 // A Shaper stands before one worker's share of a link. Frames wait in its queue while the link is down, or paced.
 type Shaper struct {
 	Queue *Queue
+	// Blocks is the link, if it is such a one.
+	Blocks BlockLink
 	// Rate is the pace in bits a second, as set or found. Zero is unlimited.
 	Rate int
-	// DropsWhileDown keeps frames from waiting for the link.
-	DropsWhileDown bool
+	// DropWhileDown, if set, takes the frames that would wait for the link.
+	DropWhileDown func(frame []byte)
 	// DownDrops counts the frames that the link has been down for.
 	DownDrops uint64
 
@@ -72,12 +86,22 @@ func (s *Shaper) Close() { s.memory.Free() }
 // unpaced reports whether frames never wait here. The input waits instead, while the link has no room.
 func (s *Shaper) unpaced() bool { return s.Rate == 0 && s.link.Up() }
 
+func (s *Shaper) unsent() bool { return s.Blocks != nil && s.Blocks.Unsent() > 0 }
+
+// Len returns how many frames wait, in the queue and after it.
+func (s *Shaper) Len() int {
+	if s.Blocks == nil {
+		return s.Queue.Len()
+	}
+	return s.Queue.Len() + s.Blocks.Unsent()
+}
+
 // Accepts reports whether a batch may be offered and, if not, whether that is for want of room on the link.
 func (s *Shaper) Accepts() (ok, blocked bool) {
 	if !s.unpaced() {
 		return true, false
 	}
-	if s.Queue.Len() > 0 {
+	if s.Len() > 0 {
 		return false, false // what is queued goes first
 	}
 	fits := s.link.Fits()
@@ -92,9 +116,13 @@ func (s *Shaper) Offer(now time.Duration, frames []packet.Frame) {
 	}
 	down := !s.link.Up()
 	for i := range frames {
-		if down && (s.Queue.Full() || s.DropsWhileDown) {
+		switch {
+		case down && s.DropWhileDown != nil:
+			s.DropWhileDown(frames[i].Bytes)
 			s.DownDrops++
-		} else {
+		case down && s.Queue.Full():
+			s.DownDrops++
+		default:
 			s.Queue.Push(now, &frames[i])
 		}
 	}
@@ -102,10 +130,10 @@ func (s *Shaper) Offer(now time.Duration, frames []packet.Frame) {
 
 // hasTimeFor reports whether a whole batch would leave the queue at once, and so need not be copied to it.
 func (s *Shaper) hasTimeFor(now time.Duration, frames []packet.Frame) bool {
-	if s.Queue.Len() > 0 || !s.link.Up() {
+	if s.Len() > 0 || !s.link.Up() {
 		return false
 	}
-	credit := s.credit(now)
+	credit := s.Credit(now)
 	for i := range frames {
 		credit -= len(frames[i].Bytes)
 		if credit < 0 || s.Queue.mayBeVideo(&frames[i]) {
@@ -118,6 +146,8 @@ func (s *Shaper) hasTimeFor(now time.Duration, frames []packet.Frame) bool {
 // Serve sends up to most frames, for as long as the link has time for them. Blocked says that it has no room.
 func (s *Shaper) Serve(now time.Duration, most int) (busy, blocked bool) {
 	switch {
+	case s.unsent():
+		return s.resume(now)
 	case s.Queue.Len() == 0 || most == 0:
 		return false, false
 	case !s.link.Up():
@@ -126,8 +156,12 @@ func (s *Shaper) Serve(now time.Duration, most int) (busy, blocked bool) {
 	case !s.link.Fits():
 		return false, true
 	}
-	for most > 0 && !s.Busy(now) {
-		frames := s.Queue.Pop(now, s.batch[:most], s.credit(now))
+	span := 0
+	if s.Blocks != nil {
+		span = s.Blocks.Span()
+	}
+	for most > 0 && !s.Busy(now) && !s.unsent() {
+		frames := s.Queue.Pop(now, s.batch[:most], s.Credit(now), span)
 		if len(frames) == 0 {
 			break
 		}
@@ -139,9 +173,21 @@ func (s *Shaper) Serve(now time.Duration, most int) (busy, blocked bool) {
 	return busy, false
 }
 
-// credit returns for how many bytes the link has time. What frames cost is known only once they are encoded,
-// so a batch is as many as would fit if nothing were saved.
-func (s *Shaper) credit(now time.Duration) int {
+func (s *Shaper) resume(now time.Duration) (busy, blocked bool) {
+	if !s.link.Fits() {
+		return false, true
+	}
+	for n := 0; n < maxBatch && s.unsent() && !s.Busy(now); n++ {
+		passing := s.Queue.PopShort(s.batch[:], s.Blocks)
+		s.Blocks.Resume(passing)
+		s.Queue.Charge(passing)
+		busy = true
+	}
+	return busy, false
+}
+
+// Credit returns for how many bytes the link has time.
+func (s *Shaper) Credit(now time.Duration) int {
 	if s.Rate == 0 {
 		return memorySize
 	}
@@ -166,7 +212,7 @@ func (s *Shaper) Due(now time.Duration) time.Duration {
 	switch {
 	case s.Busy(now):
 		return s.Free()
-	case s.Queue.Len() == 0:
+	case s.Len() == 0:
 		return never
 	case s.link.Up():
 		return now + retryEvery

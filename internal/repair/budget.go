@@ -19,7 +19,7 @@ const (
 )
 
 const (
-	youth = 1024 // records
+	youth = 1024 // frames
 	// residualLoss is the share of datagrams that parity leaves to resending.
 	residualLoss = 8e-4
 	// residualBursts is the share of bursts that it leaves so, in a young flow.

@@ -86,6 +86,10 @@ type heldRecord struct {
 	since       time.Duration // its datagram's dueAt, or long ago if it may not wait
 	next        *heldRecord
 	start, size int32
+	// Its bytes start with its marks, of which so many lie unread from an offset on.
+	marks       uint8
+	marksAt     uint16
+	bodyAt      uint16
 	brief, gone bool
 }
 
@@ -166,14 +170,11 @@ func (b *ReorderBuffer) Take(now, timeout time.Duration, record []byte, arrival 
 	}
 	b.timeout = timeout
 	r := heldRecord{Arrival: arrival, since: b.slot(now, arrival.At.Number).dueAt}
-	if r.Kept {
-		var ok bool
-		if record, ok = b.readMark(now, record, &r); !ok {
-			return false
-		}
-	} else {
+	if !r.Kept {
 		r.since = -never
 		b.abandon(now, r.At.Number) // the peer has stopped repairing
+	} else if !b.findMarks(now, record, &r) {
+		return false
 	}
 	// A group's parity can bring more records than the Sink has promised room for. One that is overdue must not pass others that are.
 	if r.Kept && !r.Rebuilt && b.unordered == 0 && (b.held == 0 || now < b.deadline(&r)) {
@@ -181,6 +182,7 @@ func (b *ReorderBuffer) Take(now, timeout time.Duration, record []byte, arrival 
 			return result == Applied
 		}
 	}
+	b.waitsForOrder(now, record, &r) // for its first mark, which says for how long
 	if b.hold(now, record, &r) {
 		return true
 	}
@@ -188,21 +190,22 @@ func (b *ReorderBuffer) Take(now, timeout time.Duration, record []byte, arrival 
 	return b.try(now, record, &r) == Applied
 }
 
-// readMark notes which record r follows, and returns it without its mark.
-func (b *ReorderBuffer) readMark(now time.Duration, record []byte, r *heldRecord) (_ []byte, ok bool) {
+// findMarks checks a record's marks, and notes where they are.
+func (b *ReorderBuffer) findMarks(now time.Duration, record []byte, r *heldRecord) (ok bool) {
 	if protocol.Unmarked(record) {
 		r.after = b.placeBefore(now, r)
-		return record, true
+		return true
 	}
-	mark, rest, ok := protocol.CutMark(record)
-	switch {
-	case !ok || mark.Distance >= r.First:
-		return nil, false
-	case mark.Alone:
-		return rest, true
+	count, rest := protocol.CountMarks(record)
+	r.marks, r.marksAt = uint8(count), uint16(len(record)-len(rest))
+	for range count {
+		var mark protocol.Mark
+		if mark, rest, ok = protocol.CutMark(rest); !ok || mark.Distance >= r.First {
+			return false
+		}
 	}
-	r.after, r.brief = Place{r.First - mark.Distance, mark.Index}, mark.Brief
-	return rest, true
+	r.bodyAt = uint16(len(record) - len(rest))
+	return true
 }
 
 func (b *ReorderBuffer) placeBefore(now time.Duration, r *heldRecord) Place {
@@ -226,21 +229,29 @@ func (b *ReorderBuffer) orderBy(r *heldRecord) time.Duration {
 	return b.deadline(r)
 }
 
-func (b *ReorderBuffer) waitsForOrder(now time.Duration, r *heldRecord) bool {
+func (b *ReorderBuffer) waitsForOrder(now time.Duration, record []byte, r *heldRecord) bool {
+	for ; r.marks > 0 && b.delivered(r.after); r.marks-- {
+		mark, rest, _ := protocol.CutMark(record[r.marksAt:])
+		r.marksAt = uint16(len(record) - len(rest))
+		if !mark.Alone {
+			r.after, r.brief = Place{r.First - mark.Distance, mark.Index}, mark.Brief
+		}
+	}
 	return now < b.orderBy(r) && r.At.Number > b.abandoned && !b.delivered(r.after)
 }
 
 // try delivers a record, unless it is Early and may still wait.
 func (b *ReorderBuffer) try(now time.Duration, record []byte, r *heldRecord) Result {
-	if b.waitsForOrder(now, r) {
+	if b.waitsForOrder(now, record, r) {
 		return Early
 	}
 	if !b.delivered(r.after) {
 		b.counters.Expired++
 	}
 	r.after, r.brief = Place{}, false
+	r.marks = 0
 	mayWait := now < b.deadline(r) && r.At.Number > b.abandoned
-	result := b.sink.Deliver(record, r.At.Order(), mayWait)
+	result := b.sink.Deliver(record[r.bodyAt:], r.At.Order(), mayWait)
 	if result != Early {
 		b.slot(now, r.At.Number).unmark(r.At.Index)
 	}
@@ -318,10 +329,11 @@ func (b *ReorderBuffer) sweep(now time.Duration, force bool) {
 	for n := b.oldest; n <= b.window.Highest && b.held > 0; n++ {
 		for link := &b.slots[n%wide].first; *link != nil; {
 			r := *link
-			if !force && !b.waitsForOrder(now, r) && !b.sink.Room() {
+			record := b.bytes[r.start:][:r.size]
+			if !force && !b.waitsForOrder(now, record, r) && !b.sink.Room() {
 				return
 			}
-			result := b.try(now, b.bytes[r.start:][:r.size], r)
+			result := b.try(now, record, r)
 			if result == Early {
 				oldest, due = min(oldest, r.First), min(due, b.orderBy(r))
 				link = &r.next

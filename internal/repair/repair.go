@@ -3,15 +3,15 @@
 //
 //  1. Keep. The Sender lends a buffer for each datagram, and keeps it until it is acknowledged. It is lost once a later
 //     one has come. On a path that has shown reordering, that one must have left a sixteenth of a round trip later.
-//  2. Mark. A record says which record it follows, unless that is the one before it.
-//  3. Hold. The ReorderBuffer keeps a record until that one is delivered, and until the bytes that it refers to
+//  2. Mark. A record says which records it follows, unless that is only the one before it.
+//  3. Hold. The ReorderBuffer keeps a record until those are delivered, and until the bytes that it refers to
 //     have come. The sender counts a datagram as applied only when none of its records is held.
 //  4. Cover. Groups of datagrams get as many rows of parity as leave 0.08% lost at the measured loss,
 //     and the Decoder rebuilds from them.
 //
 // Resending alone would leave cubic slow: it takes the first long wait for a full queue, and ends its slow start.
 // So TCP gets parity too, over a sixteenth of a round trip, while the link has idle time and within a budget of 1/128
-// of the traffic. A flow's first 1,024 records after a pause have first call on that. Where losses come in bursts, they
+// of the traffic. A flow's first 1,024 frames after a pause have first call on that. Where losses come in bursts, they
 // get rows enough to outlast nine in ten, for up to an eighth of a round trip. For the same reason a new path's loss
 // is measured with 1,024 empty datagrams, and CoDel allows TCP three times as much on a lossy one.
 package repair
@@ -90,7 +90,7 @@ func (s *Sender) Start(memory []byte, counters *Counters) {
 
 // Interrupt is for whenever records begin or cease to be repaired.
 func (s *Sender) Interrupt() {
-	s.chains.previous = nil
+	s.chains.previous = Place{}
 	s.groups = [2]group{}
 	s.covers = false
 }

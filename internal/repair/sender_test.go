@@ -31,8 +31,9 @@ func newRig(burst int) *rig {
 // rowsAfter sends a group of full datagrams, and returns how many of parity follow.
 func (r *rig) rowsAfter(flow Flow, datagrams int) (rows int) {
 	for range datagrams {
-		_, urgency := r.Mark(0, flow, []byte{0}, r.next, 1)
-		r.Placed(Place{Number: r.next})
+		record := &Record{Flows: []Flow{flow}, Frames: 1}
+		_, urgency := r.Mark(0, record, r.next, 1)
+		r.Placed(record, Place{Number: r.next})
 		r.Keep(r.path, r.next, 1003, urgency)
 		r.next++
 	}

@@ -12,7 +12,7 @@ import (
 // came, and runs of states from that number down: each a length times four plus a
 // state. Successive ones overlap, so losing some costs nothing.
 const (
-	ackEvery = 32 // datagrams with records
+	ackEvery = 32 // datagrams in which records end, or four times as many with a middle part
 	// Those for fewer bytes than this are lazy, unless they can ride with records.
 	trickle  = 2048
 	maxRuns  = 32
@@ -116,6 +116,7 @@ func (l *Lane) readAck(body []byte, datagrams, heldFrom uint64) (ok bool) {
 		}
 		l.gather(highest)
 		l.ledger.acked, l.ledger.answered = highest, l.now
+		l.ledger.measureFlow(l.now)
 	}
 	for top, left := highest, datagrams; len(body) > 0 && top >= l.ledger.released; {
 		run := next()

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/flynn/noise"
+
+	"refrain/internal/protocol"
 )
 
 const (
@@ -25,6 +27,7 @@ const (
 type HandshakeConfig struct {
 	Key       [32]byte
 	Random    io.Reader
+	Version   int // the newest that it speaks
 	Lanes     int
 	StoreSize int
 	Waits     bool      // it has no peer to call
@@ -40,6 +43,7 @@ type HandshakeConfig struct {
 // Terms are what the two ends have agreed.
 type Terms struct {
 	Keys      Keys
+	Version   int
 	Peer      netip.AddrPort // where the handshake came from
 	Lanes     int            // the greater of the two ends' numbers
 	StoreSize int            // the smaller
@@ -68,7 +72,7 @@ const (
 	NotRefused   Refusal = iota
 	Garbled              // or not meant for this end at this time
 	WrongKey             // or forged
-	WrongVersion         // the peer speaks no protocol that this end does
+	WrongVersion         // the peer speaks no protocol that this end does, or carries another kind of frame
 	Reflected            // it is this end's own
 	Refusals             // counts them
 )
@@ -136,19 +140,19 @@ func (h *Handshake) random() uint64 {
 }
 
 func (h *Handshake) hello(now time.Duration) hello {
-	own := hello{
-		MinVersion: Version, MaxVersion: Version, Lanes: uint8(h.Lanes), Instance: h.instance, Epoch: h.terms.epoch,
+	own := hello{features: h.Features, payload: ethernet, greeting: greeting{
+		MinVersion: protocol.OldestVersion, MaxVersion: uint8(h.Version), Lanes: uint8(h.Lanes), Instance: h.instance, Epoch: h.terms.epoch,
 		StoreSize: uint64(h.StoreSize), Stamp: uint64(h.Origin.Add(now).UnixNano()),
-	}
+	}}
+	own.features.Blocks = h.Blocks && h.Version > 1
 	for own.Session == 0 || h.terms.Keys.find(own.Session) != nil {
 		own.Session = uint32(h.random()) & sessionMask
+		if h.Version > 1 {
+			own.Session %= 1 << pathShift
+		}
 	}
 	if h.Waits {
 		own.Flags |= waitsForCall
-	}
-	own.Flags |= h.flags()
-	if h.HandsBack {
-		own.MoreFlags |= canHandBack
 	}
 	if h.flush {
 		own.Flags |= wantsFlush
@@ -238,8 +242,10 @@ func (h *Handshake) respond(now time.Duration, from netip.AddrPort, message []by
 		return WrongKey
 	}
 	peer, ok := parseHello(payload)
+	own := h.hello(now)
+	compatible := own.version(&peer) > 0
 	switch {
-	case !ok || peer.compatible() && !peer.sane():
+	case !ok || compatible && !peer.sane():
 		return Garbled
 	case peer.Instance == h.instance:
 		return Reflected
@@ -252,7 +258,7 @@ func (h *Handshake) respond(now time.Duration, from netip.AddrPort, message []by
 		}
 		h.offers = slices.DeleteFunc(h.offers, func(o *offer) bool { return o == oldest })
 	}
-	o := &offer{initiation: bytes.Clone(message), own: h.hello(now), peer: peer, made: now}
+	o := &offer{initiation: bytes.Clone(message), own: own, peer: peer, made: now}
 	if peer.Epoch != h.terms.epoch || peer.Instance != h.terms.instance || peer.Epoch == 0 {
 		o.own.Epoch = h.random() | 1
 	}
@@ -261,7 +267,7 @@ func (h *Handshake) respond(now time.Duration, from netip.AddrPort, message []by
 		return Garbled
 	}
 	h.Send(from, o.response)
-	if !peer.compatible() {
+	if !compatible {
 		return WrongVersion
 	}
 	o.session = newSession(o.own.Session, peer.Session, seal, open)
@@ -278,7 +284,7 @@ func (h *Handshake) confirm(now time.Duration, from netip.AddrPort, message []by
 	payload, seal, open, err := state.ReadMessage(nil, message[4:])
 	peer, ok := parseHello(payload)
 	switch {
-	case err == nil && ok && !peer.compatible():
+	case err == nil && ok && a.own.version(&peer) == 0:
 		return WrongVersion
 	case err != nil || !ok || !peer.sane() || peer.Epoch == 0:
 		return Garbled
@@ -340,7 +346,7 @@ func (h *Handshake) install(now time.Duration, session *Session, own, peer *hell
 		h.terms = Terms{
 			Keys: Keys{Current: session}, Leader: leader, Flushed: flushed, epoch: epoch, instance: peer.Instance,
 			Lanes: int(max(own.Lanes, peer.Lanes)), StoreSize: int(min(own.StoreSize, peer.StoreSize)),
-			Features: featuresOf(own, peer),
+			Version: own.version(peer), Features: own.features.and(peer.features),
 		}
 	}
 	// Every other handshake under way assumed the link as it was.

@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"testing"
 	"time"
+
+	"refrain/internal/protocol"
 )
 
 var addresses = [2]netip.AddrPort{netip.MustParseAddrPort("192.0.2.1:1"), netip.MustParseAddrPort("192.0.2.2:1")}
@@ -37,7 +39,8 @@ func newHandshakes(seed byte) *handshakes {
 func (h *handshakes) start(i int, key byte) {
 	h.links[i] = Terms{}
 	h.ends[i] = NewHandshake(HandshakeConfig{
-		Key: [32]byte{key}, Random: h.random, Lanes: 1 + 2*i, StoreSize: 1 << (20 + i), Origin: time.Unix(1e9, 0),
+		Version: protocol.Version,
+		Key:     [32]byte{key}, Random: h.random, Lanes: 1 + 2*i, StoreSize: 1 << (20 + i), Origin: time.Unix(1e9, 0),
 		Send: func(_ netip.AddrPort, m []byte) {
 			h.flying, h.all = append(h.flying, message{1 - i, m}), append(h.all, message{1 - i, m})
 		},
@@ -170,7 +173,7 @@ func TestRefusalsAreToldApart(t *testing.T) {
 	}
 	future := *own
 	future.own.Instance++
-	future.own.MinVersion, future.own.MaxVersion = Version+1, Version+1
+	future.own.MinVersion, future.own.MaxVersion = protocol.Version+1, protocol.Version+1
 	if _, m := future.initiate(&h.ends[0].Key); h.ends[0].Receive(h.now, addresses[1], m) != WrongVersion {
 		t.Error("a later version was not told apart")
 	}

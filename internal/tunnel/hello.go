@@ -25,8 +25,14 @@ const (
 	maxMessage  = 512
 )
 
-// A hello is what an end says of itself. Later versions may append to it.
+// A hello is what an end says of itself: a fixed part that every version has, and from version 2 on a list of features.
 type hello struct {
+	greeting
+	features Features
+	payload  uint8
+}
+
+type greeting struct {
 	MinVersion, MaxVersion uint8
 	Lanes                  uint8
 	Flags                  uint8
@@ -35,20 +41,23 @@ type hello struct {
 	Epoch                  uint64 // the initiator's present one; the responder's choice
 	StoreSize              uint64
 	Stamp                  uint64 // grows with each initiation
-	MoreFlags              uint8  // left out if it is zero, as in the first two releases
+	MoreFlags              uint8  // which the first two releases leave out
 }
 
+// These flags are about one handshake. The others are in version1.go.
 const (
 	wantsFlush = 1 << iota
 	waitsForCall
-	canRepair
-	canAccelerate
-	sharesStores
-	canRestore
-	hasDisk
 )
 
-const canHandBack = 1 // in MoreFlags
+// Each feature in the list is its kind, the length of its value, and that. One that is unknown is skipped.
+const (
+	payloadFeature = 1 // what the frames are, in a byte
+	blocksFeature  = 2
+)
+
+// ethernet is the only payload that this build carries. The next is for IP packets.
+const ethernet = 0
 
 // Features are what has been added since the first release.
 type Features struct {
@@ -57,40 +66,59 @@ type Features struct {
 	Shares               bool // the stores work both ways
 	Restores             bool // it can agree on pages from an earlier epoch
 	Saves                bool // it keeps its stores on disk; of Terms, either end does
+	Blocks               bool // it takes trains and blocks
 }
 
-func (f Features) flags() (flags uint8) {
-	for flag, has := range map[uint8]bool{canRepair: f.Repairs, canAccelerate: f.Accelerates, sharesStores: f.Shares, canRestore: f.Restores, hasDisk: f.Saves} {
-		if has {
-			flags |= flag
-		}
-	}
-	return flags
-}
-
-func featuresOf(own, peer *hello) Features {
-	both := own.Flags & peer.Flags
+func (f Features) and(o Features) Features {
 	return Features{
-		Repairs: both&canRepair != 0, Accelerates: both&canAccelerate != 0, Shares: both&sharesStores != 0,
-		Restores: both&canRestore != 0, Saves: (own.Flags|peer.Flags)&hasDisk != 0,
-		HandsBack: own.MoreFlags&peer.MoreFlags&canHandBack != 0,
+		Repairs: f.Repairs && o.Repairs, Accelerates: f.Accelerates && o.Accelerates, HandsBack: f.HandsBack && o.HandsBack,
+		Shares: f.Shares && o.Shares, Restores: f.Restores && o.Restores, Saves: f.Saves || o.Saves, Blocks: f.Blocks && o.Blocks,
 	}
 }
 
-func (h *hello) bytes() []byte {
-	out, _ := binary.Append(nil, be, h) // a struct of numbers always encodes
-	if h.MoreFlags == 0 {
-		return out[:len(out)-1]
+func (h hello) bytes() []byte {
+	h.setFlags(h.features)
+	out, _ := binary.Append(nil, be, h.greeting) // a struct of numbers always encodes
+	if h.MaxVersion == 1 {
+		return shorten(out)
+	}
+	out = append(out, payloadFeature, 1, h.payload)
+	if h.features.Blocks {
+		out = append(out, blocksFeature, 0)
 	}
 	return out
 }
 
 func parseHello(payload []byte) (h hello, ok bool) {
-	_, err := binary.Decode(append(slices.Clip(payload), 0), be, &h)
-	return h, err == nil
+	size, err := binary.Decode(append(slices.Clip(payload), 0), be, &h.greeting)
+	if err != nil {
+		return h, false
+	}
+	h.features = h.flagged()
+	for list := payload[min(size, len(payload)):]; len(list) > 0 && h.MaxVersion > 1; {
+		kind := list[0]
+		var value []byte
+		if value, list, ok = cut(list[1:]); !ok {
+			return h, false
+		}
+		switch {
+		case kind == payloadFeature && len(value) > 0:
+			h.payload = value[0]
+		case kind == blocksFeature:
+			h.features.Blocks = true
+		}
+	}
+	return h, true
 }
 
-func (h *hello) compatible() bool { return h.MinVersion <= Version && Version <= h.MaxVersion }
+// version returns the newest protocol that the two ends share, or zero if they cannot talk.
+func (h *hello) version(peer *hello) int {
+	newest := min(h.MaxVersion, peer.MaxVersion)
+	if newest < max(h.MinVersion, peer.MinVersion) || h.payload != peer.payload {
+		return 0
+	}
+	return int(newest)
+}
 
 func (h *hello) sane() bool {
 	return h.Lanes >= 1 && h.Lanes <= MaxLanes && h.Session <= sessionMask && h.StoreSize >= 64<<10

@@ -34,6 +34,7 @@ type Codec interface {
 
 // Options may change at any time.
 type Options struct {
+	Version    int // of the protocol
 	FlushDelay time.Duration
 	Largest    int  // the longest datagram that the local interface takes
 	KeepWhole  bool // do not split a record that fits a datagram of its own
@@ -47,7 +48,7 @@ type Counters struct {
 	Sent        uint64 // datagrams
 	Acked, Lost uint64 // of the datagrams sent, other than probes
 	Unrepaired  uint64 // of the lost ones, those with records that never came
-	RecordsLost uint64 // of the records sent
+	FramesLost  uint64 // of the frames sent
 	Repair      repair.Counters
 }
 
@@ -71,11 +72,12 @@ type Lane struct {
 	now   time.Duration
 	nonce [12]byte
 
-	out    packer
-	ledger ledger
-	in     receiver
-	acks   pendingAck
-	mtu    mtuSearch
+	out        packer
+	unfinished unfinished
+	ledger     ledger
+	in         receiver
+	acks       pendingAck
+	mtu        mtuSearch
 
 	repair      *repairer      // nil unless the peer can repair too
 	sender      *repair.Sender // nil unless this end is repairing now
@@ -94,10 +96,11 @@ func NewLane(id int, wire Wire, codec Codec) *Lane {
 // Reset starts a new epoch, in which both ends number their datagrams after first.
 func (l *Lane) Reset(now time.Duration, first uint64) {
 	l.now = now
-	l.Counters.RecordsLost += l.out.records - l.ledger.judgedRecords // for all we know
+	l.Counters.FramesLost += l.out.frames - l.ledger.judgedFrames // for all we know
+	l.unfinished.record = nil
 	l.out = packer{number: first + 1, lastSeal: -never, lastPing: -never}
 	l.out.plain = &l.out.own
-	l.ledger = ledger{log: l.ledger.log, judged: first + 1, released: first + 1, acked: first, answered: -never}
+	l.ledger = ledger{log: l.ledger.log, judged: first + 1, released: first + 1, acked: first, flowFrom: first, answered: -never, usualRun: cleanRun}
 	l.in = receiver{window: replay.Window{First: first, Highest: first}, parts: l.in.parts, heard: -never, heardOld: -never}
 	l.in.parts.reset()
 	l.acks = pendingAck{by: never, lastLazy: -never}
@@ -124,7 +127,7 @@ func (l *Lane) Up() bool { return l.now-l.ledger.answered < DownAfter }
 func (l *Lane) Size() int { return min(l.mtu.size, l.Options.Largest) }
 
 // TickDatagrams bounds the datagrams that one Tick sends.
-const TickDatagrams = probesPerRound + 4
+const TickDatagrams = probesPerRound + 5
 
 // Tick sends what is due, and returns when it must be called again. Call it after
 // every batch. With hold set, records wait for their datagram to fill.
@@ -146,7 +149,7 @@ func (l *Lane) Tick(hold bool) (due time.Duration) {
 	}
 	if l.out.length > 0 {
 		if urgent || l.out.open.records == 0 || !hold && l.now >= l.out.flushBy {
-			l.seal()
+			l.sealTail()
 		} else if !hold {
 			due = min(due, l.out.flushBy)
 		}

@@ -43,6 +43,22 @@ func (s *side) Judge(last uint64, applied bool) {
 
 func (s *side) Release(last uint64) { s.released = last }
 
+func (s *side) put(head, tail []byte) (first, last uint64) {
+	return s.putInOrder(repair.Flow{}, head, tail)
+}
+
+func (s *side) putInOrder(flow repair.Flow, head, tail []byte) (first, last uint64) {
+	first, last = s.Put(recordOf(head, tail, flow))
+	for last == 0 {
+		last = s.Resume()
+	}
+	return first, last
+}
+
+func recordOf(head, tail []byte, flows ...repair.Flow) *Record {
+	return &Record{Head: head, Tail: tail, Record: repair.Record{Flows: flows, Frames: len(flows)}}
+}
+
 func (s *side) take() (datagrams [][]byte) {
 	datagrams, s.outbox = s.outbox, nil
 	return datagrams
@@ -61,7 +77,7 @@ func newLanes(first uint64) *lanes {
 	for i, s := range []*side{p.a, p.b} {
 		s.Lane = NewLane(0, s, s)
 		s.Reset(0, first)
-		s.Keys, s.Options = h.links[i].Keys, Options{Largest: protocol.MaxDatagram, FlushDelay: 100 * time.Microsecond}
+		s.Keys, s.Options = h.links[i].Keys, Options{Version: protocol.Version, Largest: protocol.MaxDatagram, FlushDelay: 100 * time.Microsecond}
 	}
 	return p
 }
@@ -95,7 +111,7 @@ func TestExactlyTheRecordsWhoseDatagramsArriveAreDelivered(t *testing.T) {
 		var spans [][2]uint64
 		for i := range 300 {
 			record := slices.Concat([]byte{byte(i), byte(i >> 8)}, bytes.Repeat([]byte{byte(i)}, random.IntN(1<<random.IntN(14))))
-			first, last := p.a.Put(record[:len(record)%50], record[len(record)%50:])
+			first, last := p.a.put(record[:len(record)%50], record[len(record)%50:])
 			records, spans = append(records, record), append(spans, [2]uint64{first - start, last - start})
 		}
 		p.a.Flush()
@@ -129,7 +145,7 @@ func TestALoneRecordLeavesAtOnceAndOthersShare(t *testing.T) {
 	p.run(500 * time.Millisecond)
 	for i, want := range []int{1, 0, 0} {
 		p.a.SetTime(p.now + time.Duration(i)*time.Millisecond)
-		p.a.Put(nil, []byte("record"))
+		p.a.put(nil, []byte("record"))
 		if due := p.a.Tick(false); len(p.a.take()) != want || i > 0 && due != p.now+20*time.Millisecond {
 			t.Errorf("record %d: want %d datagrams; due in %v", i, want, due-p.now)
 		}
@@ -139,7 +155,7 @@ func TestALoneRecordLeavesAtOnceAndOthersShare(t *testing.T) {
 func TestEveryBitOfADatagramIsChecked(t *testing.T) {
 	p := newLanes(0)
 	p.run(time.Second)
-	p.a.Put(nil, []byte("record"))
+	p.a.put(nil, []byte("record"))
 	p.a.Flush()
 	genuine := p.a.take()[0]
 	for bit := 8; bit < 8*len(genuine); bit++ {
@@ -160,7 +176,7 @@ func TestEveryBitOfADatagramIsChecked(t *testing.T) {
 func TestSilenceAndLossEndTrust(t *testing.T) {
 	p := newLanes(0)
 	p.run(1100 * time.Millisecond) // just after a keepalive
-	p.a.Put(nil, []byte("lost"))
+	p.a.put(nil, []byte("lost"))
 	p.a.Flush()
 	p.a.take()
 	for _, step := range []struct {
@@ -179,7 +195,7 @@ func TestThePathMTUIsFoundAndFollowed(t *testing.T) {
 	for _, mtu := range []int{1400, 1252, protocol.MinDatagram} {
 		p.mtu = mtu
 		for range 20 {
-			p.a.Put(nil, make([]byte, 3000))
+			p.a.put(nil, make([]byte, 3000))
 			p.run(50 * time.Millisecond)
 		}
 		if p.a.Size() != mtu {
@@ -203,11 +219,11 @@ func FuzzMessages(f *testing.F) {
 			p.a.out.length = copy(p.a.out.plain[:protocol.MaxDatagram-protocol.Overhead], messages)
 			p.a.seal()
 			p.b.Open(p.a.take()[0])
-			p.b.Put(nil, messages)
+			p.b.put(nil, messages)
 			p.b.Tick(false)
 		}
 		p.a.Reset(0, p.a.out.number+uint64(skip))
-		if len(p.b.delivered) > 2*MaxRecords {
+		if len(p.b.delivered) > 2*MaxFrames {
 			t.Errorf("%d records from two datagrams", len(p.b.delivered))
 		}
 	})

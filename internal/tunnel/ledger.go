@@ -10,6 +10,10 @@ import (
 const (
 	logSize = 1 << 17 // datagrams under way: 160 ms at 10 Gbit/s
 	penalty = 3 * time.Second
+	// cleanRun is how many datagrams a new path is taken to carry between two losses.
+	cleanRun = 1 << 14
+	// SpanTime is for how long a record of several frames may take the link.
+	SpanTime = 3 * time.Millisecond
 )
 
 // sent describes a datagram that has left.
@@ -18,7 +22,9 @@ type sent struct {
 	complete  uint64 // the last record that ends in it or before it
 	size      uint16
 	records   uint8 // that have a part in it
-	continues bool  // its last record goes on in the next datagram
+	frames    uint8 // of the records that end in it
+	joined    uint8 // of the one that has its last part here
+	continues bool  // its last record goes on in a later datagram
 	probe     bool
 	state     state
 	kept      bool
@@ -36,6 +42,7 @@ type ledger struct {
 	awaited          uint64 // the first with records after acked, once sought
 
 	judgedRecords uint64
+	judgedFrames  uint64
 	broken        bool // the record that continues has lost a part
 	partFailed    bool // or had one in a datagram that failed
 	roundTrip     time.Duration
@@ -43,6 +50,11 @@ type ledger struct {
 	backoffUntil  time.Duration // after any loss
 	distrustUntil time.Duration // after one that was not repaired
 	answered      time.Duration
+
+	run, usualRun int // datagrams since the last loss, and between the earlier ones
+	flow          int // datagrams acknowledged in a SpanTime
+	flowAt        time.Duration
+	flowFrom      uint64
 }
 
 func (g *ledger) entry(number uint64) *sent { return &g.log[number%logSize] }
@@ -78,7 +90,7 @@ func (l *Lane) enter(s *sent) {
 		l.ledger.released++
 	}
 	// Field by field: a copy of the whole would wait for the stores that have just filled it.
-	*l.ledger.entry(l.out.number) = sent{l.now, l.out.records, uint16(l.out.length + protocol.Overhead), s.records, s.continues, s.probe, unknown, s.kept, false}
+	*l.ledger.entry(l.out.number) = sent{l.now, l.out.records, uint16(l.out.length + protocol.Overhead), s.records, s.frames, s.joined, s.continues, s.probe, unknown, s.kept, false}
 }
 
 func (l *Lane) learn(number uint64, s state) {
@@ -125,6 +137,19 @@ func (l *Lane) Clean() bool { return l.now >= l.ledger.backoffUntil && l.now < l
 // Sound is Clean for a record that can wait for repair. An answer may then be lost once without alarm.
 func (l *Lane) Sound() bool {
 	return l.now >= l.ledger.distrustUntil && l.now < l.overdueAt()+l.repairTimeout()/2
+}
+
+// LossFree returns about how many datagrams arrive between two that are lost for good.
+func (l *Lane) LossFree() int { return max(l.ledger.run, l.ledger.usualRun) }
+
+// Flow returns how many datagrams have lately crossed in a SpanTime.
+func (l *Lane) Flow() int { return l.ledger.flow }
+
+func (g *ledger) measureFlow(now time.Duration) {
+	if took := now - g.flowAt; took >= SpanTime {
+		g.flow = int(min(g.acked-g.flowFrom, logSize) * uint64(SpanTime) / uint64(took))
+		g.flowAt, g.flowFrom = now, g.acked
+	}
 }
 
 // giveUpAt returns when to stop waiting for news of e.
@@ -193,12 +218,13 @@ func (l *Lane) judge() {
 	l.ledger.judged++
 	l.count(e)
 	came := e.came()
+	l.ledger.judgedFrames += uint64(e.frames)
+	if !came {
+		l.Counters.FramesLost += uint64(e.frames)
+	} else if l.ledger.broken {
+		l.Counters.FramesLost += uint64(e.joined)
+	}
 	if e.complete > l.ledger.judgedRecords {
-		if !came {
-			l.Counters.RecordsLost += e.complete - l.ledger.judgedRecords
-		} else if l.ledger.broken {
-			l.Counters.RecordsLost++
-		}
 		if l.ledger.broken || l.ledger.partFailed {
 			l.codec.Judge(l.ledger.judgedRecords+1, false)
 		}
@@ -228,9 +254,11 @@ func (l *Lane) count(e *sent) {
 		l.Counters.Repair.Mended++
 	case e.came():
 		l.Counters.Acked++
+		l.ledger.run = min(l.ledger.run+1, cleanRun)
 	case e.state == missing || e.records > 0:
 		l.Counters.Lost++
 		l.ledger.backoffUntil = l.now + penalty
+		l.ledger.run, l.ledger.usualRun = 0, (l.ledger.run+l.ledger.usualRun)/2
 		l.mtu.lost(e, l.now)
 		if l.Repairing() && e.records == 0 {
 			l.noteLoss(1)

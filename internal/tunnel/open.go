@@ -21,6 +21,7 @@ const (
 	UnknownSession
 	Replayed // or too late to tell
 	Forged
+	Spare    // the second of two that were sent alike
 	Outcomes // counts them
 )
 
@@ -30,6 +31,7 @@ type receiver struct {
 	highestAt, heard time.Duration
 	heardOld         time.Duration
 
+	twice  uint64 // the number of the last datagram that has a spare
 	parts  *parts
 	opened [protocol.MaxDatagram]byte
 }
@@ -37,7 +39,11 @@ type receiver struct {
 // Open checks a datagram for which LaneOf gave this lane, and acts on its messages.
 func (l *Lane) Open(datagram []byte) Outcome {
 	header := be.Uint64(datagram)
-	session := l.Keys.find(uint32(header>>32) & sessionMask)
+	name := uint32(header>>32) & sessionMask
+	session, path := l.Keys.find(name), byte(0)
+	if l.Options.Version > 1 {
+		session, path = l.Keys.find(name%(1<<pathShift)), byte(name>>pathShift)
+	}
 	if session == nil {
 		return UnknownSession
 	}
@@ -57,9 +63,13 @@ func (l *Lane) Open(datagram []byte) Outcome {
 	}
 	number := l.in.window.Highest + uint64(ahead)
 	if ahead <= -limit || ahead <= 0 && l.in.window.Has(number) {
+		if number == l.in.twice {
+			l.in.twice = 0
+			return Spare
+		}
 		return Replayed
 	}
-	l.setNonce(number, how)
+	l.setNonce(number, how, path)
 	messages, err := session.open.Open(opened[:0], l.nonce[:], datagram[headerSize:], nil)
 	if err != nil || int64(number-l.in.window.First) <= 0 {
 		return Forged
@@ -137,9 +147,11 @@ func (l *Lane) fail(number uint64) {
 }
 
 func (l *Lane) read(messages []byte, number uint64, how carriage) (ok bool) {
-	records := 0
+	records, ends := 0, false
+	back := uint64(1) // to the part before this datagram's
+	joins := false
 	stale := how >= resent // so its news of the other direction is too old to use
-	for first := true; len(messages) > 0; first = false {
+	for len(messages) > 0 {
 		head, size := binary.Uvarint(messages)
 		if size <= 0 {
 			return false
@@ -172,25 +184,34 @@ func (l *Lane) read(messages []byte, number uint64, how carriage) (ok bool) {
 				return false
 			}
 		case extension:
-			if !stale && !l.readExtension(body, number) {
+			if len(body) > 1 && body[0] == gap {
+				if back, size = binary.Uvarint(body[1:]); size <= 0 || back == 0 || back > wide {
+					return false
+				}
+			} else if !stale && !l.readExtension(body, number) {
 				return false
 			}
 		case note:
 			l.codec.Note(body)
 		case firstPart, middlePart, lastPart, wholeRecord:
 			records++
-			if records > recordsPerDatagram || (head == middlePart || head == lastPart) && !first {
+			if records > framesPerDatagram || head == lastPart && records > 1 || head == middlePart && joins {
 				return false
 			}
+			joins = joins || head == lastPart
+			ends = ends || head >= lastPart
 			l.acks.bytes += len(body)
-			if !l.take(head, body, repair.Place{Number: number, Index: uint8(records - 1)}, how) {
+			if !l.take(head, body, back, repair.Place{Number: number, Index: uint8(records - 1)}, how) {
 				l.fail(number)
 			}
 		}
 	}
 	if records > 0 {
-		l.acks.datagrams += 15
+		l.acks.datagrams += 3
 		l.acks.by = min(l.acks.by, l.now+protocol.AckDelay)
+	}
+	if ends {
+		l.acks.datagrams += 12
 	}
 	return true
 }
@@ -199,6 +220,8 @@ func (l *Lane) readExtension(body []byte, number uint64) (ok bool) {
 	switch {
 	case len(body) > 1 && body[0] == telling:
 		l.codec.Hear(body[1:])
+	case len(body) == 1 && body[0] == twice:
+		l.in.twice = number
 	case l.repair == nil || len(body) == 0:
 	case body[0] == report:
 		return l.readReport(body[1:], number)
@@ -209,7 +232,7 @@ func (l *Lane) readExtension(body []byte, number uint64) (ok bool) {
 }
 
 // take delivers a record, or keeps a part until the rest has come. It reports false if that went wrong.
-func (l *Lane) take(kind uint64, record []byte, at repair.Place, how carriage) bool {
+func (l *Lane) take(kind uint64, record []byte, back uint64, at repair.Place, how carriage) bool {
 	arrival := repair.Arrival{At: at, First: at.Number, CompletedBy: at.Number, Kept: how != once, Rebuilt: how == rebuilt}
 	if arrival.Kept && (kind == wholeRecord || kind == lastPart) {
 		l.repair.reorder.Announce(l.now, at)
@@ -217,7 +240,7 @@ func (l *Lane) take(kind uint64, record []byte, at repair.Place, how carriage) b
 	if kind != wholeRecord {
 		var unrecoverable bool
 		arrival.At.Index = 0
-		record, arrival.First, arrival.At.Number, unrecoverable = l.in.parts.add(kind, record, at.Number, l.in.window.Highest)
+		record, arrival.First, arrival.At.Number, unrecoverable = l.in.parts.add(kind, record, back, at.Number, l.in.window.Highest)
 		if record == nil {
 			return !unrecoverable
 		}

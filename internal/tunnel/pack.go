@@ -13,7 +13,9 @@ type packer struct {
 	number   uint64 // that it will have
 	open     sent
 	length   int
-	records  uint64 // put so far, not counting one that is half packed
+	touched  int    // frames that have a part in it
+	records  uint64 // put so far, not counting one that is unfinished or those that have passed it
+	frames   uint64 // of all records that have ended
 	lastSeal time.Duration
 	lastPing time.Duration
 	flushBy  time.Duration
@@ -23,6 +25,30 @@ type packer struct {
 	plain    *[protocol.MaxDatagram]byte
 	own      [protocol.MaxDatagram]byte // a lane that is repairing borrows its buffers instead
 }
+
+// A Record is its Head followed by its Tail. Its Flows are needed only while the lane is Repairing.
+type Record struct {
+	Head, Tail []byte
+	// Passing is for a short one that overtakes others, and gets no number or verdict. No other may be put while one is Unfinished.
+	Passing bool
+	repair.Record
+}
+
+// unfinished is what is left of a record that takes several datagrams.
+type unfinished struct {
+	record  *Record // or nil
+	pieces  [3][]byte
+	size    int
+	urgency repair.Urgency
+	last    uint64 // the datagram with its latest part
+	marks   [repair.MaxMarkBytes]byte
+}
+
+const (
+	worthSplitting = 16
+	partHeader     = 3 // at most
+	gapMessage     = 6
+)
 
 func (l *Lane) room() int { return l.Size() - protocol.Overhead - l.out.headroom - l.out.length }
 
@@ -34,51 +60,126 @@ func (l *Lane) LargestWhole() int {
 	return l.Size() - protocol.Overhead - 2
 }
 
-// Put packs the record that is head followed by tail, and sends the datagrams that
-// it fills. It returns the numbers of the first and last that carry it.
-func (l *Lane) Put(head, tail []byte) (first, last uint64) {
-	l.makeRoom(len(head) + len(tail))
-	first = l.out.number
-	l.pack(head, tail, 0)
-	last = l.out.number
-	if l.out.open.records == recordsPerDatagram {
-		l.seal()
+// Put packs a record, or sends its first part. It returns the number of the first datagram that carries it, and of the
+// last. If that is zero, the record must stay as it is until Resume has finished it.
+func (l *Lane) Put(r *Record) (first, last uint64) {
+	size := len(r.Head) + len(r.Tail)
+	var marks []byte
+	var urgency repair.Urgency
+	if l.Repairing() {
+		l.makeRoom(r, size+protocol.MaxMark)
+		r.Streamed, r.Unmarked = protocol.IsStreamed(r.Head), protocol.Unmarked(r.Head)
+		marks, urgency = l.sender.Mark(l.now, &r.Record, l.out.number, l.ledger.judged)
+		size += len(marks)
+	} else {
+		l.makeRoom(r, size)
 	}
-	return first, last
+	first = l.out.number
+	l.out.touched += r.Frames
+	l.out.urgency = max(l.out.urgency, urgency)
+	if size+2 > l.room() {
+		u := &l.unfinished
+		u.record, u.pieces = r, [...][]byte{append(u.marks[:0], marks...), r.Head, r.Tail}
+		u.size, u.urgency = size, urgency
+		return first, l.sendPart(firstPart)
+	}
+	l.startRecord(wholeRecord + size)
+	if len(marks) > 0 {
+		l.append(marks)
+	}
+	l.append(r.Head)
+	if len(r.Tail) > 0 {
+		l.append(r.Tail)
+	}
+	if !r.Passing {
+		l.out.records++
+	}
+	l.endRecord(r)
+	return first, first
 }
 
 // makeRoom seals the open datagram, unless a record of this size is to start in it.
-func (l *Lane) makeRoom(size int) {
-	const worthSplitting = 16
-	if size+2 > l.room() && l.out.length > 0 && (l.room() < worthSplitting || l.Options.KeepWhole && size <= l.LargestWhole()) {
+func (l *Lane) makeRoom(r *Record, size int) {
+	crowded := l.out.touched+r.Frames > framesPerDatagram
+	if size+2 <= l.room() && !crowded || l.out.length == 0 {
+		return
+	}
+	if crowded || r.Passing || l.room() < worthSplitting || l.Options.KeepWhole && size <= l.LargestWhole() {
 		l.seal()
 	}
 }
 
-func (l *Lane) pack(head, tail []byte, u repair.Urgency) {
-	size := len(head) + len(tail)
-	if size+2 <= l.room() {
-		l.putRecord(wholeRecord+size, head, tail)
-	} else {
-		for kind := firstPart; size+3 > l.room(); kind = middlePart {
-			n := min(size, l.room()-1)
-			ofHead := min(n, len(head))
-			l.putRecord(kind, head[:ofHead], tail[:n-ofHead])
-			head = head[ofHead:]
-			tail = tail[n-ofHead:]
-			size -= n
-			l.out.open.continues = true
-			l.out.urgency = max(l.out.urgency, u)
-			l.seal()
+// Unfinished reports whether a record waits for Resume.
+func (l *Lane) Unfinished() bool { return l.unfinished.record != nil }
+
+// Resume sends the next part of the unfinished record. Once all of it is packed, it returns the last datagram that carries it.
+func (l *Lane) Resume() (last uint64) {
+	u := &l.unfinished
+	if l.out.length > 0 {
+		fits := u.size+partHeader+gapMessage <= l.room()
+		if fits || l.room() < worthSplitting || l.out.touched+u.record.Frames > framesPerDatagram {
+			l.seal() // a last part comes before other records
 		}
-		l.out.plain[0], l.out.length = lastPart, 1
-		l.putRecord(size, head, tail)
 	}
-	l.out.urgency = max(l.out.urgency, u)
-	l.out.records++
+	if distance := l.out.number - u.last; distance > 1 {
+		var body [1 + binary.MaxVarintLen64]byte
+		l.putMessage(extension, binary.AppendUvarint(append(body[:0], gap), min(distance, wide)))
+	}
+	if u.size+partHeader <= l.room() && l.out.open.records == 0 {
+		return l.putLastPart()
+	}
+	l.out.touched += u.record.Frames
+	l.out.urgency = max(l.out.urgency, u.urgency)
+	return l.sendPart(middlePart)
 }
 
-func (l *Lane) putRecord(kind int, head, tail []byte) {
+// sendPart fills the open datagram with a part, and packs the last one if that comes next.
+func (l *Lane) sendPart(kind int) (last uint64) {
+	u := &l.unfinished
+	l.startRecord(kind)
+	l.appendPart(min(u.size, l.room()))
+	l.out.open.continues = true
+	u.last = l.out.number
+	l.seal()
+	if u.size+partHeader > l.room() {
+		return 0
+	}
+	return l.putLastPart()
+}
+
+func (l *Lane) putLastPart() (last uint64) {
+	u := &l.unfinished
+	r := u.record
+	l.out.plain[l.out.length] = lastPart
+	l.out.length++
+	l.startRecord(u.size)
+	if r.Frames > 1 && l.out.flushBy > l.now { // more will probably follow soon
+		l.out.flushBy = l.now + l.Options.FlushDelay
+	}
+	l.appendPart(u.size)
+	l.out.touched += r.Frames
+	l.out.urgency = max(l.out.urgency, u.urgency)
+	l.out.open.joined = uint8(r.Frames)
+	l.out.records++
+	u.record, last = nil, l.out.number
+	l.endRecord(r)
+	return last
+}
+
+func (l *Lane) appendPart(n int) {
+	u := &l.unfinished
+	u.size -= n
+	for i, piece := range u.pieces {
+		if taken := min(n, len(piece)); taken > 0 {
+			l.append(piece[:taken])
+			u.pieces[i], n = piece[taken:], n-taken
+		}
+	}
+}
+
+func (l *Lane) append(bytes []byte) { l.out.length += copy(l.out.plain[l.out.length:], bytes) }
+
+func (l *Lane) startRecord(kind int) {
 	if l.out.open.records == 0 {
 		// The delay runs from the previous datagram, so a lone frame leaves at once.
 		l.out.flushBy = l.out.lastSeal
@@ -89,9 +190,18 @@ func (l *Lane) putRecord(kind int, head, tail []byte) {
 	}
 	l.out.open.records++
 	l.out.length += binary.PutUvarint(l.out.plain[l.out.length:], uint64(kind))
-	l.out.length += copy(l.out.plain[l.out.length:], head)
-	if len(tail) > 0 {
-		l.out.length += copy(l.out.plain[l.out.length:], tail)
+}
+
+func (l *Lane) endRecord(r *Record) {
+	l.out.frames += uint64(r.Frames)
+	l.out.open.frames += uint8(r.Frames)
+	most := framesPerDatagram
+	if l.Repairing() {
+		l.sender.Placed(&r.Record, repair.Place{Number: l.out.number, Index: l.out.open.records - 1})
+		most = protocol.MarkedRecords
+	}
+	if l.out.touched >= most {
+		l.seal()
 	}
 }
 
@@ -130,7 +240,8 @@ func (l *Lane) Tell(message []byte) {
 }
 
 // setNonce makes the nonce depend on all of a header but the session.
-func (l *Lane) setNonce(number uint64, how carriage) {
+func (l *Lane) setNonce(number uint64, how carriage, path byte) {
+	l.nonce[1] = path
 	l.nonce[2], l.nonce[3] = byte(how), l.id
 	be.PutUint64(l.nonce[4:], number)
 }
@@ -149,9 +260,20 @@ func (l *Lane) transmit(number uint64, how carriage, messages []byte) {
 		header |= resentFlag | keptFlag<<56
 	}
 	be.PutUint64(out, header)
-	l.setNonce(number, how)
+	l.setNonce(number, how, 0)
 	l.wire.Send(len(session.seal.Seal(out[:headerSize], l.nonce[:], messages, nil)))
 	l.Counters.Sent++
+}
+
+// sealTail sends a datagram that nothing has come to fill. If it has only the last few bytes of a frame, its loss
+// would be one more for the hosts than a plain link gives them. So on a lossy path it goes twice.
+func (l *Lane) sealTail() {
+	const short, lossy = 400, 400 // bytes, and datagrams between losses
+	if l.Options.Version > 1 && !l.Repairing() && l.out.open.joined > 0 && l.out.length < short && l.LossFree() < lossy {
+		l.putMessage(extension, []byte{twice})
+		l.transmit(l.out.number, once, l.out.plain[:l.out.length])
+	}
+	l.seal()
 }
 
 func (l *Lane) seal() {
@@ -170,5 +292,5 @@ func (l *Lane) seal() {
 	}
 	l.out.number++
 	l.out.open, l.out.length = sent{}, 0
-	l.out.urgency = 0
+	l.out.touched, l.out.urgency = 0, 0
 }

@@ -1,36 +1,59 @@
 package tunnel
 
-import "refrain/internal/protocol"
+import (
+	"slices"
 
-// parts holds the pieces of split records. A record ends one datagram, may fill
-// others, and starts the next, so a datagram has at most a head and a tail.
+	"refrain/internal/protocol"
+)
+
+// parts holds the pieces of split records. A record ends one datagram, may end
+// others, and starts a later one, so a datagram has at most a head and a tail.
 type parts struct {
 	heads, tails [wide]part // a middle part is a head
 	free         []uint16   // a stack, so that in-order traffic stays in a few warm buffers
+	spare        []byte     // more buffers, while long records may wait for a repair
+	evictedTo    uint64     // the last datagram that has had to give up its buffers
+	chain        [maxParts]*part
 	joined       [protocol.MaxRecord]byte
-	buffers      [2 * window][partBuffer]byte
-	evictedTo    uint64 // the last datagram that has had to give up its buffers
+	buffers      [ownBuffers][partBuffer]byte
 }
 
 type part struct {
-	kind         uint8 // zero if there is none
-	buffer, size uint16
+	kind               uint8 // zero if there is none
+	buffer, size, back uint16
 }
 
-// partBuffer holds any part, and all of a full frame's record.
-const partBuffer = 1600
+const (
+	// partBuffer holds any part, and all of a full frame's record.
+	partBuffer       = 1600
+	ownBuffers       = 2 * window
+	sparePartsMemory = wide * partBuffer
+	maxParts         = 512
 
-// evicted stands for the buffer of a part that has lost it.
-const evicted = 1<<16 - 1
+	// evicted stands for the buffer of a part that has lost it.
+	evicted = 1<<16 - 1
+)
 
 func (p *parts) reset() {
 	p.heads = [wide]part{}
 	p.tails = [wide]part{}
 	p.evictedTo = 0
-	p.free = p.free[:0]
-	for i := range p.buffers {
+	p.extend(nil)
+}
+
+// extend follows reset.
+func (p *parts) extend(spare []byte) {
+	p.spare, p.free = spare, p.free[:0]
+	for i := ownBuffers + len(spare)/partBuffer - 1; i >= 0; i-- {
 		p.free = append(p.free, uint16(i))
 	}
+}
+
+func (p *parts) bytes(held *part) []byte {
+	if held.buffer < ownBuffers {
+		return p.buffers[held.buffer][:held.size]
+	}
+	return p.spare[int(held.buffer-ownBuffers)*partBuffer:][:held.size:partBuffer]
 }
 
 func (p *parts) release(held *part) {
@@ -66,59 +89,87 @@ func (p *parts) discard(number uint64) {
 	p.release(&p.tails[number%wide])
 }
 
-// add takes a part of datagram number. If that completes a record it returns the record, which is valid
-// until the next call, and its first and last datagrams. It is unrecoverable if the record can never be completed.
-func (p *parts) add(kind uint64, bytes []byte, number, highest uint64) (record []byte, first, last uint64, unrecoverable bool) {
-	first, last = number, number
-	complete := true
-	if kind != firstPart {
-		for first--; highest-first < wide && p.heads[first%wide].kind == middlePart; {
-			first--
-		}
-		if highest-first >= wide {
+// add takes a part of datagram number, which lies so far back from the part before it. If that completes a record it returns the
+// record, which is valid until the next call, and its first and last datagrams. It is unrecoverable if the record can never be completed.
+func (p *parts) add(kind uint64, bytes []byte, back, number, highest uint64) (record []byte, first, last uint64, unrecoverable bool) {
+	added := &p.heads[number%wide]
+	if kind == firstPart {
+		added = &p.tails[number%wide]
+	}
+	*added = part{uint8(kind), evicted, uint16(len(bytes)), uint16(back)}
+	var chain []*part
+	if last = p.findLast(added, number, highest); last != 0 {
+		if chain, first, unrecoverable = p.gather(last, highest); unrecoverable {
 			return nil, 0, 0, true
 		}
-		complete = p.tails[first%wide].kind == firstPart
 	}
-	if kind != lastPart {
-		for last++; last <= highest && p.heads[last%wide].kind == middlePart; {
-			last++
-		}
-		complete = complete && last <= highest && p.heads[last%wide].kind == lastPart
-	}
-	piece := func(n uint64) *part {
-		if n == first {
-			return &p.tails[n%wide]
-		}
-		return &p.heads[n%wide]
-	}
-	if !complete {
-		buffer := p.takeBuffer(highest)
-		*piece(number) = part{uint8(kind), buffer, uint16(copy(p.buffers[buffer][:], bytes))}
+	if chain == nil {
+		added.buffer = p.takeBuffer(highest)
+		copy(p.bytes(added), bytes)
 		return nil, 0, 0, false
 	}
-	inOrder := last-first == 1 && number == last
-	if held := piece(first); inOrder && held.buffer != evicted && int(held.size)+len(bytes) <= partBuffer {
-		record = append(p.buffers[held.buffer][:held.size], bytes...) // the usual case needs no copy of the first part
-		p.release(held)
-		return record, first, last, false
+	record = p.join(chain, added, bytes)
+	return record, first, last, record == nil
+}
+
+// findLast returns the datagram in which a part's record ends, or zero if a part after it is missing.
+func (p *parts) findLast(from *part, number, highest uint64) (last uint64) {
+	for later := number + 1; from.kind != lastPart; later++ {
+		if later > highest {
+			return 0
+		}
+		if next := &p.heads[later%wide]; next.kind != 0 {
+			if later-uint64(next.back) != number {
+				return 0
+			}
+			from, number = next, later
+		}
 	}
-	size := 0
-	for n := first; n <= last; n++ {
-		if n == number {
+	return number
+}
+
+// gather returns a record's parts from the last one back, or nil if any is missing.
+func (p *parts) gather(last, highest uint64) (chain []*part, first uint64, unrecoverable bool) {
+	chain = append(p.chain[:0], &p.heads[last%wide])
+	for first = last; len(chain) < maxParts; {
+		first -= uint64(chain[len(chain)-1].back)
+		switch {
+		case highest-first >= wide:
+			return nil, 0, true
+		case p.heads[first%wide].kind == middlePart:
+			chain = append(chain, &p.heads[first%wide])
+		case p.tails[first%wide].kind == firstPart:
+			return append(chain, &p.tails[first%wide]), first, false
+		default:
+			return nil, 0, false
+		}
+	}
+	return nil, 0, true
+}
+
+// join frees the parts, of which the one just added still lies in its datagram. It returns nil if they make no record.
+func (p *parts) join(chain []*part, added *part, bytes []byte) (record []byte) {
+	start := chain[len(chain)-1]
+	if len(chain) == 2 && start.buffer != evicted && int(start.size)+len(bytes) <= partBuffer {
+		record = append(p.bytes(start), bytes...) // the usual case for one frame needs no copy of the first part
+		p.release(start)
+		p.release(added)
+		return record
+	}
+	size, whole := 0, true
+	for _, held := range slices.Backward(chain) {
+		switch {
+		case held == added:
 			size += copy(p.joined[size:], bytes)
-			continue
-		}
-		held := piece(n)
-		if held.buffer == evicted {
-			size = protocol.MaxRecord
-		} else {
-			size += copy(p.joined[size:], p.buffers[held.buffer][:held.size])
+		case held.buffer == evicted:
+			whole = false
+		default:
+			size += copy(p.joined[size:], p.bytes(held))
 		}
 		p.release(held)
 	}
-	if size == protocol.MaxRecord {
-		return nil, 0, 0, true
+	if !whole || size == len(p.joined) {
+		return nil
 	}
-	return p.joined[:size], first, last, false
+	return p.joined[:size]
 }

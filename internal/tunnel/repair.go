@@ -11,8 +11,8 @@ import (
 // This file joins a lane to package repair.
 
 const (
-	// RepairMemory is what AllowRepair takes: copies of what is sent, and records that wait.
-	RepairMemory = repair.SenderMemory + repair.ReorderMemory
+	// RepairMemory is what AllowRepair takes: copies of what is sent, and records and parts that wait.
+	RepairMemory = repair.SenderMemory + repair.ReorderMemory + sparePartsMemory
 	// MendDatagrams bounds the datagrams that one Mend sends.
 	MendDatagrams = repair.MaxRows + 1
 )
@@ -34,11 +34,12 @@ func (l *Lane) AllowRepair(memory []byte) {
 	}
 	l.repair = l.spareRepair
 	l.repair.sender.Start(memory[:repair.SenderMemory], &l.Counters.Repair)
-	l.repair.reorder.Start(memory[repair.SenderMemory:], &l.in.window, l.codec, &l.Counters.Repair)
+	l.repair.reorder.Start(memory[repair.SenderMemory:][:repair.ReorderMemory], &l.in.window, l.codec, &l.Counters.Repair)
 	l.repair.decoder.Start(&l.in.window)
+	l.in.parts.extend(memory[RepairMemory-sparePartsMemory:])
 }
 
-// SetRepair says whether the records from now on are to be repaired, if the peer can do that.
+// SetRepair says whether the records from now on are to be repaired, if the peer can do that. None may be Unfinished.
 func (l *Lane) SetRepair(on bool) {
 	on = on && l.repair != nil
 	if on == l.Repairing() {
@@ -59,7 +60,7 @@ func (l *Lane) SetRepair(on bool) {
 	}
 }
 
-// Repairing reports whether records must be sent by PutInOrder.
+// Repairing reports whether the records that are put now will be.
 func (l *Lane) Repairing() bool { return l.sender != nil }
 
 // Lossy reports whether the lane is repairing, and has had work with that lately.
@@ -75,20 +76,6 @@ func (l *Lane) path() repair.Path {
 func (l *Lane) repairTimeout() time.Duration { return repair.Timeout(l.ledger.roundTrip) }
 
 func (l *Lane) holds() bool { return l.repair != nil && l.repair.reorder.Holds() }
-
-// PutInOrder is Put for a lane that is Repairing.
-func (l *Lane) PutInOrder(flow repair.Flow, head, tail []byte) (first, last uint64) {
-	l.makeRoom(protocol.MaxMark + len(head) + len(tail))
-	first = l.out.number
-	head, urgency := l.sender.Mark(l.now, flow, head, first, l.ledger.judged)
-	l.pack(head, tail, urgency)
-	last = l.out.number
-	l.sender.Placed(repair.Place{Number: last, Index: l.out.open.records - 1})
-	if l.out.open.records == protocol.MarkedRecords {
-		l.seal()
-	}
-	return first, last
-}
 
 // Mend sends one datagram again, or the parity of one group. It reports false if none of that is due.
 func (l *Lane) Mend() bool {

@@ -29,7 +29,7 @@ func repairingAfter(first uint64) *lanes {
 
 // send returns a datagram with one record.
 func (s *side) send(flow repair.Flow, record string) []byte {
-	s.PutInOrder(flow, []byte(record), nil)
+	s.putInOrder(flow, []byte(record), nil)
 	s.Flush()
 	return s.take()[0]
 }
@@ -118,7 +118,7 @@ func TestOrderOutlastsTheEndOfRepairAndAFullCodec(t *testing.T) {
 	p.b.Open(p.a.send(tcp, "a1"))
 	p.b.full = true
 	p.a.SetRepair(false)
-	p.a.Put(nil, []byte("a2"))
+	p.a.put(nil, []byte("a2"))
 	p.a.SetRepair(true)
 	p.b.Open(p.a.take()[0])
 	p.b.Open(p.a.send(otherTCP, "b1"))
@@ -172,7 +172,7 @@ func TestOrderOutlastsAFullWindow(t *testing.T) {
 		p.a.send(tcp, "lost")
 		const count = 5 * wide
 		for i := range count {
-			p.a.PutInOrder(tcp, be.AppendUint32(nil, uint32(i)), make([]byte, size))
+			p.a.putInOrder(tcp, be.AppendUint32(nil, uint32(i)), make([]byte, size))
 			for _, d := range p.a.take() {
 				p.b.Open(d)
 				p.b.release()
@@ -191,18 +191,19 @@ func TestARecordWhosePartWasEvictedFails(t *testing.T) {
 	p.reset()
 	const last = 3 * (2*window + 1)
 	for n := uint64(3); n <= last; n += 3 {
-		p.add(firstPart, []byte("first"), n, n)
+		p.add(firstPart, []byte("first"), 1, n, n)
 	}
-	if _, _, _, unrecoverable := p.add(lastPart, []byte("last"), 4, last); !unrecoverable {
+	if _, _, _, unrecoverable := p.add(lastPart, []byte("last"), 1, 4, last); !unrecoverable {
 		t.Error("the oldest is still taken")
 	}
-	if record, _, _, _ := p.add(lastPart, []byte("last"), 7, last); string(record) != "firstlast" {
+	if record, _, _, _ := p.add(lastPart, []byte("last"), 1, 7, last); string(record) != "firstlast" {
 		t.Errorf("the next is %q", record)
 	}
 }
 
 func TestPartsAreEvictedEarlyInAnEpochToo(t *testing.T) {
 	p := repairingAfter(0)
+	p.b.in.parts.extend(nil)
 	for number := uint64(10_000); number > 1000; number -= 2 {
 		p.a.transmit(number, kept, []byte{lastPart, 1, 1, firstPart, 1})
 		p.b.Open(p.a.take()[0])
@@ -233,7 +234,7 @@ func TestParityRebuildsAsManyAsItHasRows(t *testing.T) {
 		var records [][]byte
 		for range 1 + random.IntN(60) {
 			records = append(records, bytes.Repeat([]byte{byte(random.Uint32())}, 256+random.IntN(1100)))
-			p.a.PutInOrder(udp, records[len(records)-1], nil)
+			p.a.putInOrder(udp, records[len(records)-1], nil)
 			p.a.Flush()
 		}
 		p.a.sender.Close(p.a.path(), 1, p.a.out.number, p.a.sendRow)
@@ -274,8 +275,8 @@ func TestALastDatagramOutlastsABurstOfLostPings(t *testing.T) {
 func TestOneFlowOnACleanPathPaysNothing(t *testing.T) {
 	p := repairing()
 	for range 2000 {
-		p.a.PutInOrder(tcp, []byte{0}, make([]byte, 1400))
-		p.a.PutInOrder(tcp, []byte{0}, make([]byte, 1400))
+		p.a.putInOrder(tcp, []byte{0}, make([]byte, 1400))
+		p.a.putInOrder(tcp, []byte{0}, make([]byte, 1400))
 		p.run(time.Millisecond)
 	}
 	if c := p.a.Counters.Repair; c.Bytes > 1 || len(p.b.delivered) != 4000 {
@@ -310,7 +311,7 @@ func FuzzRepair(f *testing.F) {
 		for i, messages := range [][]byte{first, second} {
 			p.a.transmit(p.a.out.number+uint64(2*i), how, messages[:min(len(messages), protocol.MaxDatagram-protocol.Overhead)])
 			p.b.Open(p.a.take()[0])
-			p.b.PutInOrder(repair.Flow{Hash: uint64(skip), Reliable: keeps}, messages[:min(len(messages), 1000)], nil)
+			p.b.putInOrder(repair.Flow{Hash: uint64(skip), Reliable: keeps}, messages[:min(len(messages), 1000)], nil)
 			p.b.Mend()
 			p.b.Tick(false)
 		}

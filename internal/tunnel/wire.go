@@ -13,29 +13,27 @@ import (
 	"refrain/internal/protocol"
 )
 
-// Version is the protocol that this build speaks.
-const Version = 1
-
 // A datagram of data is a header, then sealed messages. The header is a byte for
-// the lane with its top bit set, three for the receiver's session and the low four
-// of the datagram's number. All of it goes into the choice of key or the nonce.
+// the lane with its top bit set, three for the path and the receiver's session, and the
+// low four of the datagram's number. All of it goes into the choice of key or the nonce.
 const (
 	dataFlag   = 0x80
 	keptFlag   = 0x40    // beside it: the records are under repair
 	resentFlag = 1 << 31 // in the number of such a datagram
 	headerSize = 8
+	pathShift  = 21 // this end names its sessions in so many bits, which leaves three for a path
 	tagSize    = protocol.Overhead - headerSize
 
 	// MaxLanes bounds the lanes of a tunnel.
 	MaxLanes = 64
-	// MaxRecords is the most records that opening one datagram can deliver.
-	MaxRecords = recordsPerDatagram + 2
+	// MaxFrames is the most frames that opening one datagram can deliver.
+	MaxFrames = framesPerDatagram + 2
 
 	// MaxTold is the longest message for Tell.
 	MaxTold = 1100
 
-	recordsPerDatagram = 128
-	maxNote            = 128
+	framesPerDatagram = 128 // that have a part in it
+	maxNote           = 128
 
 	window = protocol.Window
 	wide   = protocol.WideWindow
@@ -61,6 +59,8 @@ const (
 	report = 1 + iota // an acknowledgement that says what repair needs to know
 	parity
 	telling // for the peer's stores
+	gap     // how many datagrams back the part before this one's is, if that is more than one
+	twice   // the datagram is sent twice
 )
 
 // A carriage is how a datagram's messages have come.

@@ -36,8 +36,8 @@ type Options struct {
 
 // A model is what frames are played into.
 type model interface {
-	// send takes a frame from a site, and returns the size of its record.
-	send(site int, frame capture.Frame) (recordSize int)
+	// send takes a frame from a site. It is tallied once its cost is known.
+	send(site int, frame capture.Frame)
 	// wireBytes returns all that has gone to the WAN so far.
 	wireBytes() uint64
 	// finish adds what only the model knows, and frees it.
@@ -95,19 +95,17 @@ func (a *analysis) pass(ctx context.Context, paper bool, settings []string) (_ *
 	var m model
 	tally := newTally()
 	if paper {
-		m, err = a.newPaperModel(ctx, settings, tally.match)
+		m, err = a.newPaperModel(ctx, settings, tally)
 	} else {
-		m, err = newTunnelModel(&a.Options, settings, tally.match)
+		m, err = newTunnelModel(&a.Options, settings, tally)
 	}
 	if err != nil {
 		return nil, err
 	}
 	start := time.Now()
 	a.passes++
-	var layout packet.Layout
 	sides := newSplitter(a.Inside, func(site int, frame capture.Frame) {
-		layout.Parse(frame.Data)
-		tally.add(site, frame.Data, &layout, m.send(site, frame))
+		m.send(site, frame)
 		tally.timeline.add(frame, m.wireBytes())
 	})
 	survey := newSurvey(settings)

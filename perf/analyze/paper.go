@@ -13,14 +13,15 @@ const PaperSettings = paper.Settings
 // A paperModel is one of the paper's simulators for each direction.
 type paperModel struct {
 	simulators [2]*paper.Simulator
+	tally      *tally
 	onMatch    func([]byte)
 	markers    []int
 
 	frames, payload, matched, references uint64
 }
 
-func (a *analysis) newPaperModel(ctx context.Context, settings []string, match func([]byte)) (_ *paperModel, err error) {
-	m := &paperModel{}
+func (a *analysis) newPaperModel(ctx context.Context, settings []string, tally *tally) (_ *paperModel, err error) {
+	m := &paperModel{tally: tally}
 	for i := range m.simulators {
 		if m.simulators[i], err = paper.New(settings...); err != nil {
 			return nil, err
@@ -29,7 +30,7 @@ func (a *analysis) newPaperModel(ctx context.Context, settings []string, match f
 	m.onMatch = func(covered []byte) {
 		m.matched += uint64(len(covered))
 		m.references++
-		match(covered)
+		tally.chunks.add(covered)
 	}
 	if first := m.simulators[0]; first.Training() {
 		if err := a.source.Keep(); err != nil {
@@ -45,11 +46,11 @@ func (a *analysis) newPaperModel(ctx context.Context, settings []string, match f
 	return m, err
 }
 
-func (m *paperModel) send(site int, frame capture.Frame) int {
+func (m *paperModel) send(site int, frame capture.Frame) {
 	before := m.wireBytes()
 	m.frames += uint64(len(frame.Data))
 	m.payload += uint64(m.simulators[site].Add(frame.Data, frame.File, m.onMatch))
-	return int(m.wireBytes() - before)
+	m.tally.add(site, frame.Data, int(m.wireBytes()-before))
 }
 
 func (m *paperModel) wireBytes() uint64 {

@@ -29,7 +29,7 @@ type tally struct {
 	opaque      uint64
 
 	sampler  *refrain.Sampler
-	matched  int // in the present frame
+	layout   packet.Layout
 	chunks   chunks
 	timeline timeline
 }
@@ -44,11 +44,6 @@ func (s *sum) add(o sum) {
 
 func newTally() *tally { return &tally{sampler: refrain.NewSampler("", 0)} }
 
-func (t *tally) match(repeat []byte) {
-	t.matched += len(repeat)
-	t.chunks.add(repeat)
-}
-
 // band returns how many of the limits the value has reached.
 func band[T cmp.Ordered](limits []T, value T) int {
 	n, exactly := slices.BinarySearch(limits, value)
@@ -58,7 +53,9 @@ func band[T cmp.Ordered](limits []T, value T) int {
 	return n
 }
 
-func (t *tally) add(site int, frame []byte, layout *packet.Layout, recordSize int) {
+func (t *tally) add(site int, frame []byte, recordSize int) {
+	layout := &t.layout
+	layout.Parse(frame)
 	one := sum{1, uint64(len(frame)), uint64(recordSize)}
 	t.all.add(one)
 	t.bySite[site].add(one)
@@ -78,10 +75,9 @@ func (t *tally) add(site int, frame []byte, layout *packet.Layout, recordSize in
 	} else {
 		t.byTextiness[band(textinessLimits[:], census.Textiness())].add(one)
 		if census.Opaque() {
-			t.opaque += uint64(len(frame) - t.matched)
+			t.opaque += uint64(len(frame) - max(census.Bytes-recordSize, 0))
 		}
 	}
-	t.matched = 0
 }
 
 func shares(sums []sum, names ...string) []Share {

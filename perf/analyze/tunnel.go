@@ -13,8 +13,14 @@ import (
 	"refrain/perf/internal/paper"
 )
 
-// longestGap bounds the work that a jump of the capture's clock can cause.
-const longestGap = 2 * time.Second
+const (
+	// longestGap bounds the work that a jump of the capture's clock can cause.
+	longestGap = 2 * time.Second
+	// interruptEvery is how often, at most, a NIC wakes a worker. What comes in between is one batch.
+	interruptEvery = 80 * time.Microsecond
+	// standingQueue is how many frames the senders let wait for wan-rate before they slow down.
+	standingQueue = 128
+)
 
 // A tunnelModel is two real ends and a path between them.
 type tunnelModel struct {
@@ -23,17 +29,18 @@ type tunnelModel struct {
 	settings dataplane.Settings
 	warnings []string
 
-	tuners  [2]ctrl.Tuner
-	tuneAt  time.Duration
-	checks  [2]pair.Checker
-	loose   [2]*pair.LooseChecker // instead, under repair
-	wire    uint64
-	record  int
-	due     time.Duration // when the next frame was captured
-	skipped time.Duration
+	tuners           [2]ctrl.Tuner
+	tuneAt           time.Duration
+	checks           [2]pair.Checker
+	loose            [2]*pair.LooseChecker // instead, under repair
+	wire             uint64
+	waiting          int           // frames that have not been encoded
+	arrival, wokenAt time.Duration // of the last frame, and of the batch that it is in
+	due              time.Duration // when the next frame was captured
+	skipped          time.Duration
 }
 
-func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelModel, error) {
+func newTunnelModel(o *Options, pairs []string, tally *tally) (*tunnelModel, error) {
 	s := dataplane.DefaultSettings()
 	if err := s.Assign(pairs...); err != nil {
 		if _, unfit := paper.New(pairs...); unfit == nil {
@@ -42,22 +49,29 @@ func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelMode
 		return nil, err
 	}
 	m := &tunnelModel{options: o}
-	if s.WANRate != 0 && o.Loss == 0 || s.MSSClamp || s.Workers > 1 {
-		m.warnings = append(m.warnings, "wan-rate, mss-clamp and workers were ignored: they change what senders do or how fast, and a capture is already made.")
+	if s.WANRate < 0 && o.Loss == 0 || s.MSSClamp || s.Workers > 1 {
+		m.warnings = append(m.warnings, "wan-rate=auto, mss-clamp and workers were ignored: they change what senders do or how fast, and a capture is already made.")
 	}
-	// A capture shows the stations of both sites on one port, so learning would keep everything local.
-	s.WANRate = 0
+	s.WANRate = max(s.WANRate, 0)
+	s.Discard = "packet"
 	s.MSSClamp = false
 	s.Accelerate = false
 	s.CacheDir = "" // the survey stands for it
 	s.StoreDir = ""
 	s.Workers = 1
-	s.MACLearning = false
+	s.MACLearning = false // a capture shows the stations of both sites on one port
 	m.Pair, m.settings = pair.New(s, 1), s
 	for i := range m.Sites {
-		m.Sites[i].Probe.Record = func(_ []byte, _, size int, _, _ uint64) { m.record = size }
-		m.Sites[i].Probe.Match = func(frame []byte, start, n int) { match(frame[start:][:n]) }
-		m.Sites[i].Probe.DropWhileDown = true
+		count := func(frame []byte, size int) {
+			m.waiting--
+			tally.add(i, frame, size)
+		}
+		m.Sites[i].Probe.Record = func(frame []byte, _, size int) func(_, _ uint64) {
+			count(frame, size)
+			return nil
+		}
+		m.Sites[i].Probe.DropWhileDown = func(frame []byte) { count(frame, len(frame)) }
+		m.Sites[i].Probe.Match = func(frame []byte, start, n int) { tally.chunks.add(frame[start:][:n]) }
 		m.Sites[1-i].Receive = m.checks[i].Arrived
 		if m.repairs() {
 			m.Sites[i].Probe.RepairUnpaced = true
@@ -77,7 +91,7 @@ func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelMode
 		return nil, fmt.Errorf("cannot start the two ends: %w; try a smaller store-size", err)
 	}
 	m.wire = 0
-	m.due = m.Now
+	m.due, m.arrival = m.Now, m.Now
 	loss = o.Loss
 	return m, nil
 }
@@ -85,30 +99,42 @@ func newTunnelModel(o *Options, pairs []string, match func([]byte)) (*tunnelMode
 // repairs reports whether the ends do, as they would with any wan-rate that the link can carry.
 func (m *tunnelModel) repairs() bool { return m.options.Loss > 0 && m.settings.Repair == "auto" }
 
-func (m *tunnelModel) send(site int, frame capture.Frame) int {
+func (m *tunnelModel) send(site int, frame capture.Frame) {
 	gap := min(frame.Gap, longestGap)
-	m.due, m.skipped = m.due+gap, m.skipped+min(frame.Gap-gap, time.Hour)
+	m.skipped += min(frame.Gap-gap, time.Hour)
+	m.due += gap
 	// Frames with one timestamp still follow each other, at 10 Gbit/s.
-	m.RunUntil(max(m.due, m.Now+time.Duration(len(frame.Data))*8/10))
+	m.arrival = max(m.due, m.arrival+time.Duration(len(frame.Data))*8/10)
+	if m.arrival > m.wokenAt {
+		m.wokenAt = max(m.arrival, m.wokenAt+interruptEvery)
+		m.RunUntil(m.wokenAt - 1)
+		m.holdBack()
+		m.arrival = max(m.arrival, m.Now-interruptEvery)
+		m.wokenAt = max(m.wokenAt, m.Now)
+	}
 	if m.Now >= m.tuneAt {
 		m.tune()
 	}
-	m.record = 0
 	if m.repairs() {
 		m.loose[site].Sent(m.Now, frame.Data)
 	} else {
 		m.checks[site].Sent(frame.Data)
 	}
+	m.waiting++
 	m.Send(site, frame.Data)
-	m.RunUntil(m.Now)
-	if m.record == 0 { // the tunnel is down, so the frame was dropped
-		if !m.repairs() {
-			m.checks[site].Unsend()
-		}
-		return len(frame.Data)
-	}
-	return m.record
 }
+
+// holdBack lets time pass while too many frames wait.
+func (m *tunnelModel) holdBack() {
+	for looks := 1; m.waiting > standingQueue; looks++ {
+		m.RunUntil(m.Now + interruptEvery*time.Duration(looks))
+		if looks%64 == 0 { // some may have been dropped
+			m.waiting = m.queued()
+		}
+	}
+}
+
+func (m *tunnelModel) queued() int { return m.Sites[0].Stats().Queued + m.Sites[1].Stats().Queued }
 
 func (m *tunnelModel) tune() {
 	m.tuneAt = m.Now + ctrl.TuneEvery
@@ -124,6 +150,10 @@ func (m *tunnelModel) wireBytes() uint64 { return m.wire }
 
 func (m *tunnelModel) finish(r *Report) {
 	defer m.Close()
+	m.RunUntil(m.Now)
+	for m.queued() > 0 {
+		m.RunUntil(m.Now + m.options.RoundTrip + time.Millisecond)
+	}
 	m.RunUntil(m.Now + m.settings.FlushDelay + m.options.RoundTrip)
 	if m.repairs() {
 		m.RunUntil(m.Now + 6*m.options.RoundTrip + 500*time.Millisecond) // for the last frames to be mended

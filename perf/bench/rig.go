@@ -75,6 +75,9 @@ func newRig(s dataplane.Settings, offering bool) (_ *rig, err error) {
 	s.Accelerate = false
 	s.CacheDir = ""
 	s.Autotune = s.Autotune && offering
+	if s.Compress == "auto" && !offering { // frames that come as fast as they are taken leave no time to spare
+		s.Compress = "fast"
+	}
 	if s.StoreDir != "" {
 		r.procs = runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), s.Workers+3)) // as a daemon does, so that no worker waits for the disk's thread
 		if r.folder, err = makeScratch(s.StoreDir); err != nil {
@@ -114,6 +117,7 @@ func newRig(s dataplane.Settings, offering bool) (_ *rig, err error) {
 		config.Peer = address(1 - end)
 		config.Origin = time.Now()
 		config.Probe = &probe.Hooks{Step: func(step workers.Step) { r.queues[worker].steps[end], worker = step, worker+1 }}
+		config.Probe.Busy = func(worker int) time.Duration { return r.queues[worker].worked }
 		config.Probe.SaveEvery = 200 * time.Millisecond // or a run would be over before anything is written
 		config.Probe.Stores = func(store *cache.Store, mirror *cache.Mirror) { populate(end, store, mirror) }
 		config.Route = func(netip.Addr, int) (dataplane.Path, error) {

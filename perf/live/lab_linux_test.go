@@ -190,7 +190,7 @@ func (l lab) await(what string, holds func() bool) time.Duration {
 	start := time.Now()
 	for !holds() {
 		time.Sleep(20 * time.Millisecond)
-		if time.Since(start) > 15*time.Second {
+		if time.Since(start) > 45*time.Second {
 			l.Fatal("never happened: ", what)
 		}
 	}

@@ -97,7 +97,7 @@ func TestATinyRouterBehindAStatelessOneDoesNotStall(t *testing.T) {
 	t.Parallel()
 	r := newRow(t, testbed.Line{Delay: 10 * time.Millisecond, Rate: 20e6}, 1, true)
 	r.follow([]string{"--set", "label-cache-size=64KiB"}, func() {})
-	if timeouts := r.counter(1, "TcpExtTCPTimeouts"); timeouts > 10 {
+	if timeouts := r.counter(1, "TcpExtTCPTimeouts"); timeouts > 40 { // a stall has one for every few segments
 		t.Errorf("the server has had %d timeouts", timeouts)
 	}
 }

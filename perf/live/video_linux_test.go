@@ -205,7 +205,8 @@ func testVideo(t *testing.T, source clip, format, link string) {
 	useful := float64(source.usefulBytes(got)) / float64(l.Sites[1].Counters("eth0").RxBytes)
 	flows, _, _ := l.cli(0, "flows")
 	t.Logf("%s: of %d pictures, %d are whole and %d damaged; %.2f of the bytes were of use", t.Name(), len(source.pictures), whole, damaged, useful)
-	const framesPerSecond, leastUseful = 25, 0.8
+	// Headers take an eighth, and the receiver never flushes up to the last tenth.
+	const framesPerSecond, leastUseful = 25, 0.75
 	if damaged > 0 || whole < framesPerSecond || useful < leastUseful || !source.soundIsWhole(got) || !strings.Contains(flows, "pictures sent") {
 		t.Errorf("%d of %d frames of sound came\n%s", len(got.sound), len(source.sound), flows)
 	}

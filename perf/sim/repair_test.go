@@ -28,7 +28,7 @@ func simulateRepair(seed uint64, frames int) (o outcome, _ error) {
 	s.inOrder, s.flipsBits = true, false
 	for i := range s.Sites {
 		site, to := &s.Sites[i], &s.directions[1-i]
-		s.must(site.Settings.Assign("wan-rate=1gbit", "repair=auto"))
+		s.must(site.Settings.Assign("wan-rate="+[...]string{"1gbit", "1gbit", "30mbit"}[seed%3], "repair=auto"))
 		site.Receive = func(frame []byte) {
 			s.must(to.noteDelivered(s.Now, frame, true))
 			s.checkWait(to, frame)
@@ -55,6 +55,7 @@ func simulateRepair(seed uint64, frames int) (o outcome, _ error) {
 		d := &s.directions[i]
 		near, far := s.Sites[i].Stats(), s.Sites[1-i].Stats()
 		o.add(outcome{delivered: d.delivered, savedBytes: d.saved, resent: int(near.Repair.Resent), parity: int(near.Repair.Parity)})
+		o.addEncoder(near.Encoder)
 		s.checkCounters(i)
 		if near.Repair.Unrepaired > 0 { // by very bad luck
 			o.unrepaired++

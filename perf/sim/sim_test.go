@@ -56,7 +56,8 @@ func runSeeds(t *testing.T, simulate func(seed uint64) (outcome, error)) (total 
 func TestPromises(t *testing.T) {
 	total := runSeeds(t, func(seed uint64) (outcome, error) { return simulate(seed, *frames) })
 	if !t.Failed() && *seeds >= 100 && (total.delivered < total.frames/2 || total.promised < total.frames/5 ||
-		total.savedBytes < 100*total.frames || min(total.shedBytes, total.restarts, total.rotations, total.checksumDrops, total.resent, total.borrowedBytes) == 0) {
+		total.savedBytes < 100*total.frames || min(total.shedBytes, total.restarts, total.rotations, total.checksumDrops, total.resent, total.borrowedBytes) == 0 ||
+		min(total.trains, total.blocks, total.streamedBytes, total.passed) < int(*seeds)) {
 		t.Error("the simulations did too little to prove anything")
 	}
 }

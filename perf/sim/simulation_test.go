@@ -12,6 +12,7 @@ import (
 	"refrain/dataplane"
 	"refrain/perf/internal/pair"
 	"refrain/perf/internal/traffic"
+	"refrain/shim"
 )
 
 type simulation struct {
@@ -39,13 +40,14 @@ type simulation struct {
 
 // An outcome is what a simulation did, so that tests can tell that it did something.
 type outcome struct {
-	frames, delivered, promised        int
-	savedBytes, shedBytes              int
-	restarts, rotations, checksumDrops int
-	unhelped, handedBack               int
-	resent, parity, unrepaired         int
-	borrowedBytes, restoredBytes       int
-	damaged                            int
+	frames, delivered, promised           int
+	savedBytes, shedBytes                 int
+	restarts, rotations, checksumDrops    int
+	unhelped, handedBack                  int
+	resent, parity, unrepaired            int
+	borrowedBytes, restoredBytes          int
+	damaged                               int
+	trains, blocks, streamedBytes, passed int
 }
 
 func (o *outcome) add(more outcome) {
@@ -65,6 +67,14 @@ func (o *outcome) add(more outcome) {
 	o.borrowedBytes += more.borrowedBytes
 	o.restoredBytes += more.restoredBytes
 	o.damaged += more.damaged
+	o.trains += more.trains
+	o.blocks += more.blocks
+	o.streamedBytes += more.streamedBytes
+	o.passed += more.passed
+}
+
+func (o *outcome) addEncoder(c shim.Counters) {
+	o.add(outcome{shedBytes: int(c.ShedBytes), trains: int(c.Trains), blocks: int(c.Blocks), streamedBytes: int(c.ByCoder[2]), passed: int(c.Passed)})
 }
 
 func (s *simulation) fail(format string, arguments ...any) {
@@ -81,10 +91,10 @@ func (s *simulation) must(err error) {
 
 var liveChoices = [][]string{
 	{"policy", "lsa", "fifo"}, {"selector", "winn", "winn", "modp", "maxp", "samplebyte", "fixed"},
-	{"period", "32", "32", "8", "500"}, {"period-opaque", "256", "256", "0", "32"},
-	{"bypass-below", "96", "96", "0", "600"}, {"compress", "off", "off", "fast", "fast", "fast", "best"},
-	{"references", "auto", "acked"}, {"flush-delay", "0s", "100us", "5ms"},
-	{"wan-rate", "unlimited", "unlimited", "1gbit", "50mbit", "auto"}, {"bypass-ports", "", "", "1024-1100"},
+	{"period", "default", "32", "8", "500"}, {"period-opaque", "default", "256", "0", "32"},
+	{"bypass-below", "96", "96", "0", "600"}, {"compress", "off", "auto", "auto", "fast", "fast", "best"},
+	{"references", "auto", "auto", "acked"}, {"flush-delay", "0s", "100us", "5ms"},
+	{"wan-rate", "unlimited", "unlimited", "1gbit", "50mbit", "8mbit", "auto"}, {"bypass-ports", "", "", "1024-1100"},
 	{"discard", "gop", "gop", "priority", "packet"}, {"repair", "auto", "auto", "auto", "off"},
 }
 
@@ -115,20 +125,35 @@ func newSimulation(seed uint64) *simulation {
 		site.HasStandby = seed>>i&1 == 0
 		site.RingFrames = [...]int{0, 0, 40, 300}[seed>>(2+2*i)%4]
 		site.Probe.FirstNumber = first
+		site.Probe.Busy = func(int) time.Duration { return busyBy(s.Now, seed>>(6+i)%2) }
 		site.Probe.Stores = func(_ *cache.Store, m *cache.Mirror) {
 			s.stored[i] = reflect.ValueOf(m).Elem().FieldByName("data").Bytes()
 		}
-		site.Probe.Record = func(frame []byte, lane, size int, first, last uint64) {
-			f := &from.frames[numberOf(frame)]
-			f.promised = (from.retransmits(frame, f.flow) || site.Settings.References == "acked") && s.settled && !s.flipsBits
-			f.first, f.last = idOf(s.era, lane, first), idOf(s.era, lane, last)
+		site.Probe.Record = func(frame []byte, lane, size int) func(first, last uint64) {
+			number := numberOf(frame)
+			f := &from.frames[number]
+			promised := (from.retransmits(frame, f.flow) || site.Settings.References == "acked") && s.settled && !s.flipsBits
 			f.encoded = true
 			from.saved += len(frame) - size
+			era := s.era
+			return func(first, last uint64) {
+				f := &from.frames[number]
+				f.promised = promised && era == s.era
+				f.first, f.last = idOf(era, lane, first), idOf(era, lane, last)
+			}
 		}
 		site.Receive = func(frame []byte) { s.must(to.noteDelivered(s.Now, frame, s.inOrder)) }
 	}
+	if seed%13 == 0 {
+		s.Sites[0].Probe.Version = 1
+	}
 	s.Sites[1].Waits = random.IntN(4) == 0
 	return s
+}
+
+// busyBy is the time that a worker has been busy for. At a load of 1 that is every other second, so that compress=auto keeps moving.
+func busyBy(now time.Duration, load uint64) time.Duration {
+	return time.Duration(load) * (now/(2*time.Second)*time.Second + min(now%(2*time.Second), time.Second))
 }
 
 func (s *simulation) send(site int, frame []byte, flow int) {
@@ -252,7 +277,7 @@ func (s *simulation) audit(o *outcome) {
 		s.must(d.auditOrder(2 * s.Delay))
 		repair := s.Sites[i].Stats().Repair
 		o.add(outcome{delivered: d.delivered, promised: promised, savedBytes: d.saved, resent: int(repair.Resent), parity: int(repair.Parity)})
-		o.shedBytes += int(s.Sites[i].Stats().Encoder.ShedBytes)
+		o.addEncoder(s.Sites[i].Stats().Encoder)
 		o.checksumDrops += s.checkCounters(i)
 		s.countStores(i)
 	}

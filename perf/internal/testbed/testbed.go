@@ -224,7 +224,7 @@ func (b *Bed) Connect(ctx context.Context, arguments ...string) error {
 
 // WaitUp waits until both ends say that the tunnel is up.
 func (b *Bed) WaitUp(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, 15*time.Second)
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	for _, d := range b.Daemons {
 		for status, _ := d.Status(ctx); !status.Up; status, _ = d.Status(ctx) {

@@ -1,0 +1,204 @@
+package shim
+
+import (
+	"encoding/binary"
+
+	"refrain/internal/protocol"
+)
+
+// A block is several records whose literals are packed together:
+//
+//	first byte   protocol.Block, plus the way in which they are
+//	entries      a record's length, doubled, plus one if another follows; how many of the literals are its own; the record
+//	number       in the stream, if the block is part of that
+//	literals     to the end
+//
+// A record that has none of those literals may have its own, as usual.
+
+const (
+	// maxBlock bounds a block's entries and literals together, before packing.
+	maxBlock = 112 << 10
+	// packingFactor is by how much literals are expected to shrink.
+	packingFactor = 4
+)
+
+// A block is being filled.
+type block struct {
+	head, literals []byte
+	entries        []blockEntry
+	lengthAt       int // of the last entry
+	frames         int
+}
+
+type blockEntry struct {
+	job            *job
+	size, literals int
+}
+
+// encodeBlocks sends jobs in as few blocks as their allowance lets it.
+func (e *Encoder) encodeBlocks(jobs []*job) {
+	if len(jobs) == 0 {
+		return
+	}
+	allowance, b := e.allowance(jobs[0].frame), &e.block
+	e.streams = allowance == &e.leeway.TCP && allowance.Trusts && e.compression == Best
+	if len(jobs) == 1 && jobs[0].segments == 1 && !e.streams {
+		e.encodeEach(jobs)
+		return
+	}
+	size := 0
+	for _, j := range jobs {
+		size += j.size
+	}
+	e.shared = e.streams || size >= leastShared
+	for len(jobs) > 0 {
+		n := e.prepareGroup(jobs)
+		for _, j := range jobs[:n] {
+			full := len(b.head)+len(b.literals)+j.size+j.segments*(maxHeader+MaxRecord-MaxFrame) > maxBlock
+			if full || len(b.head)+len(b.literals)/packingFactor >= allowance.Span {
+				e.sendBlock()
+			}
+			e.addToBlock(j, allowance.Trusts)
+		}
+		jobs = jobs[n:]
+	}
+	e.sendBlock()
+	e.shared, e.streams = false, false
+}
+
+// leastShared is how many bytes a block without history needs, to find the short repeats that a long period misses.
+const leastShared = 16 << 10
+
+func (e *Encoder) addToBlock(j *job, trusted bool) {
+	b := &e.block
+	if len(b.entries) == 0 {
+		e.beginRecord(trusted)
+		e.shard.Withhold(true)
+		b.head = append(b.head[:0], protocol.Block)
+	} else {
+		b.head[b.lengthAt] |= 1
+	}
+	before := len(b.literals)
+	record, literals := e.encode(j, trusted, &b.literals)
+	shared, size := len(b.literals)-before, len(b.head)
+	b.lengthAt = len(b.head)
+	b.head = binary.AppendUvarint(b.head, uint64(len(record)+len(literals))<<1)
+	b.head = binary.AppendUvarint(b.head, uint64(shared))
+	b.head = append(append(b.head, record...), literals...)
+	b.entries = append(b.entries, blockEntry{j, len(b.head) - size, shared})
+}
+
+func (e *Encoder) sendBlock() {
+	b := &e.block
+	if len(b.entries) == 0 {
+		return
+	}
+	e.shard.Withhold(false)
+	how, packed := e.packBlock(b.literals)
+	b.head[0] += how
+	if how >= protocol.StreamGoesOn {
+		b.head = binary.AppendUvarint(b.head, e.stream.number)
+	}
+	e.Counters.Blocks++
+
+	// Each entry pays for its share of the literals, and the first for what none has caused.
+	cost := len(b.head)
+	for _, entry := range b.entries {
+		cost -= entry.size
+	}
+	e.emitted = e.emitted[:0]
+	literals, paid := 0, 0
+	for _, entry := range b.entries {
+		literals += entry.literals
+		due := len(packed) * literals / max(len(b.literals), 1)
+		e.charge(entry.job, cost+entry.size+due-paid)
+		cost, paid = 0, due
+	}
+	e.emit(b.head, packed, e.emitted)
+	b.head, b.literals = b.head[:0], b.literals[:0]
+	b.entries = b.entries[:0]
+}
+
+func (e *Encoder) packBlock(literals []byte) (how byte, packed []byte) {
+	if e.streams && len(literals) > 0 {
+		how, packed = e.stream.pack(literals, e.leeway.Spare, e.bases.record)
+		e.notePacked(2, literals, packed)
+		return how, packed
+	}
+	if packed = e.pack(literals); packed == nil {
+		return protocol.Plain, literals
+	}
+	return byte(e.compression), packed
+}
+
+// A receivedEntry is a record of a block.
+type receivedEntry struct {
+	record   []byte
+	literals int
+}
+
+// entries reads those of a block, and returns their frames and literals in all.
+func (r *reader) entries(into []receivedEntry) (_ []receivedEntry, frames, literals int) {
+	for more := true; more && !r.broken; {
+		length := r.count(2 * maxBlock)
+		shared := r.count(maxBody)
+		record := r.cut(length >> 1)
+		frames += countFrames(record)
+		literals += shared
+		r.broken = r.broken || frames > protocol.MaxFrames || literals > maxBlock
+		into, more = append(into, receivedEntry{record, shared}), length&1 != 0
+	}
+	return into, frames, literals
+}
+
+// decodeBlock has no effect if it reports that the block is early.
+func (d *Decoder) decodeBlock(out protocol.Output, record []byte, order uint64, mayWait bool) (applied, early bool) {
+	how, r := record[0]-protocol.Block, reader{rest: record[1:]}
+	entries, frames, size := r.entries(d.entries[:0])
+	var number uint64
+	if how >= protocol.StreamGoesOn {
+		number = r.uvarint()
+	}
+	if r.broken {
+		out.Drop(1, ErrMalformed)
+		return false, false
+	}
+	for _, entry := range entries {
+		if mayWait && d.mustWait(entry.record, order) {
+			return false, true
+		}
+	}
+	literals, err := d.unpackBlock(how, number, r.rest, size)
+	if err != nil {
+		out.Drop(frames, err)
+		return false, false
+	}
+	applied = true
+	for _, entry := range entries {
+		cost := len(entry.record) + len(r.rest)*entry.literals/max(size, 1)
+		ok, err := d.decodeFrames(out, entry.record, literals[:entry.literals], order, cost)
+		if err != nil {
+			out.Drop(countFrames(entry.record), err)
+		}
+		applied, literals = applied && ok, literals[entry.literals:]
+	}
+	return applied, false
+}
+
+func (d *Decoder) unpackBlock(how byte, number uint64, packed []byte, size int) (literals []byte, err error) {
+	if d.literals == nil {
+		d.literals = make([]byte, maxBlock+1)
+	}
+	literals, ok := packed, true
+	switch how {
+	case protocol.Plain:
+	case protocol.S2, protocol.Zstd:
+		literals, ok = d.decompressor.decompress(d.literals[:0:size], Compression(how), packed)
+	default:
+		return d.stream.unpack(d.literals[:size+1], how, number, packed)
+	}
+	if !ok || len(literals) != size {
+		return nil, ErrMalformed
+	}
+	return literals, nil
+}
