@@ -22,7 +22,7 @@ type kernel struct {
 
 	// These are optional shortcuts, for payloads of at most maxListed bytes.
 	leastOf64 func(offsets, values *uint16, n int) int
-	marks     func(offsets *uint16, data []byte, mark, limit byte) int
+	marks     func(offsets *uint16, data []byte, mark, first, second byte) int
 }
 
 var kernels = append(vectorKernels(), &kernel{name: Portable, block: 1, count: countPortable, winnow: winnowPortable, keys: keysPortable})

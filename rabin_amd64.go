@@ -44,10 +44,10 @@ func leastOf64AVX512(offsets *uint16, values *uint16, n int) int
 //go:noescape
 func leastOf64AVX2(offsets *uint16, values *uint16, n int) int
 
-// marksAVX2 lists the windows whose first byte xor mark does not exceed limit, and perhaps offsets after the last window.
+// marksAVX2 lists the windows but the last whose first byte xor mark, and whose second, do not exceed those limits, and perhaps later offsets.
 //
 //go:noescape
-func marksAVX2(offsets *uint16, data []byte, mark byte, limit byte) int
+func marksAVX2(offsets *uint16, data []byte, mark byte, first byte, second byte) int
 
 // keysCLMUL is keysPortable for one or more anchors.
 //

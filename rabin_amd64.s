@@ -1106,7 +1106,7 @@ list:
 	VZEROUPPER
 	RET
 
-// func marksAVX2(offsets *uint16, data []byte, mark byte, limit byte) int
+// func marksAVX2(offsets *uint16, data []byte, mark byte, first byte, second byte) int
 // Requires: AVX, AVX2, BMI, CMOV, POPCNT
 TEXT ·marksAVX2(SB), NOSPLIT, $0-48
 	MOVQ         offsets+0(FP), AX
@@ -1114,28 +1114,39 @@ TEXT ·marksAVX2(SB), NOSPLIT, $0-48
 	MOVQ         data_len+16(FP), DX
 	XORL         BX, BX
 	XORL         SI, SI
-	SUBQ         $0x20, DX
+	SUBQ         $0x21, DX
 	MOVBLZX      mark+32(FP), DI
 	VMOVD        DI, X0
 	VPBROADCASTB X0, Y0
-	MOVBLZX      limit+33(FP), DI
-	VMOVD        DI, X1
-	VPBROADCASTB X1, Y1
+	VPBROADCASTB constant64<>+0(SB), Y1
+	MOVBLZX      first+33(FP), DI
+	VMOVD        DI, X2
+	VPBROADCASTB X2, Y2
+	MOVBLZX      second+34(FP), DI
+	VMOVD        DI, X3
+	VPBROADCASTB X3, Y3
 
 block:
 	LEAQ      32(BX), DI
 	CMPQ      DI, DX
 	CMOVQGT   DX, DI
-	VPXOR     (CX)(BX*1), Y0, Y2
-	VPMAXUB   Y1, Y2, Y2
-	VPCMPEQB  Y1, Y2, Y2
-	VPMOVMSKB Y2, R8
-	VPXOR     (CX)(DI*1), Y0, Y2
-	VPMAXUB   Y1, Y2, Y2
-	VPCMPEQB  Y1, Y2, Y2
-	VPMOVMSKB Y2, DI
+	VMOVDQU   1(CX)(BX*1), Y5
+	VPXOR     (CX)(BX*1), Y0, Y4
+	VPSUBUSB  Y2, Y4, Y4
+	VPSUBUSB  Y3, Y5, Y5
+	VPOR      Y4, Y5, Y4
+	VPCMPEQB  Y1, Y4, Y4
+	VPMOVMSKB Y4, R8
+	VMOVDQU   1(CX)(DI*1), Y5
+	VPXOR     (CX)(DI*1), Y0, Y4
+	VPSUBUSB  Y2, Y4, Y4
+	VPSUBUSB  Y3, Y5, Y5
+	VPOR      Y4, Y5, Y4
+	VPCMPEQB  Y1, Y4, Y4
+	VPMOVMSKB Y4, DI
 	SHLQ      $0x20, DI
 	ORQ       DI, R8
+	JZ        next
 	LEAQ      (AX)(SI*2), DI
 	POPCNTQ   R8, R9
 	ADDQ      R9, SI
@@ -1151,12 +1162,17 @@ list:
 	BLSRQ  R8, R8
 	LEAQ   4(DI), DI
 	JNZ    list
-	ADDQ   $0x40, BX
-	CMPQ   BX, DX
-	JLE    block
-	MOVQ   SI, ret+40(FP)
+
+next:
+	ADDQ $0x40, BX
+	CMPQ BX, DX
+	JLE  block
+	MOVQ SI, ret+40(FP)
 	VZEROUPPER
 	RET
+
+DATA constant64<>+0(SB)/8, $0x0000000000000000
+GLOBL constant64<>(SB), RODATA|NOPTR, $8
 
 // func keysCLMUL(anchors []Anchor, data []byte)
 // Requires: AVX, PCLMULQDQ
@@ -1164,9 +1180,9 @@ TEXT ·keysCLMUL(SB), NOSPLIT, $0-48
 	MOVQ    anchors_base+0(FP), AX
 	MOVQ    anchors_len+8(FP), CX
 	MOVQ    data_base+24(FP), DX
-	VMOVDQU constant64<>+0(SB), X0
-	VMOVDQU constant65<>+0(SB), X1
-	VMOVDQU constant66<>+0(SB), X2
+	VMOVDQU constant65<>+0(SB), X0
+	VMOVDQU constant66<>+0(SB), X1
+	VMOVDQU constant67<>+0(SB), X2
 
 anchor:
 	MOVQ       (AX), BX
@@ -1188,14 +1204,14 @@ anchor:
 	JNZ        anchor
 	RET
 
-DATA constant64<>+0(SB)/8, $0x08090a0b0c0d0e0f
-DATA constant64<>+8(SB)/8, $0x0001020304050607
-GLOBL constant64<>(SB), RODATA|NOPTR, $16
-
-DATA constant65<>+0(SB)/8, $0x369fb4b88b23b921
-DATA constant65<>+8(SB)/8, $0x9b6af3986f4cdf10
+DATA constant65<>+0(SB)/8, $0x08090a0b0c0d0e0f
+DATA constant65<>+8(SB)/8, $0x0001020304050607
 GLOBL constant65<>(SB), RODATA|NOPTR, $16
 
-DATA constant66<>+0(SB)/8, $0x91b143986e7cd6c9
-DATA constant66<>+8(SB)/8, $0xeae293ebd82944a9
+DATA constant66<>+0(SB)/8, $0x369fb4b88b23b921
+DATA constant66<>+8(SB)/8, $0x9b6af3986f4cdf10
 GLOBL constant66<>(SB), RODATA|NOPTR, $16
+
+DATA constant67<>+0(SB)/8, $0x91b143986e7cd6c9
+DATA constant67<>+8(SB)/8, $0xeae293ebd82944a9
+GLOBL constant67<>(SB), RODATA|NOPTR, $16

@@ -67,14 +67,18 @@ func isMarked(data []byte, at, limit int) bool { return int(data[at]^mark)<<8|in
 
 func (s *Sampler) selectMarks(data []byte, period int) []Anchor {
 	anchors, limit := s.anchors[:0], 1<<16/period
-	if s.kernel.marks == nil || len(data) > maxListed || limit == 0 {
+	if s.kernel.marks == nil || len(data) > maxListed || len(data) == Window || limit == 0 {
 		return marksPortable(anchors, data, limit)
 	}
-	next := 0
-	for _, offset := range s.offsets[:s.kernel.marks(&s.offsets[0], data, mark, byte((limit-1)>>8))] {
-		if at := int(offset); at >= next && at+Window <= len(data) && isMarked(data, at, limit) {
+	listed := s.kernel.marks(&s.offsets[0], data, mark, byte((limit-1)>>8), byte(min(limit-1, 0xff)))
+	next, last := 0, len(data)-Window
+	for _, offset := range s.offsets[:listed] {
+		if at := int(offset); at >= next && at < last && isMarked(data, at, limit) {
 			anchors, next = append(anchors, Anchor{Offset: at}), at+1+afterMark
 		}
+	}
+	if last >= next && isMarked(data, last, limit) {
+		anchors = append(anchors, Anchor{Offset: last})
 	}
 	return anchors
 }

@@ -191,6 +191,26 @@ type Stream struct {
 // Append stores as much of data, which is not empty, as fits in the stream's page,
 // and returns where and how much. It stores nothing if no page is free.
 func (s *Shard) Append(stream *Stream, data []byte) (at Position, n int) {
+	at, n = s.Place(stream, len(data))
+	if n > 0 {
+		s.Fill(stream, at, data[:n])
+	}
+	return at, n
+}
+
+// Fill writes the bytes that Place has made room for.
+func (s *Shard) Fill(stream *Stream, at Position, data []byte) {
+	if room := s.store.data[s.store.address(at):]; stream.Cold {
+		mem.Stream(room, data)
+		s.streamed = true
+	} else {
+		copy(room, data)
+	}
+}
+
+// Place is Append without the bytes, for which Fill must follow before any View. Taking
+// a page waits for all earlier writes, so a long run is best placed whole and then filled.
+func (s *Shard) Place(stream *Stream, size int) (at Position, n int) {
 	if s.tail-s.head == uint64(len(s.journal)) {
 		return 0, 0
 	}
@@ -209,12 +229,7 @@ func (s *Shard) Append(stream *Stream, data []byte) (at Position, n int) {
 		}
 		mem.Publish(&info.prev, uint64(stream.last))
 	}
-	room := s.store.data[s.store.address(at):][:PageSize-at.Offset()]
-	if stream.Cold {
-		n, s.streamed = mem.Stream(room, data), true
-	} else {
-		n = copy(room, data)
-	}
+	n = min(size, PageSize-at.Offset())
 	if !s.withholds {
 		info.written = chunksBefore(at.Offset() + n)
 	}

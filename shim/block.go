@@ -3,6 +3,8 @@ package shim
 import (
 	"encoding/binary"
 
+	"github.com/minio/minlz"
+
 	"refrain/internal/protocol"
 )
 
@@ -24,10 +26,9 @@ const (
 
 // A block is being filled.
 type block struct {
-	head, literals []byte
-	entries        []blockEntry
-	lengthAt       int // of the last entry
-	frames         int
+	head, literals     []byte
+	entries            []blockEntry
+	lengthAt, recordAt int // of the last entry
 }
 
 type blockEntry struct {
@@ -78,12 +79,16 @@ func (e *Encoder) addToBlock(j *job, trusted bool) {
 	} else {
 		b.head[b.lengthAt] |= 1
 	}
+	if j.postponed {
+		e.classify(j)
+	}
 	before := len(b.literals)
 	record, literals := e.encode(j, trusted, &b.literals)
 	shared, size := len(b.literals)-before, len(b.head)
 	b.lengthAt = len(b.head)
 	b.head = binary.AppendUvarint(b.head, uint64(len(record)+len(literals))<<1)
 	b.head = binary.AppendUvarint(b.head, uint64(shared))
+	b.recordAt = len(b.head)
 	b.head = append(append(b.head, record...), literals...)
 	b.entries = append(b.entries, blockEntry{j, len(b.head) - size, shared})
 }
@@ -94,6 +99,19 @@ func (e *Encoder) sendBlock() {
 		return
 	}
 	e.shard.Withhold(false)
+	e.emitted = e.emitted[:0]
+	if only := b.entries[0]; len(b.entries) == 1 && only.literals == 0 { // it needs no block
+		e.charge(only.job, len(b.head)-b.recordAt)
+		e.emit(b.head[b.recordAt:], nil, e.emitted)
+	} else {
+		e.sendPacked()
+	}
+	b.head, b.literals = b.head[:0], b.literals[:0]
+	b.entries = b.entries[:0]
+}
+
+func (e *Encoder) sendPacked() {
+	b := &e.block
 	how, packed := e.packBlock(b.literals)
 	b.head[0] += how
 	if how >= protocol.StreamGoesOn {
@@ -106,7 +124,6 @@ func (e *Encoder) sendBlock() {
 	for _, entry := range b.entries {
 		cost -= entry.size
 	}
-	e.emitted = e.emitted[:0]
 	literals, paid := 0, 0
 	for _, entry := range b.entries {
 		literals += entry.literals
@@ -115,8 +132,6 @@ func (e *Encoder) sendBlock() {
 		cost, paid = 0, due
 	}
 	e.emit(b.head, packed, e.emitted)
-	b.head, b.literals = b.head[:0], b.literals[:0]
-	b.entries = b.entries[:0]
 }
 
 func (e *Encoder) packBlock(literals []byte) (how byte, packed []byte) {
@@ -125,10 +140,21 @@ func (e *Encoder) packBlock(literals []byte) (how byte, packed []byte) {
 		e.notePacked(2, literals, packed)
 		return how, packed
 	}
-	if packed = e.pack(literals); packed == nil {
+	switch e.compression {
+	case Fast:
+		level := minlz.LevelFastest
+		if e.shared {
+			level = minlz.LevelSuperFast
+		}
+		how, packed = protocol.MinLZ, minlz.TryEncode(e.compressor.packed, literals, level)
+	case Best:
+		how, packed = protocol.Zstd, e.compressor.compress(Best, literals)
+	}
+	if packed == nil {
 		return protocol.Plain, literals
 	}
-	return byte(e.compression), packed
+	e.notePacked(int(e.compression-Fast), literals, packed)
+	return how, packed
 }
 
 // A receivedEntry is a record of a block.
@@ -152,7 +178,7 @@ func (r *reader) entries(into []receivedEntry) (_ []receivedEntry, frames, liter
 }
 
 // decodeBlock has no effect if it reports that the block is early.
-func (d *Decoder) decodeBlock(out protocol.Output, record []byte, order uint64, mayWait bool) (applied, early bool) {
+func (d *Decoder) decodeBlock(out *protocol.Output, record []byte, order uint64, mayWait bool) (applied, early bool) {
 	how, r := record[0]-protocol.Block, reader{rest: record[1:]}
 	entries, frames, size := r.entries(d.entries[:0])
 	var number uint64
@@ -192,8 +218,14 @@ func (d *Decoder) unpackBlock(how byte, number uint64, packed []byte, size int) 
 	literals, ok := packed, true
 	switch how {
 	case protocol.Plain:
-	case protocol.S2, protocol.Zstd:
-		literals, ok = d.decompressor.decompress(d.literals[:0:size], Compression(how), packed)
+	case protocol.MinLZ:
+		if n, err := minlz.DecodedLen(packed); err != nil || n != size {
+			return nil, ErrMalformed
+		}
+		literals, err = minlz.Decode(d.literals, packed)
+		ok = err == nil
+	case protocol.Zstd:
+		literals, ok = d.decompressor.decompress(d.literals[:0:size], Best, packed)
 	default:
 		return d.stream.unpack(d.literals[:size+1], how, number, packed)
 	}

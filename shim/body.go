@@ -25,7 +25,7 @@ func (e *Encoder) appendBody(record []byte, flags *byte, j *job, shared *[]byte)
 			record, j.matched = record[:start], 0
 		}
 	}
-	packs := j.treatment == Searched || j.treatment == Continued || j.treatment == overloaded && !j.opaque
+	packs := j.treatment == Searched || j.treatment == Continued
 	switch literals = j.body; {
 	case packs && shared != nil:
 		*shared = e.appendLiterals(*shared, j)
@@ -88,10 +88,10 @@ func (e *Encoder) appendLiterals(literals []byte, j *job) []byte {
 func (e *Encoder) store(j *job) bool {
 	anchors := j.anchors
 	stream := e.flows.stream(j.flow)
-	stream.Cold = j.treatment != Searched
+	stream.Cold = j.treatment != Searched || j.shed && e.compression == Off
 	e.placements = e.placements[:0]
 	for done := 0; done < len(j.body); {
-		at, n := e.shard.Append(stream, j.body[done:])
+		at, n := e.shard.Place(stream, len(j.body)-done)
 		if n == 0 {
 			e.Counters.Unstored += uint64(j.segments)
 			break
@@ -101,6 +101,11 @@ func (e *Encoder) store(j *job) bool {
 		}
 		e.placements = append(e.placements, placement{at, n})
 		done += n
+	}
+	rest := j.body
+	for _, p := range e.placements {
+		e.shard.Fill(stream, p.at, rest[:p.n])
+		rest = rest[p.n:]
 	}
 	return len(e.placements) > 0
 }

@@ -26,7 +26,6 @@ type Decoder struct {
 	matches      []match
 	placements   []placement
 	parsed       parsed
-	later        header // of a train's segment
 	spare        [MaxFrame]byte
 	body, own    [maxBody]byte // of a train, and the literals that a record has packed itself
 	entries      [protocol.MaxFrames + 1]receivedEntry
@@ -83,7 +82,10 @@ func (d *Decoder) Decode(dst, record []byte, order uint64) (frame []byte, applie
 }
 
 // DecodeBatch is Decode for this module's own stages, and for any record. If one that mayWait lacks what it refers to, it is early, and has had no effect.
-func (d *Decoder) DecodeBatch(out protocol.Output, record []byte, order uint64, mayWait bool) (applied, early bool) {
+func (d *Decoder) DecodeBatch(out *protocol.Output, record []byte, order uint64, mayWait bool) (applied, early bool) {
+	if d.decodeUsual(out, record, order) {
+		return true, false
+	}
 	if protocol.IsBlock(record) {
 		return d.decodeBlock(out, record, order, mayWait)
 	}
@@ -98,7 +100,7 @@ func (d *Decoder) DecodeBatch(out protocol.Output, record []byte, order uint64, 
 }
 
 // decodeFrames takes a record that is no block, with the literals that a block has for it.
-func (d *Decoder) decodeFrames(out protocol.Output, record, shared []byte, order uint64, cost int) (applied bool, err error) {
+func (d *Decoder) decodeFrames(out *protocol.Output, record, shared []byte, order uint64, cost int) (applied bool, err error) {
 	if err = d.parse(record, order); err != nil {
 		return false, err
 	}
@@ -208,7 +210,7 @@ func (d *Decoder) decodeFrame(dst []byte, order uint64) (frame []byte, applied b
 	return frame, d.remember(body, body, order), nil
 }
 
-func (d *Decoder) decodeTrain(out protocol.Output, order uint64, cost int) (applied bool, err error) {
+func (d *Decoder) decodeTrain(out *protocol.Output, order uint64, cost int) (applied bool, err error) {
 	p, size := &d.parsed, d.unpack()
 	if s := &p.segments; size > maxBody || size <= (s.count-1)*s.size || size > s.count*s.size {
 		return false, ErrMalformed
@@ -252,6 +254,10 @@ func (d *Decoder) prefetch(bodySize int) {
 		d.ahead.Want(d.mirror, m.at, m.n)
 	}
 	for _, p := range d.placements {
+		if bodySize > cache.PageSize { // long copies fetch ahead by themselves
+			d.ahead.Want(d.mirror, p.at, 1)
+			continue
+		}
 		n := min(bodySize, cache.PageSize-p.at.Offset())
 		d.ahead.Want(d.mirror, p.at, n)
 		bodySize -= n
@@ -271,8 +277,8 @@ func (d *Decoder) readHeader(r *reader, form byte, order uint64) (size int, chan
 	if name>>1 >= baseCount || r.broken {
 		return 0, mask{}, ErrMalformed
 	}
-	b := &d.bases[name>>1]
-	if b.since == 0 || b.since > order || b.version != name&1 {
+	b := d.base(name, order)
+	if b == nil {
 		return 0, mask{}, ErrMissing
 	}
 	size, changed = int(b.size), b.usual
@@ -284,6 +290,15 @@ func (d *Decoder) readHeader(r *reader, form byte, order uint64) (size int, chan
 	}
 	d.folded.setMarked(&b.bytes, size, r, changed)
 	return size, changed, nil
+}
+
+// base returns nil unless a record of this order can use the one named.
+func (d *Decoder) base(name uint16, order uint64) *receivedBase {
+	b := &d.bases[name>>1%baseCount]
+	if name>>1 >= baseCount || b.since == 0 || b.since > order || b.version != name&1 {
+		return nil
+	}
+	return b
 }
 
 // rebuild fills body from the matches and the literals between them.
@@ -318,7 +333,7 @@ func (d *Decoder) store(body []byte) (applied bool) {
 			return false
 		}
 		if d.lender != nil {
-			d.lender.note(d.mirror, p.at, body[:n])
+			d.lender.note(d.mirror, p.at, body[:n], d.parsed.segments.count > 0)
 		}
 		body = body[n:]
 	}

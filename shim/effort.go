@@ -22,13 +22,13 @@ const MaxShed = len(efforts) - 1
 var efforts = [...]effort{
 	{indexEvery: 1, compression: Best},
 	{indexEvery: 4, compression: Fast},
-	{indexEvery: 8, period: 128, periodOpaque: 512, compression: Fast},
 	{indexEvery: 8, period: 128, periodOpaque: 512, sampled: 512, stride: 2048, compression: Fast},
-	{indexEvery: 8, period: 128, periodOpaque: 512, sampled: 512, stride: 2048},
-	{period: 128, periodOpaque: 512, sampled: 512, stride: 2048, earning: 2, rest: 1, stores: true},
-	{period: 128, periodOpaque: 512, sampled: 512, stride: 2048, earning: 4, rest: 3, stores: true},
-	{period: 128, periodOpaque: 512, sampled: 512, stride: 2048, earning: 8, rest: 15, stores: true},
-	{period: 128, periodOpaque: 512, sampled: 512, stride: 2048, earning: 15, rest: 31},
+	{indexEvery: 8, period: 128, periodOpaque: 512, sampled: 512, stride: 4096, compression: Fast},
+	{indexEvery: 8, period: 128, periodOpaque: 1024, sampled: 512, stride: 4096},
+	{period: 128, periodOpaque: 1024, sampled: 512, stride: 8192, earning: 2, rest: 1, stores: true},
+	{period: 128, periodOpaque: 1024, sampled: 512, stride: 8192, earning: 4, rest: 3, stores: true},
+	{period: 128, periodOpaque: 2048, sampled: 512, stride: 8192, earning: 8, rest: 15, stores: true},
+	{period: 128, periodOpaque: 2048, sampled: 512, stride: maxBody, earning: 15, rest: 31},
 }
 
 // Shed makes the encoder do less than its options ask, by steps from 0 to MaxShed.

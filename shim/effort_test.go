@@ -56,7 +56,7 @@ func TestTheShortCutGivesTheSameRecords(t *testing.T) {
 	quick, slow := newLink(t, 1<<20, usual), newLink(t, 1<<20, usual)
 	random, cuts := rand.New(rand.NewPCG(1, 1)), 0
 	for i := range 20_000 {
-		payload := noise(uint64(i/50), 6+i/5000)
+		payload := noise(uint64(i/50), 6+5*(i/5000))
 		payload[0] = byte(i)
 		if random.IntN(40) == 0 {
 			payload[random.IntN(len(payload))]++
@@ -66,6 +66,7 @@ func TestTheShortCutGivesTheSameRecords(t *testing.T) {
 		var got, want []byte
 		slow.emit = func(head, tail []byte, _ []*packet.Frame) { want = slices.Concat(head, tail) }
 		jobs, _ := slow.begin([]packet.Frame{*packet.Describe(frame)})
+		jobs[0].start()
 		slow.encodeGroup([]*job{&jobs[0]})
 		slow.records++
 		slow.deliver(want, frame)

@@ -8,14 +8,13 @@ import (
 	"refrain/internal/mem"
 	"refrain/internal/packet"
 	"refrain/internal/protocol"
-	"refrain/internal/vector"
 )
 
 // An Encoder makes the records of one lane, and numbers them from 1.
 type Encoder struct {
 	// These come first, to start on cache lines.
-	short   [batchFrames]vector.Block // each short frame of the batch, folded
-	headers [batchFrames]header       // of a train's later segments
+	short   [batchFrames]header // each short frame of the batch, folded
+	headers [batchFrames]header // of a train's later segments
 	flows   flowTable
 	_       [56]byte
 	bases   bases
@@ -146,11 +145,21 @@ func (e *Encoder) EncodeBatch(frames []packet.Frame, leeway *protocol.Leeway, em
 	e.compression = min(e.affordable(), e.effort.compression)
 	jobs, long := e.begin(frames)
 	lists := &e.sorter.lists
-	if !long || leeway.TCP.Span+leeway.Others.Span == 0 {
-		all := lists[ownRecords][:len(jobs)]
+	if !long {
 		for i := range jobs {
-			all[i] = &jobs[i]
+			if j := &jobs[i]; !e.encodeUsual(j) {
+				j.start()
+				e.encodeGroup(append(lists[ownRecords][:0], j))
+			}
 		}
+		return
+	}
+	all := lists[ownRecords][:len(jobs)]
+	for i := range jobs {
+		jobs[i].start()
+		all[i] = &jobs[i]
+	}
+	if leeway.TCP.Span+leeway.Others.Span == 0 {
 		e.encodeEach(all)
 		return
 	}
@@ -173,7 +182,7 @@ func (e *Encoder) affordable() Compression {
 // encodeEach gives each job a record of its own.
 func (e *Encoder) encodeEach(jobs []*job) {
 	for len(jobs) > 0 {
-		if len(jobs[0].frame.Bytes) <= shortFrame && e.encodeUsual(jobs[0]) {
+		if jobs[0].short && e.encodeUsual(jobs[0]) {
 			jobs = jobs[1:]
 			continue
 		}
@@ -185,6 +194,12 @@ func (e *Encoder) encodeEach(jobs []*job) {
 func (e *Encoder) encodeGroup(jobs []*job) (n int) {
 	n = e.prepareGroup(jobs)
 	for _, j := range jobs[:n] {
+		if j.postponed {
+			if e.encodeUsual(j) {
+				continue
+			}
+			e.classify(j)
+		}
 		trusted := e.allowance(j.frame).Trusts && !j.resent // or it might refer to the very frame that it replaces
 		e.beginRecord(trusted)
 		record, literals := e.encode(j, trusted, nil)

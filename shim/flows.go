@@ -1,7 +1,6 @@
 package shim
 
 import (
-	"encoding/binary"
 	"net/netip"
 	"slices"
 
@@ -104,14 +103,16 @@ func (t *flowTable) stream(f *flow) *cache.Stream {
 	return &t.streams[f.stream].Stream
 }
 
-// resent reports whether a TCP segment, with n bytes of payload, may be a retransmission.
-func (f *flow) resent(segment []byte, n int) bool {
+// mayBeResent reports whether a frame is a TCP segment that takes sequence numbers.
+func mayBeResent(frame *packet.Frame) bool {
 	const finOrSyn = 3
-	if n == 0 {
-		return segment[13]&finOrSyn != 0
-	}
-	sequence := binary.BigEndian.Uint32(segment[4:])
-	if f.sequenced && int32(sequence-f.sequence) < 0 {
+	return frame.Protocol == packet.TCP && frame.HasPorts() && (frame.End > frame.Payload || frame.Bytes[frame.Transport+13]&finOrSyn != 0)
+}
+
+// resent reports whether such a segment may be a retransmission.
+func (f *flow) resent(frame *packet.Frame) bool {
+	sequence, n := sequenceOf(frame), frame.End-frame.Payload
+	if n == 0 || f.sequenced && int32(sequence-f.sequence) < 0 {
 		return true
 	}
 	f.sequence, f.sequenced = sequence+uint32(n), true

@@ -60,7 +60,10 @@ func appendGroups(record []byte, word uint64) []byte {
 
 // cost is what a header of form protocol.HeaderDelta spends on its size and mask.
 func (m mask) cost(size int) int {
-	return 1 + (size+63)/64 + bits.OnesCount64(vector.NonZero(m.low)|vector.NonZero(m.high)<<8)
+	if size <= 64 {
+		return 2 + bits.OnesCount64(vector.NonZero(m.low))
+	}
+	return 3 + bits.OnesCount64(vector.NonZero(m.low)|vector.NonZero(m.high)<<8)
 }
 
 func (r *reader) mask(size int) (m mask) {

@@ -21,7 +21,7 @@ func (d *Decoder) Share(store *cache.Store, encoder *Encoder) {
 const sampledAt = cache.PageSize / 2
 
 // note takes bytes that have just been written to the mirror.
-func (l *lender) note(mirror *cache.Mirror, at cache.Position, data []byte) {
+func (l *lender) note(mirror *cache.Mirror, at cache.Position, data []byte, inTrain bool) {
 	start, end := at.Offset(), at.Offset()+len(data)
 	if start == 0 && l.filled != 0 {
 		mirror.Link(l.filled, at)
@@ -32,7 +32,11 @@ func (l *lender) note(mirror *cache.Mirror, at cache.Position, data []byte) {
 	}
 	if start <= sampledAt && sampledAt < end {
 		l.pages++
-		if every := l.encoder.effort.indexEvery; every > 0 && l.pages%every == 0 {
+		every := l.encoder.effort.indexEvery
+		if every == 1 && inTrain { // a train that goes back grows its repeats backwards, past what has no anchor
+			every = 4
+		}
+		if every > 0 && l.pages%every == 0 {
 			l.sample(at|cache.Borrowed, data)
 		}
 	}

@@ -67,7 +67,7 @@ type Counters struct {
 	Trains, TrainFrames uint64
 	Blocks              uint64
 	Passed              uint64 // frames that have overtaken a long record
-	// ByCoder counts the bytes that were given to S2, to zstd, and to zstd with a history.
+	// ByCoder counts the bytes that were given to MinLZ or S2, to zstd, and to zstd with a history.
 	ByCoder [3]uint64
 }
 

@@ -22,6 +22,7 @@ type job struct {
 	frame *packet.Frame
 	slot  int
 	index int // in its batch
+	short bool
 	progress
 }
 
@@ -34,6 +35,7 @@ type progress struct {
 
 	resent, followed bool // its flow has seen its number
 	opaque, censused bool
+	postponed        bool // it is not classified with its group
 	shed             bool // it gets less than the options ask
 
 	treatment Treatment
@@ -51,8 +53,7 @@ func (e *Encoder) begin(frames []packet.Frame) (jobs []job, long bool) {
 	for i := range jobs {
 		j, f := &jobs[i], &frames[i]
 		j.frame, j.index = f, i
-		j.progress = progress{segments: 1, last: i, size: len(f.Bytes) - min(f.Payload, maxHeader)}
-		if len(f.Bytes) > shortFrame {
+		if j.short = e.isShort(f); !j.short {
 			long = true
 			continue
 		}
@@ -76,10 +77,14 @@ func (e *Encoder) begin(frames []packet.Frame) (jobs []job, long bool) {
 	return jobs, long
 }
 
+func (j *job) start() {
+	j.progress = progress{segments: 1, last: j.index, size: len(j.frame.Bytes) - min(j.frame.Payload, maxHeader)}
+}
+
 // noteResent lets a flow see a TCP segment's number, once.
 func (j *job) noteResent(f *flow) {
-	if frame := j.frame; !j.followed && frame.Protocol == packet.TCP && frame.HasPorts() {
-		j.resent, j.followed = f.resent(frame.Bytes[frame.Transport:], frame.End-frame.Payload), true
+	if !j.followed && mayBeResent(j.frame) {
+		j.resent, j.followed = f.resent(j.frame), true
 	}
 }
 
@@ -88,6 +93,11 @@ func (e *Encoder) prepareGroup(jobs []*job) (n int) {
 	e.anchors, e.bodies = e.anchors[:0], e.bodies[:0]
 	for n < min(len(jobs), groupJobs) && len(e.anchors) < groupAnchors && len(e.bodies) < groupBytes {
 		j := jobs[n]
+		n++
+		// A short frame may have a short cut, which must come in its turn.
+		if j.postponed = j.short && n > 1 && (j.followed || !mayBeResent(j.frame)); j.postponed {
+			continue
+		}
 		e.classify(j)
 		if j.treatment == Searched {
 			start := len(e.anchors)
@@ -95,8 +105,7 @@ func (e *Encoder) prepareGroup(jobs []*job) (n int) {
 			j.anchors = e.anchors[start:]
 		}
 		// A flow's first frame may start a repeat, and then its next ones need no anchors.
-		n++
-		if j.sampled > 0 && j.flow.Frames == 0 && j.segments == 1 || n == 1 && len(j.frame.Bytes) <= shortFrame {
+		if j.sampled > 0 && j.flow.Frames == 0 && j.segments == 1 || n == 1 && j.short {
 			break
 		}
 	}

@@ -6,7 +6,7 @@ import (
 )
 
 // probeSize is how much of a train is sampled at first, if it may well be a repeat.
-const probeSize = 1536
+const probeSize = 1024
 
 // sample appends anchors of the body, from an offset on and at the period that suits its content. It may leave the end for another call.
 func (e *Encoder) sample(anchors []refrain.Anchor, j *job, from int) []refrain.Anchor {
@@ -18,7 +18,7 @@ func (e *Encoder) sample(anchors []refrain.Anchor, j *job, from int) []refrain.A
 	if j.segments == 1 {
 		from = 0
 	} else if mayRepeat := j.flow.Frames == 0 || j.flow.earned >= 12; mayRepeat && (first || from > j.sampled) {
-		to = min(from+probeSize*(1+oneIf(j.opaque)), to)
+		to = min(from+probeSize*(1+2*oneIf(j.opaque)), to)
 	}
 	j.sampled = to
 	selector, period := e.samplingOf(j)
@@ -39,16 +39,16 @@ func (e *Encoder) sample(anchors []refrain.Anchor, j *job, from int) []refrain.A
 
 // choose sets a job's treatment, and reports whether it is to be sampled.
 func (e *Encoder) choose(j *job) bool {
+	if j.flow.rests(e.effort) {
+		j.treatment, j.shed = overloaded, true
+		return false
+	}
 	if !j.censused {
 		j.opaque = isOpaque(e.sampler, j.body)
 	}
 	j.treatment = Searched
 	if j.opaque {
 		j.treatment = SearchedOpaque
-	}
-	if j.flow.rests(e.effort) {
-		j.treatment, j.shed = overloaded, true
-		return false
 	}
 	if _, period := e.samplingOf(j); period == 0 {
 		j.treatment = Skipped

@@ -8,7 +8,7 @@ import (
 
 const (
 	minMatch    = 16  // shorter repeats are left to compression
-	minShared   = 64  // and so are these, in a block
+	minShared   = 64  // and so are these in a block, or twice as long in the stream
 	longRepeat  = 768 // one so long that it will probably cover the flow's next frame too
 	maxResumed  = 16  // pieces of one repeat in a frame
 	goodEnough  = 256 // a repeat so long that the older candidate is not tried
@@ -81,7 +81,7 @@ func (e *Encoder) followEdits(f *finding, j *job) {
 func (e *Encoder) tryAnchors(f *finding, j *job) {
 	shortest := minMatch
 	if e.shared && j.size >= leastCoarse {
-		shortest = min(max(e.options.Period, minMatch), minShared)
+		shortest = min(max(e.options.Period, minMatch), minShared<<oneIf(e.streams))
 	}
 	for i := 0; f.end < len(j.body) && len(e.matches) <= maxMatches-spareRoom; {
 		if i == len(j.anchors) {
@@ -186,19 +186,19 @@ func (e *Encoder) growForward(p cache.Position, data []byte) (n int) {
 func (e *Encoder) growBackward(p cache.Position, data []byte) (n int, first cache.Position) {
 	before, _ := e.shard.View(p)
 	n = vector.CommonSuffix(before, data)
-	if first = p - cache.Position(n); n == len(data) || first.Offset() > 0 {
-		return n, first
+	for first = p - cache.Position(n); n < len(data) && first.Offset() == 0; {
+		last := e.shard.Previous(first)
+		before, from := e.shard.View(last)
+		if len(from) == 0 || e.shard.Advance(last, 1) != first { // another shard may have reused first's page
+			break
+		}
+		more := vector.CommonSuffix(before[:len(before)+1], data[:len(data)-n])
+		if more == 0 {
+			break
+		}
+		n, first = n+more, last+1-cache.Position(more)
 	}
-	last := e.shard.Previous(first)
-	before, from := e.shard.View(last)
-	if len(from) == 0 || e.shard.Advance(last, 1) != first { // another shard may have reused first's page
-		return n, first
-	}
-	more := vector.CommonSuffix(before[:len(before)+1], data[:len(data)-n])
-	if more == 0 {
-		return n, first
-	}
-	return n + more, last + 1 - cache.Position(more)
+	return n, first
 }
 
 // addMatch notes a repeat, cut at the ends of pages, and returns the position after it.

@@ -1,14 +1,14 @@
 package shim
 
 import (
-	"math/bits"
-
+	"refrain/internal/packet"
 	"refrain/internal/protocol"
-	"refrain/internal/vector"
 )
 
-// shortFrame is the longest frame that one vector holds.
-const shortFrame = len(vector.Block{})
+// isShort reports whether all of a frame is coded as a header, as an ACK is.
+func (e *Encoder) isShort(f *packet.Frame) bool {
+	return len(f.Bytes) <= maxHeader && f.End-f.Transport < e.options.BypassBelow
+}
 
 // encodeUsual is a short cut through classify, encode and appendHeader for the commonest
 // short frame: one that differs from its flow's base only where it usually does. It emits
@@ -17,31 +17,27 @@ func (e *Encoder) encodeUsual(j *job) bool {
 	size := len(j.frame.Bytes)
 	f := &e.flows.state[j.slot]
 	b := &e.bases.table[f.base]
-	small := j.frame.End-j.frame.Transport < e.options.BypassBelow
 	settled := f.based && !f.replacing && f.waste < redefineAfter && b.fate == confirmed
-	if !small || !settled || f.ruled || j.frame.Accelerated || !e.flows.Holds(j.slot, j.frame) || size != int(b.size) {
+	if !settled || f.ruled || j.frame.Accelerated || !e.flows.Holds(j.slot, j.frame) || size != int(b.size) {
 		return false
 	}
 	h := &e.short[j.index]
-	changed := vector.Differences(h, b.bytes.low()) & (1<<size - 1)
-	usual, count := bits.OnesCount64(b.usual.low), bits.OnesCount64(changed)
-	cost := 2 + bits.OnesCount64(vector.NonZero(changed))
-	if changed&^b.usual.low != 0 || usual > cost+count || 2+cost+count > size {
+	changed := h.differences(&b.bytes, size)
+	usual, count := b.usual.count(), changed.count()
+	if cost := changed.cost(size); !changed.within(b.usual) || usual > cost+count || 2+cost+count > size {
 		return false
 	}
-	j.noteResent(f) // a confirmed base suits it either way
+	if mayBeResent(j.frame) {
+		f.resent(j.frame) // a confirmed base suits it either way
+	}
 	e.beginRecord(false)
 	number := e.bases.record
 	f.LastUsed, b.used = number, number
-	f.varying = mask{low: changed}
+	f.varying = changed
 	if number%8 == 0 {
 		f.waste += usual - count
 	}
-	record := e.record[:3+shortFrame]
-	record[0] = protocol.HeaderUsual
-	le.PutUint16(record[1:], e.bases.name(f.base))
-	vector.Gather((*vector.Block)(record[3:]), h, b.usual.low)
-	record = record[:3+usual]
+	record := h.appendMarked(le.AppendUint16(append(e.record[:0], protocol.HeaderUsual), e.bases.name(f.base)), b.usual)
 
 	e.Counters.ByTreatment[Small].add(Tally{Frames: 1, Bytes: uint64(size)})
 	e.Counters.RecordBytes += uint64(len(record))
@@ -49,5 +45,23 @@ func (e *Encoder) encodeUsual(j *job) bool {
 	f.count(Small, 1, size, len(record))
 	j.frame.Cost = len(record)
 	e.emit(record, nil, append(e.emitted[:0], j.frame))
+	return true
+}
+
+// decodeUsual is the decoder's short cut for such a record. It has no effect if it reports false.
+func (d *Decoder) decodeUsual(out *protocol.Output, record []byte, order uint64) bool {
+	if len(record) < 3 || record[0] != protocol.HeaderUsual {
+		return false
+	}
+	b, r := d.base(le.Uint16(record[1:]), order), reader{rest: record[3:]}
+	if b == nil || len(r.rest) != b.usual.count() {
+		return false
+	}
+	size := int(b.size)
+	d.folded.setMarked(&b.bytes, size, &r, b.usual)
+	frame := d.room(out.Buffer(false), size)
+	copy(frame, d.folded[:size])
+	fold(frame, d.folded[:size], size, true)
+	out.Deliver(frame, len(record), false)
 	return true
 }

@@ -44,11 +44,11 @@ func (e *Encoder) sort(jobs []job) (taken int) {
 		if f.Protocol != packet.TCP {
 			blocks = otherBlocks
 		}
-		text := e.examine(j)
 		latest := &s.latest[f.Flow>>56]
 		if train := *latest; train != nil && e.couple(train, j) {
 			continue
 		}
+		text := (!j.short || mayBeResent(f)) && e.examine(j)
 		*latest = j
 		order, list := f.Order(), ownRecords
 		if text || s.inBlock[blocks].has(order) {
@@ -67,21 +67,24 @@ func (e *Encoder) sort(jobs []job) (taken int) {
 func (e *Encoder) examine(j *job) bool {
 	f, flow := j.frame, e.flows.find(j, &e.options)
 	flow.LastUsed = max(flow.LastUsed, e.bases.record+1) // so that the rest of the batch does not evict it
+	j.flow = flow
 	j.noteResent(flow)
 	span := e.allowance(f).Span
-	if span == 0 || j.resent || flow.ruled || len(f.Bytes) <= shortFrame || f.End-f.Transport < e.options.BypassBelow {
+	if span == 0 || j.resent || flow.ruled || f.End-f.Transport < e.options.BypassBelow {
 		return false
 	}
 	j.open, j.most = j.mayLead(), min(span, maxBody)
 	if flow.light {
 		j.most = min(lightFactor*span, maxBody)
 	}
-	j.censused = !flow.repeating
-	j.opaque = j.censused && isOpaque(e.sampler, f.Bytes[len(f.Bytes)-j.size:])
+	j.censused = !flow.repeating && e.effort.rest == 0
+	j.opaque = j.censused && isOpaque(e.sampler, j.payload())
 	wouldWait := e.leeway.Lossy && j.size < 2*leastSegment
 	resembles := len(f.Bytes) <= maxResembling && e.bases.resembles(f.Bytes, len(f.Bytes)-j.size, flow)
 	return !j.opaque && e.compression > Off && !wouldWait && !resembles
 }
+
+func (j *job) payload() []byte { return j.frame.Bytes[len(j.frame.Bytes)-j.size:] }
 
 func (e *Encoder) allowance(f *packet.Frame) *protocol.Allowance {
 	if f.Protocol == packet.TCP {

@@ -2,6 +2,8 @@ package shim
 
 import (
 	"bytes"
+	"io"
+	"math/rand/v2"
 
 	"github.com/klauspost/compress/zstd"
 
@@ -25,16 +27,11 @@ type streamWriter struct {
 }
 
 func (s *streamWriter) pack(literals []byte, spare int, record uint64) (how byte, packed []byte) {
-	encoder := &s.encoders[spare-1]
-	if *encoder == nil {
-		*encoder = newZstd(streamLevels[spare-1], historySize)
-		s.packed.Grow(protocol.MaxRecord)
-	}
 	s.packed.Reset()
 	how = protocol.StreamGoesOn
-	if s.current != *encoder {
+	if encoder := s.encoder(spare - 1); encoder != s.current {
 		how, s.first = protocol.StreamStarts, record
-		s.current = *encoder
+		s.current = encoder
 		s.current.Reset(&s.packed)
 	}
 	s.number++
@@ -42,6 +39,32 @@ func (s *streamWriter) pack(literals []byte, spare int, record uint64) (how byte
 	_, _ = s.current.Write(literals) // a buffer takes everything
 	_ = s.current.Flush()
 	return how, s.packed.Bytes()
+}
+
+func (s *streamWriter) encoder(level int) *zstd.Encoder {
+	if s.encoders[level] == nil {
+		s.encoders[level] = newZstd(streamLevels[level], historySize)
+		s.packed.Grow(protocol.MaxRecord)
+	}
+	return s.encoders[level]
+}
+
+// Populate makes the memory of zstd resident, which would otherwise hold up the first frames for milliseconds. It takes about 27 MiB.
+func (e *Encoder) Populate() {
+	filler, zeros := make([]byte, maxBlock), make([]byte, maxBlock)
+	for i := range filler {
+		filler[i] = byte(rand.Uint32() % 8) // which reaches all of a table
+	}
+	e.compressor.compress(Best, filler)
+	for level := range streamLevels {
+		encoder := e.stream.encoder(level)
+		encoder.Reset(io.Discard)
+		_, _ = encoder.Write(filler)
+		for range 2 * historySize / maxBlock {
+			_, _ = encoder.Write(zeros)
+		}
+	}
+	e.stream.end()
 }
 
 func (s *streamWriter) end() { s.current = nil }

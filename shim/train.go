@@ -51,20 +51,28 @@ func (j *job) mayLead() bool {
 	return f.Protocol == packet.TCP && f.HasPorts() && !f.Fragment && f.Payload <= maxHeader && f.End == len(f.Bytes) && f.End-f.Payload >= leastSegment
 }
 
-// leastSegment keeps out frames whose payload is better coded with their header.
-const leastSegment = 256
+const (
+	// leastSegment keeps out frames whose payload is better coded with their header.
+	leastSegment = 256
+	// censusEvery is after how many segments a train may end because its kind of bytes has.
+	censusEvery = 4
+)
 
 // couple adds a segment to a train that it goes on with.
 func (e *Encoder) couple(train, j *job) bool {
 	first, f := train.frame, j.frame
 	size, full := f.End-f.Payload, first.End-first.Payload
 	alike := f.Flow == first.Flow && f.Payload == first.Payload && f.Transport == first.Transport && f.Accelerated == first.Accelerated
-	if !alike || !train.open || f.Fragment || f.End != len(f.Bytes) || size == 0 || size > full || train.size+size > train.most {
+	if !alike || !train.open || f.Fragment || f.Protocol != packet.TCP || f.End != len(f.Bytes) || size == 0 || size > full || train.size+size > train.most {
 		return false
 	}
-	if j.resent || sequenceOf(f) != sequenceOf(first)+uint32(train.size) || j.opaque != train.opaque && size >= leastSegment {
+	if sequenceOf(f) != sequenceOf(first)+uint32(train.size) || !e.flows.Holds(train.slot, f) {
 		return false
 	}
+	if train.censused && train.segments%censusEvery == 0 && size == full && isOpaque(e.sampler, j.payload()) != train.opaque {
+		return false
+	}
+	train.flow.sequence += uint32(size)
 	e.jobs[train.last].next = j
 	train.last = j.index
 	train.segments++
@@ -168,21 +176,22 @@ func countFrames(record []byte) int {
 }
 
 // deliverTrain cuts a body into frames.
-func (d *Decoder) deliverTrain(out protocol.Output, body []byte, cost int) {
+func (d *Decoder) deliverTrain(out *protocol.Output, body []byte, cost int) {
 	p := &d.parsed
-	differences, h := p.segments.bytes, &d.later
+	differences := p.segments.bytes
 	for i := range p.segments.count {
 		payload := body[i*p.segments.size : min((i+1)*p.segments.size, len(body))]
-		frame := d.room(out.Buffer(p.accelerated), p.split+len(payload))
+		size := p.split + len(payload)
+		frame := d.room(out.Buffer(p.accelerated), max(size, maxHeader))
+		h := (*header)(frame)
 		*h = d.folded
 		if i > 0 {
 			differences = h.setFew(differences, p.segments.varying)
 			h.advance(i, i*p.segments.size)
 		}
-		copy(frame, h[:p.split])
 		copy(frame[p.split:], payload)
-		fold(frame, h[:p.split], len(frame), true)
-		out.Deliver(frame, share(cost, i, p.segments.count), p.accelerated)
+		fold(frame, frame[:p.split], size, true)
+		out.Deliver(frame[:size], share(cost, i, p.segments.count), p.accelerated)
 	}
 }
 

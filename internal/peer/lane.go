@@ -15,6 +15,8 @@ type lane struct {
 	*tunnel.Lane
 	link      *Link
 	decoder   *shim.Decoder
+	output    protocol.Output
+	complaint [128]byte
 	id, count int
 	version   int
 	leader    bool
@@ -64,6 +66,7 @@ func (l *Link) addLane(id int) *lane {
 	if len(l.lanes) == len(l.spareLanes) {
 		added := &lane{link: l, id: id, decoder: shim.NewDecoder(l.peer.mirror)}
 		added.Lane = tunnel.NewLane(id, added, &codec{link: l, lane: added})
+		added.output.Drop = added.drop
 		l.spareLanes = append(l.spareLanes, added)
 	}
 	l.lanes = l.spareLanes[:len(l.lanes)+1]
@@ -80,6 +83,10 @@ func (l *Link) configureLanes() {
 		e.DSCP = uint8(l.settings.DSCP)
 		lane.routed = route.Local.BitLen() == e.To.Addr().BitLen()
 		largest := min(route.MTU, 1500) + packet.EthernetSize - e.Size()
+		lane.output.LAN = l.lan
+		if l.settings.MSSClamp {
+			lane.output.LAN = &clampedLAN{l.lan, lane}
+		}
 		lane.Options = tunnel.Options{
 			Version:    lane.version,
 			FlushDelay: l.settings.FlushDelay, KeepWhole: l.settings.MSSClamp,

@@ -15,9 +15,7 @@ import (
 
 // A LAN takes the frames that come from the peer.
 type LAN interface {
-	// Buffer and Deliver are those of a protocol.Output.
-	Buffer(accelerated bool) []byte
-	Deliver(frame []byte, cost int, accelerated bool)
+	protocol.LAN
 	// Waits reports whether so many frames must wait for room.
 	Waits(frames int) bool
 	// NewEpoch says that the peer may have forgotten everything.
@@ -60,6 +58,9 @@ func (p *Peer) Join(loop *workers.Loop, lan LAN, settings *settings.Values) (_ *
 	l.Shaper.DropWhileDown = config.Probe.DropWhileDown
 	l.Shaper.Queue.Patient = config.Probe.DropWhileDown != nil
 	l.Encoder = shim.NewEncoder(p.store.Shard(l.id), refrain.Kernel(config.Settings.CPUKernel), shim.Options{})
+	if !config.Stepped && compressions[config.Settings.Compress] == shim.Best {
+		l.Encoder.Populate()
+	}
 	l.Encoder.Observe = config.Probe.Match
 	l.sending = sending{emit: l.put, observe: config.Probe.Record, outbox: newOutbox(config.MaxFrame)}
 	l.sending.record.Flows = make([]repair.Flow, 0, protocol.MaxFrames)

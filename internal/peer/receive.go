@@ -32,13 +32,12 @@ func (l *Link) Open(laneID int, frame []byte, layout *packet.Layout) (done bool)
 
 // A codec takes what a lane has opened: the peer's records, and the fate of ours.
 type codec struct {
-	link      *Link
-	lane      *lane
-	complaint [128]byte
+	link *Link
+	lane *lane
 }
 
 func (c *codec) Deliver(record []byte, order uint64, mayWait bool) repair.Result {
-	switch applied, early := c.lane.decoder.DecodeBatch((*output)(c), record, order, mayWait); {
+	switch applied, early := c.lane.decoder.DecodeBatch(&c.lane.output, record, order, mayWait); {
 	case early:
 		return repair.Early
 	case applied:
@@ -49,24 +48,23 @@ func (c *codec) Deliver(record []byte, order uint64, mayWait bool) repair.Result
 
 func (c *codec) Room() bool { return !c.link.lan.Waits(protocol.MaxFrames) }
 
-// An output takes a codec's frames to the LAN.
-type output codec
-
-func (o *output) Buffer(accelerated bool) []byte { return o.link.lan.Buffer(accelerated) }
-
-func (o *output) Deliver(frame []byte, cost int, accelerated bool) {
-	if o.link.settings.MSSClamp {
-		o.lane.clampMSS(packet.Describe(frame))
-	}
-	o.link.lan.Deliver(frame, cost, accelerated)
+// clampedLAN edits the SYNs that come from the peer.
+type clampedLAN struct {
+	protocol.LAN
+	lane *lane
 }
 
-func (o *output) Drop(frames int, reason error) {
-	switch c := &o.link.Counters; {
+func (c *clampedLAN) Deliver(frame []byte, cost int, accelerated bool) {
+	c.lane.clampMSS(packet.Describe(frame))
+	c.LAN.Deliver(frame, cost, accelerated)
+}
+
+func (l *lane) drop(frames int, reason error) {
+	switch c := &l.link.Counters; {
 	case errors.Is(reason, shim.ErrMissing):
 		c.MissingReferences += uint64(frames)
 	case errors.Is(reason, shim.ErrChecksum):
-		o.lane.Note(o.lane.decoder.Complaint(o.complaint[:0]))
+		l.Note(l.decoder.Complaint(l.complaint[:0]))
 		c.BadChecksums += uint64(frames)
 	default:
 		c.MalformedRecords += uint64(frames)

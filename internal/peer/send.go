@@ -90,10 +90,14 @@ func (l *Link) encode(frames []packet.Frame, leeway *protocol.Leeway) {
 
 func (l *Link) put(head, tail []byte, frames []*packet.Frame) {
 	lane, s := l.lanes[0], &l.sending
+	paced := l.Shaper.Rate > 0
+	if !paced && len(frames) == 1 && len(tail) == 0 && s.observe == nil && !s.record.Passing && !lane.Repairing() && lane.PutShort(head) {
+		return
+	}
 	r := &s.record
 	r.Head, r.Tail = head, tail
 	r.Frames = len(frames)
-	if l.Shaper.Rate > 0 || lane.Repairing() {
+	if paced || lane.Repairing() {
 		r.Flows = appendFlows(r.Flows[:0], frames)
 	}
 	if s.observe != nil {
@@ -102,7 +106,7 @@ func (l *Link) put(head, tail []byte, frames []*packet.Frame) {
 			r.placed = append(r.placed, s.observe(f.Bytes, l.id, f.Cost))
 		}
 	}
-	if !r.Passing && l.Shaper.Rate > 0 && l.mustWait(r) {
+	if paced && !r.Passing && l.mustWait(r) {
 		s.outbox.add(r)
 		return
 	}

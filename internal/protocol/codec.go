@@ -22,12 +22,17 @@ type Allowance struct {
 	Span int
 }
 
-// An Output takes the frames of records.
-type Output interface {
+// A LAN takes the frames of records.
+type LAN interface {
 	// Buffer returns where the next frame is to be rebuilt, or nil.
 	Buffer(accelerated bool) []byte
 	// Deliver takes that frame, which lies elsewhere if it did not fit, and what it has cost on the link.
 	Deliver(frame []byte, cost int, accelerated bool)
-	// Drop takes the reason why so many frames cannot be rebuilt.
-	Drop(frames int, reason error)
+}
+
+// An Output is where a decoder's frames go.
+type Output struct {
+	LAN
+	// Drop takes the reason why so many cannot be rebuilt.
+	Drop func(frames int, reason error)
 }

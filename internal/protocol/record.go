@@ -39,7 +39,7 @@ const (
 	Block = 0x68
 
 	Plain        = 0
-	S2           = 1
+	MinLZ        = 1
 	Zstd         = 2 // the content of one compressed block
 	StreamGoesOn = 3 // the next piece of the lane's zstd stream
 	StreamStarts = 4

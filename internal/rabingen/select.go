@@ -153,28 +153,32 @@ func (set isa) atMost(words Mem, limit reg.VecVirtual) reg.GPVirtual {
 }
 
 // marks takes 64 bytes a step. Where the second half would pass the data's end, it reads
-// the last window instead, which lists only offsets at which no window starts.
+// the last bytes instead, which lists only offsets from the last window's on.
 func marks() {
-	function("marksAVX2", "func(offsets *uint16, data []byte, mark, limit byte) int",
-		"lists the windows whose first byte xor mark does not exceed limit, and perhaps offsets after the last window.")
+	function("marksAVX2", "func(offsets *uint16, data []byte, mark, first, second byte) int",
+		"lists the windows but the last whose first byte xor mark, and whose second, do not exceed those limits, and perhaps later offsets.")
 	offsets, data := Mem{Base: Load(Param("offsets"), GP64())}, Mem{Base: Load(Param("data").Base(), GP64())}
 	last := Load(Param("data").Len(), GP64())
 	position := zeroed()
 	count := zeroed()
-	SUBQ(U8(avx2.bytes), last)
+	SUBQ(U8(avx2.bytes+1), last)
 	broadcast := func(name string) reg.VecVirtual {
 		v, scalar := YMM(), GP32()
 		VMOVD(Load(Param(name), scalar), v.AsX())
 		VPBROADCASTB(v.AsX(), v)
 		return v
 	}
-	mark, limit := broadcast("mark"), broadcast("limit")
+	mark, zero := broadcast("mark"), avx2.splat(0)
+	firstLimit, secondLimit := broadcast("first"), broadcast("second")
 	near := func(at reg.Register) reg.GPVirtual {
-		v, bits := YMM(), GP64()
-		VPXOR(data.Idx(at, 1), mark, v)
-		VPMAXUB(limit, v, v)
-		VPCMPEQB(limit, v, v)
-		VPMOVMSKB(v, bits.As32())
+		first, second := YMM(), avx2.load(data.Idx(at, 1).Offset(1))
+		bits := GP64()
+		VPXOR(data.Idx(at, 1), mark, first)
+		VPSUBUSB(firstLimit, first, first)
+		VPSUBUSB(secondLimit, second, second)
+		VPOR(first, second, first)
+		VPCMPEQB(zero, first, first)
+		VPMOVMSKB(first, bits.As32())
 		return bits
 	}
 
@@ -186,7 +190,9 @@ func marks() {
 	bits, half := near(position), near(second)
 	SHLQ(U8(avx2.bytes), half)
 	ORQ(half, bits)
+	JZ(LabelRef("next"))
 	listBits(bits, position, count, offsets, 2)
+	Label("next")
 	ADDQ(U8(2*avx2.bytes), position)
 	CMPQ(position, last)
 	JLE(LabelRef("block"))

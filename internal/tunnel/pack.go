@@ -98,6 +98,24 @@ func (l *Lane) Put(r *Record) (first, last uint64) {
 	return first, first
 }
 
+// PutShort is a short cut through Put for the record of one short frame, on a lane that is not Repairing.
+// It reports false, and does nothing, unless that joins others in the open datagram and leaves room for more.
+func (l *Lane) PutShort(record []byte) bool {
+	const oneByte = 0x80
+	o, kind := &l.out, wholeRecord+len(record)
+	if kind >= oneByte || o.open.records == 0 || o.touched+1 >= framesPerDatagram || len(record)+2 > l.room() {
+		return false
+	}
+	o.plain[o.length] = byte(kind)
+	o.length += 1 + copy(o.plain[o.length+1:], record)
+	o.open.records++
+	o.open.frames++
+	o.touched++
+	o.records++
+	o.frames++
+	return true
+}
+
 // makeRoom seals the open datagram, unless a record of this size is to start in it.
 func (l *Lane) makeRoom(r *Record, size int) {
 	crowded := l.out.touched+r.Frames > framesPerDatagram
@@ -153,7 +171,7 @@ func (l *Lane) putLastPart() (last uint64) {
 	l.out.plain[l.out.length] = lastPart
 	l.out.length++
 	l.startRecord(u.size)
-	if r.Frames > 1 && l.out.flushBy > l.now { // more will probably follow soon
+	if l.out.flushBy > l.now { // more will probably follow soon
 		l.out.flushBy = l.now + l.Options.FlushDelay
 	}
 	l.appendPart(u.size)

@@ -13,9 +13,17 @@ type parts struct {
 	free         []uint16   // a stack, so that in-order traffic stays in a few warm buffers
 	spare        []byte     // more buffers, while long records may wait for a repair
 	evictedTo    uint64     // the last datagram that has had to give up its buffers
+	run          run
 	chain        [maxParts]*part
 	joined       [protocol.MaxRecord]byte
 	buffers      [ownBuffers][partBuffer]byte
+}
+
+// A run is the parts of a record that have come in order so far. They need no buffers, but lie end to end where they will be joined.
+type run struct {
+	parts       [maxParts]*part
+	count, size int
+	first, last uint64
 }
 
 type part struct {
@@ -24,20 +32,21 @@ type part struct {
 }
 
 const (
-	// partBuffer holds any part, and all of a full frame's record.
-	partBuffer       = 1600
+	partBuffer       = protocol.MaxDatagram
 	ownBuffers       = 2 * window
 	sparePartsMemory = wide * partBuffer
 	maxParts         = 512
 
 	// evicted stands for the buffer of a part that has lost it.
 	evicted = 1<<16 - 1
+	// inRun stands for that of a part of the run.
+	inRun = evicted - 1
 )
 
 func (p *parts) reset() {
 	p.heads = [wide]part{}
 	p.tails = [wide]part{}
-	p.evictedTo = 0
+	p.evictedTo, p.run.count = 0, 0
 	p.extend(nil)
 }
 
@@ -53,7 +62,7 @@ func (p *parts) bytes(held *part) []byte {
 	if held.buffer < ownBuffers {
 		return p.buffers[held.buffer][:held.size]
 	}
-	return p.spare[int(held.buffer-ownBuffers)*partBuffer:][:held.size:partBuffer]
+	return p.spare[int(held.buffer-ownBuffers)*partBuffer:][:held.size]
 }
 
 func (p *parts) release(held *part) {
@@ -62,7 +71,7 @@ func (p *parts) release(held *part) {
 }
 
 func (p *parts) evict(held *part) {
-	if held.kind != 0 && held.buffer != evicted {
+	if held.kind != 0 && held.buffer < inRun {
 		p.free = append(p.free, held.buffer)
 		held.buffer = evicted
 	}
@@ -85,6 +94,9 @@ func (p *parts) takeBuffer(highest uint64) uint16 {
 
 // discard drops what is left of the datagram that number pushes out of the window.
 func (p *parts) discard(number uint64) {
+	if p.run.count > 0 && number-p.run.first >= wide {
+		p.endRun(number - 1)
+	}
 	p.release(&p.heads[number%wide])
 	p.release(&p.tails[number%wide])
 }
@@ -97,6 +109,14 @@ func (p *parts) add(kind uint64, bytes []byte, back, number, highest uint64) (re
 		added = &p.tails[number%wide]
 	}
 	*added = part{uint8(kind), evicted, uint16(len(bytes)), uint16(back)}
+	r := &p.run
+	goesOn := kind != firstPart && r.count > 0 && number-back == r.last && r.count < maxParts && r.size+len(bytes) < len(p.joined)
+	if !goesOn || number != highest {
+		p.endRun(highest)
+	}
+	if number == highest && (goesOn || kind == firstPart) {
+		return p.extendRun(added, bytes, number), r.first, number, false
+	}
 	var chain []*part
 	if last = p.findLast(added, number, highest); last != 0 {
 		if chain, first, unrecoverable = p.gather(last, highest); unrecoverable {
@@ -110,6 +130,36 @@ func (p *parts) add(kind uint64, bytes []byte, back, number, highest uint64) (re
 	}
 	record = p.join(chain, added, bytes)
 	return record, first, last, record == nil
+}
+
+// extendRun returns the record once it is whole.
+func (p *parts) extendRun(added *part, bytes []byte, number uint64) (record []byte) {
+	r := &p.run
+	if r.count == 0 {
+		r.first, r.size = number, 0
+	}
+	added.buffer = inRun
+	r.parts[r.count], r.last = added, number
+	r.count++
+	r.size += copy(p.joined[r.size:], bytes)
+	if added.kind != lastPart {
+		return nil
+	}
+	for _, held := range r.parts[:r.count] {
+		held.kind = 0
+	}
+	r.count = 0
+	return p.joined[:r.size]
+}
+
+// endRun moves its parts to buffers.
+func (p *parts) endRun(highest uint64) {
+	rest := p.joined[:]
+	for _, held := range p.run.parts[:p.run.count] {
+		held.buffer = p.takeBuffer(highest)
+		rest = rest[copy(p.bytes(held), rest):]
+	}
+	p.run.count = 0
 }
 
 // findLast returns the datagram in which a part's record ends, or zero if a part after it is missing.
@@ -149,13 +199,6 @@ func (p *parts) gather(last, highest uint64) (chain []*part, first uint64, unrec
 
 // join frees the parts, of which the one just added still lies in its datagram. It returns nil if they make no record.
 func (p *parts) join(chain []*part, added *part, bytes []byte) (record []byte) {
-	start := chain[len(chain)-1]
-	if len(chain) == 2 && start.buffer != evicted && int(start.size)+len(bytes) <= partBuffer {
-		record = append(p.bytes(start), bytes...) // the usual case for one frame needs no copy of the first part
-		p.release(start)
-		p.release(added)
-		return record
-	}
 	size, whole := 0, true
 	for _, held := range slices.Backward(chain) {
 		switch {

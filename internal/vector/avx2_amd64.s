@@ -30,8 +30,31 @@
 	CMOVQGT CX, AX  \
 	JMP     step
 
+// UNLIKE adds to Y0 the bits in which 32 bytes differ.
+#define UNLIKE(at) \
+	VMOVDQU at(SI)(AX*1), Y1     \
+	VPXOR   at(DI)(AX*1), Y1, Y1 \
+	VPOR    Y1, Y0, Y0
+
 TEXT ·commonPrefixAVX2(SB), NOSPLIT, $0-56
 	SHORTER
+	DIFFER((SI), (DI), BX)
+	JNZ  done
+	LEAQ -128(CX), DX
+
+// What starts alike is often long, and four steps at once keep more of its memory on the way.
+stride:
+	CMPQ   AX, DX
+	JGT    step
+	VPXOR  Y0, Y0, Y0
+	UNLIKE(0)
+	UNLIKE(32)
+	UNLIKE(64)
+	UNLIKE(96)
+	VPTEST Y0, Y0
+	JNZ    step
+	ADDQ   $128, AX
+	JMP    stride
 
 step:
 	DIFFER((SI)(AX*1), (DI)(AX*1), BX)
