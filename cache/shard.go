@@ -200,7 +200,8 @@ func (s *Shard) Append(stream *Stream, data []byte) (at Position, n int) {
 
 // Fill writes the bytes that Place has made room for.
 func (s *Shard) Fill(stream *Stream, at Position, data []byte) {
-	if room := s.store.data[s.store.address(at):]; stream.Cold {
+	room := s.store.data[s.store.address(at):]
+	if stream.Cold {
 		mem.Stream(room, data)
 		s.streamed = true
 	} else {

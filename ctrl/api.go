@@ -60,6 +60,7 @@ type Status struct {
 	WANRateBitsPerSecond int  `json:"wan_rate_bits_per_second"`
 	Contested            bool `json:"contested"` // auto does not pace for now, since others keep the link's queue long
 
+	Encoding     *Encoding     `json:"encoding,omitempty"`   // only in a tunnel
 	Stores       *Stores       `json:"stores,omitempty"`     // only in a tunnel
 	Repair       *Repair       `json:"repair,omitempty"`     // only in a tunnel
 	Acceleration *Acceleration `json:"accelerate,omitempty"` // only once accelerate has been on
@@ -68,6 +69,18 @@ type Status struct {
 	Video  Video   `json:"video"`
 	Cache  *Cache  `json:"cache,omitempty"`  // only with cache-dir
 	Labels *Labels `json:"labels,omitempty"` // only with label-ports or label-cache-size
+}
+
+// Encoding is how an end has coded what it sends.
+type Encoding struct {
+	Protocol int    `json:"protocol"` // that both ends speak; 0 until they have met
+	Coder    string `json:"coder"`    // that has packed the most bytes recently: fast, zstd or stream, or none
+
+	Trains      uint64            `json:"trains"`
+	TrainFrames uint64            `json:"train_frames"`
+	Blocks      uint64            `json:"blocks"`
+	Passed      uint64            `json:"passed_frames"` // short ones that have overtaken a long record
+	PackedBytes map[string]uint64 `json:"packed_bytes"`  // before packing, by coder
 }
 
 // Stores is the memory of both directions.

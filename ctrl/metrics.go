@@ -132,6 +132,7 @@ func writeTunnelMetrics(metric func(name, help string) family, s *dataplane.Stat
 	metric("compression_saved_bytes_total", "Bytes that compression removed.").count(s.Encoder.CompressionSaved)
 	metric("shed_bytes_total", "Bytes of the frames that got less effort, so that the workers kept up.").count(s.Encoder.ShedBytes)
 	metric("unstored_frames_total", "Frames sent without being stored, because no page was free.").count(s.Encoder.Unstored)
+	writeEncodingMetrics(metric, s)
 	writeStoreMetrics(metric, s)
 
 	metric("acknowledged_datagrams_total", "Datagrams sent that the peer has received.").count(s.Acked)

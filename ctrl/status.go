@@ -65,6 +65,7 @@ func (d *daemon) status() Status {
 		s.Received = savings(now.LANOut.Bytes, now.LANOut.Bytes, recent.LANOut.Bytes, recent.LANOut.Bytes)
 	} else {
 		s.Repair = repairStatus(&now, &recent, &base)
+		s.Encoding = encodingStatus(&now.Stats, &recent.Stats)
 		s.Stores = storeStatus(&now.Stats)
 		s.Listen = d.operator.Listen
 	}

@@ -10,9 +10,10 @@ import (
 )
 
 const (
-	batchSize  = 64
-	pinnedSpin = 200 * time.Microsecond
-	never      = time.Duration(1 << 62)
+	batchSize     = 64
+	queuedBatches = 4 // that a step may take besides, from each input
+	pinnedSpin    = 200 * time.Microsecond
+	never         = time.Duration(1 << 62)
 )
 
 // A worker takes each batch through all the stages, on its share of the ports and of the peers.
@@ -143,6 +144,12 @@ func (w *worker) run(now time.Duration) (busy bool, due time.Duration) {
 	s.batch = w.overload.plan(s, w.links, w.ingress.inputs, w.demux.inputs)
 	for _, in := range w.ingress.inputs {
 		w.forward(in)
+		// Queueing is quick and compressing is slow, and only in the queue can a short frame pass a long burst.
+		for range queuedBatches {
+			if !w.route().Queues() || !w.take(in, batchSize) {
+				break
+			}
+		}
 	}
 	w.services.run()
 	for _, shaper := range w.shapers {
@@ -184,27 +191,31 @@ func (w *worker) route() *queue.Shaper { return w.shapers[0] }
 func (w *worker) onStandby() bool { return len(w.links) > 0 && w.links[0].OnStandby() }
 
 // forward takes a batch of the LAN's frames, or of a service's own, through the stages that lie before the link.
-func (w *worker) forward(in *input) {
+func (w *worker) forward(in *input) { w.take(in, w.step.batch) }
+
+// take reports whether there were any frames.
+func (w *worker) take(in *input, most int) bool {
 	s, shaper := &w.step, w.route()
 	if s.batch == 0 {
-		return
+		return false
 	}
 	if ok, blocked := shaper.Accepts(); !ok {
 		s.noteLink(false, blocked)
-		return
+		return false
 	}
 	if !w.ingress.hasRoom(in) || !w.services.hasRoom(in) {
 		s.blocked = true
-		return
+		return false
 	}
-	received := in.take(s.batch)
+	received := in.take(most)
 	if len(received) == 0 {
-		return
+		return false
 	}
 	frames := w.ingress.admit(in, received)
 	frames = w.services.fromLAN(in, frames)
 	shaper.Offer(s.now, frames)
 	s.busy = true
+	return true
 }
 
 // backOff returns when to look again at a full output. Nothing signals that it has room, so that is less and less often.

@@ -1,8 +1,11 @@
 package shim
 
 import (
+	"crypto/sha256"
 	"encoding/hex"
+	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 
@@ -34,4 +37,28 @@ func TestVersion1RecordsStillDecode(t *testing.T) {
 	if len(forms) != 9 {
 		t.Errorf("the vectors cover only the flags %v", forms)
 	}
+}
+
+func TestVersion2RecordsStillDecode(t *testing.T) {
+	vectors, err := os.ReadFile("testdata/v2.txt")
+	if err != nil {
+		t.Fatal(err)
+	}
+	l, kinds := newLink(t, 1<<20, usual), map[byte]bool{}
+	for i, line := range strings.Split(strings.TrimSpace(string(vectors)), "\n")[1:] {
+		digits, want, _ := strings.Cut(line, " ")
+		record, _ := hex.DecodeString(digits)
+		var lan sink
+		if applied, _ := l.decoder.DecodeBatch(lan.output(), record, uint64(1+i), false); !applied || sumOf(lan.frames) != want {
+			t.Errorf("record %d gives %d frames: %v", 1+i, len(lan.frames), lan.reason)
+		}
+		kinds[record[0]] = true
+	}
+	if len(kinds) != 6 {
+		t.Errorf("the vectors cover only %v", kinds)
+	}
+}
+
+func sumOf(frames [][]byte) string {
+	return fmt.Sprintf("%d %x", len(frames), sha256.Sum256(slices.Concat(frames...)))
 }

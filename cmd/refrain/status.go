@@ -268,6 +268,9 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	} else {
 		line("sent", "%s", savingsLine(s.Sent))
 		line("received", "%s", savingsLine(s.Received))
+		if e := s.Encoding; e != nil && e.Protocol > 0 {
+			line("coding", "%s", codingWords(e))
+		}
 		if s.Stores == nil { // an older end does not tell
 			line("store", "%s", storeWords(ctrl.Store{UsedBytes: s.StoreUsedBytes, SizeBytes: s.StoreSizeBytes}, false))
 		} else {
@@ -316,4 +319,15 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	for _, warning := range s.Warnings {
 		line("warning", "%s", warning)
 	}
+}
+
+var coderWords = map[string]string{
+	"none": "nothing compressed lately", "fast": "fast compression", "zstd": "zstd", "stream": "zstd with a history",
+}
+
+func codingWords(e *ctrl.Encoding) string {
+	if e.Protocol == 1 {
+		return coderWords[e.Coder] + "; each frame alone, until the peer is upgraded"
+	}
+	return fmt.Sprintf("%s; %d frames in %d trains, %d blocks", coderWords[e.Coder], e.TrainFrames, e.Trains, e.Blocks)
 }

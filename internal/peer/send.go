@@ -52,6 +52,8 @@ func (l *Link) Send(frames []packet.Frame) {
 	leeway.TCP = protocol.Allowance{Trusts: clean, Span: l.Span()}
 	if lane.Repairing() { // only TCP's frames can wait for the bytes that they refer to
 		leeway.TCP.Trusts = l.sending.speculates && lane.Sound()
+	} else if l.features.Blocks {
+		leeway.TCP.Trusts = l.sending.speculates && lane.Recovered()
 	}
 	if clean {
 		leeway.Others.Span = leeway.TCP.Span

@@ -18,6 +18,15 @@ func TestNoFlagsLookLikeAPrefix(t *testing.T) {
 	}
 }
 
+func TestOnlyBlocksLookLikeBlocks(t *testing.T) {
+	for first := range 256 {
+		record := []byte{byte(first)}
+		if IsBlock(record) != (0x68 <= first && first <= 0x6c) || IsStreamed(record) != (first == 0x6b || first == 0x6c) {
+			t.Errorf("%#x", first)
+		}
+	}
+}
+
 func TestMarksReadBack(t *testing.T) {
 	for _, want := range []Mark{{Alone: true}, {}, {Distance: 1, Brief: true}, {Distance: WideWindow - 1, Index: MarkedRecords - 1, Brief: true}} {
 		mark := want.Append(nil)

@@ -96,6 +96,9 @@ func (s *Shaper) Len() int {
 	return s.Queue.Len() + s.Blocks.Unsent()
 }
 
+// Queues reports whether a batch that is offered now would wait for the pace.
+func (s *Shaper) Queues() bool { return s.Rate > 0 && s.Len() > 0 }
+
 // Accepts reports whether a batch may be offered and, if not, whether that is for want of room on the link.
 func (s *Shaper) Accepts() (ok, blocked bool) {
 	if !s.unpaced() {
@@ -113,6 +116,9 @@ func (s *Shaper) Offer(now time.Duration, frames []packet.Frame) {
 	if s.unpaced() || s.hasTimeFor(now, frames) {
 		s.link.Send(frames)
 		return
+	}
+	if s.Len() == 0 && s.Blocks != nil && s.Blocks.Span() > 0 {
+		s.pacer.Forfeit(now) // blocks leave the link idle often, and each burst after that would be a queue in front of a call
 	}
 	down := !s.link.Up()
 	for i := range frames {

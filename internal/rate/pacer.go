@@ -28,6 +28,13 @@ func (p *Pacer) Credit(now time.Duration, rate int) int {
 	return int(min(now-p.Free(), burst).Seconds() * float64(rate) / 8)
 }
 
+// Forfeit gives up the unused time, which is for late wake-ups and not for a link that has been idle.
+func (p *Pacer) Forfeit(now time.Duration) {
+	if free := p.free.Load(); free < int64(now) {
+		p.free.CompareAndSwap(free, int64(now)) // or another worker has just used it
+	}
+}
+
 // Charge accounts for an Ethernet frame of n bytes.
 func (p *Pacer) Charge(now time.Duration, n, rate int) {
 	for cost := int64(TimeFor(n, rate)); ; {

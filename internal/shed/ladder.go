@@ -10,7 +10,7 @@ const (
 	// rungCost is how much longer the next coder takes, at most.
 	rungCost = 3
 	// pressingBacklog is the share of a ring from which there is no time to spare, whatever the load has been.
-	pressingBacklog = 1.0 / 8
+	pressingBacklog = 1.0 / 4
 
 	shortestStay, longestStay = 250 * time.Millisecond, 8 * time.Second
 )
@@ -31,16 +31,13 @@ type Ladder struct {
 // Next takes the time that the worker has been busy in all, how full its fullest ring is, and whether frames have waited for the link.
 func (l *Ladder) Next(now, busy time.Duration, backlog float64, linkFull bool) (spare int) {
 	l.linkFull = l.linkFull || linkFull
-	if backlog > pressingBacklog && !l.linkFull && !l.wasFull {
-		l.descend(now, l.Top)
-	}
 	if took := now - l.at; took >= judgeEvery {
 		load, high := float64(busy-l.busy)/float64(took), highLoad
 		if l.linkFull {
 			high = highLoadOnAFullLink
 		}
 		if load > high {
-			l.descend(now, l.down+1)
+			l.descend(now)
 		} else if load < high/rungCost && now >= l.climbAt && l.down > 0 {
 			l.down--
 			l.climbedAt = now
@@ -48,16 +45,19 @@ func (l *Ladder) Next(now, busy time.Duration, backlog float64, linkFull bool) (
 		l.at, l.busy = now, busy
 		l.wasFull, l.linkFull = l.linkFull, false
 	}
+	if backlog > pressingBacklog && !l.linkFull && !l.wasFull {
+		return 0
+	}
 	return l.Top - l.down
 }
 
 // descend stays down for longer each time that a climb soon fails.
-func (l *Ladder) descend(now time.Duration, to int) {
+func (l *Ladder) descend(now time.Duration) {
 	if l.down < l.Top {
 		l.stay = min(max(2*l.stay, shortestStay), longestStay)
 		if now-l.climbedAt > longestStay {
 			l.stay = shortestStay
 		}
 	}
-	l.down, l.climbAt = min(to, l.Top), now+l.stay
+	l.down, l.climbAt = min(l.down+1, l.Top), now+l.stay
 }

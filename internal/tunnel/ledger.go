@@ -1,6 +1,7 @@
 package tunnel
 
 import (
+	"cmp"
 	"time"
 
 	"refrain/internal/protocol"
@@ -47,6 +48,7 @@ type ledger struct {
 	partFailed    bool // or had one in a datagram that failed
 	roundTrip     time.Duration
 	jitter        time.Duration
+	leastTrip     time.Duration // which creeps up, in case the path has changed
 	backoffUntil  time.Duration // after any loss
 	distrustUntil time.Duration // after one that was not repaired
 	answered      time.Duration
@@ -66,12 +68,16 @@ func (l *Lane) measure(sample time.Duration) {
 	if l.ledger.roundTrip == 0 {
 		l.ledger.roundTrip, l.ledger.jitter = sample, sample/8
 	}
+	l.ledger.leastTrip = min(sample, cmp.Or(l.ledger.leastTrip+l.ledger.leastTrip/4096, sample))
 	l.ledger.jitter += ((sample - l.ledger.roundTrip).Abs() - l.ledger.jitter) / 4
 	l.ledger.roundTrip += (sample - l.ledger.roundTrip) / 8
 	if l.Options.Feedback {
 		l.Feedback.Add(rate.Feedback{LeastTrip: sample})
 	}
 }
+
+// hasNoQueue reports whether the round trip is about its least, so that loss is not for want of room.
+func (g *ledger) hasNoQueue() bool { return g.roundTrip < g.leastTrip+g.leastTrip/8+time.Millisecond }
 
 // ackTimeout is how long an acknowledgement may take on a clean path.
 func (l *Lane) ackTimeout() time.Duration {
@@ -133,6 +139,13 @@ func (l *Lane) overdueAt() time.Duration {
 // Clean reports whether everything under way is likely to arrive: nothing has
 // been lost for a while, and no answer is overdue.
 func (l *Lane) Clean() bool { return l.now >= l.ledger.backoffUntil && l.now < l.overdueAt() }
+
+// Recovered is Clean for TCP without repair. A loss makes its senders slow down, so the next is far off once a long run has arrived.
+func (l *Lane) Recovered() bool {
+	const longRun = 1000
+	since := l.now - (l.ledger.backoffUntil - penalty)
+	return l.Clean() || l.ledger.run >= longRun && since > max(4*l.ledger.roundTrip, penalty/6) && l.now < l.overdueAt()
+}
 
 // Sound is Clean for a record that can wait for repair. An answer may then be lost once without alarm.
 func (l *Lane) Sound() bool {

@@ -124,6 +124,8 @@ func (l *Lane) makeRoom(r *Record, size int) {
 	}
 	if crowded || r.Passing || l.room() < worthSplitting || l.Options.KeepWhole && size <= l.LargestWhole() {
 		l.seal()
+	} else if l.hasFrailTail() && l.ledger.hasNoQueue() { // then there is room to give each frame datagrams of its own
+		l.sealTail()
 	}
 }
 
@@ -283,11 +285,16 @@ func (l *Lane) transmit(number uint64, how carriage, messages []byte) {
 	l.Counters.Sent++
 }
 
-// sealTail sends a datagram that nothing has come to fill. If it has only the last few bytes of a frame, its loss
-// would be one more for the hosts than a plain link gives them. So on a lossy path it goes twice.
+// hasFrailTail reports whether the open datagram has little but the last bytes of a frame, on a lossy path.
+// Its loss would be one more for the hosts than a plain link gives them.
+func (l *Lane) hasFrailTail() bool {
+	const short, lossy = 400, 500 // bytes, and datagrams between losses
+	return l.out.open.joined > 0 && l.out.length < short && !l.Repairing() && l.LossFree() < lossy && l.Options.Version > 1
+}
+
+// sealTail sends a datagram that is not full, and sends it twice if it has such a tail.
 func (l *Lane) sealTail() {
-	const short, lossy = 400, 400 // bytes, and datagrams between losses
-	if l.Options.Version > 1 && !l.Repairing() && l.out.open.joined > 0 && l.out.length < short && l.LossFree() < lossy {
+	if l.hasFrailTail() {
 		l.putMessage(extension, []byte{twice})
 		l.transmit(l.out.number, once, l.out.plain[:l.out.length])
 	}
