@@ -8,8 +8,10 @@ import "math/bits"
 type bucket [2]uint64
 
 const (
-	bucketSize     = 16
-	bytesPerBucket = 64 // of store: one entry for each anchor at the default period
+	bucketSize = 16
+	// bytesPerBucket of store leave an entry for each anchor at a period of 32. A quarter of
+	// the index would encode 4% faster, and lose up to 4 points of savings once the store is full.
+	bytesPerBucket = 64
 	positionBits   = 40
 	positionMask   = 1<<positionBits - 1
 	borrowedEntry  = 1 << positionBits

@@ -30,7 +30,8 @@ func codecCommand() *cobra.Command {
 		Short: "Time the sending and the receiving side on ports in memory",
 		Long: `Time the real pipeline on ports in memory, at full effort, beside AES-GCM alone on the
 same frames. A capture is played once into empty stores. Without one, the traffic is
-new bytes, the same again, IMIX, and minimal frames of 1,000 flows.
+new bytes, the same again, IMIX, and minimal frames of 1,000 flows. No time is to spare,
+so compress=auto is the same as fast.
 
 With --offer, frames arrive at that rate into a ring of 2048 for each worker, on a clock
 that advances by the worker's own measured time, and it sheds work to keep up.`,

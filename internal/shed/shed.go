@@ -5,6 +5,8 @@
 // next 250 ms the steps follow the backlog, which settles where the worker just keeps up; an empty ring means full effort.
 // A backlog that does not move at the last step is taken for a window, and one behind a full output sheds nothing.
 // Package shim says what each step gives up.
+//
+// Long before that, a Ladder decides from the load how much time there is for compress=auto.
 package shed
 
 import "time"

@@ -26,8 +26,7 @@ func advise(r *Report) []string {
 		"The tunnel's own framing takes %.0f points, because few frames share a datagram: if they can wait, try --set flush-delay=20ms.", framing)
 	add(r.FrameBytes < 10<<20, "This is only %s, and a store saves more the longer it has listened: try an hour of traffic.", human.Bytes(r.FrameBytes))
 	add(ours && r.settings.Compress == "fast" && human.Percent(r.CompressionSavedBytes, r.FrameBytes) > 5,
-		"Much of what is new here compresses: --set compress=best saves more, for more CPU.")
-	add(ours && r.LostFrames > 0 && !r.Repaired && r.FrameBytes/r.Frames > 700, "On a path that loses datagrams, mss-clamp=on halves the loss of full TCP segments.")
+		"Much of what is new here compresses: --set compress=auto saves more whenever there is time for it.")
 
 	if len(r.StoreSizes) == 0 {
 		add(ours && r.StoreUsed == r.StoreSize && opaque < 95, "The store filled up: --compare shows whether a larger one would save more.")

@@ -139,16 +139,17 @@ func BenchmarkSavings(b *testing.B) {
 	for _, trace := range traces {
 		b.Run(strings.TrimSuffix(filepath.Base(trace), ".pcap"), func(b *testing.B) {
 			for name, o := range map[string]Options{
-				"defaults": {}, "best": {Settings: []string{"compress=best"}}, "untuned": {Settings: []string{"autotune=off"}},
-				"20ms": {RoundTrip: 20 * time.Millisecond}, "20ms-1%loss": {RoundTrip: 20 * time.Millisecond, Loss: 0.01},
-				"16MiB": {Settings: []string{"store-size=16MiB"}}, "16MiB-fifo": {Settings: []string{"store-size=16MiB", "policy=fifo"}},
-				"20ms-5%loss": {RoundTrip: 20 * time.Millisecond, Loss: 0.05}, "16MiB-best": {Settings: []string{"store-size=16MiB", "compress=best"}},
+				"defaults": {}, "fast": {Settings: []string{"compress=fast"}},
+				"100mbit":        {RoundTrip: 20 * time.Millisecond, Settings: []string{"wan-rate=100mbit"}},
+				"100mbit-2%loss": {RoundTrip: 20 * time.Millisecond, Loss: 0.02, Settings: []string{"wan-rate=100mbit"}},
+				"16MiB":          {Settings: []string{"store-size=16MiB"}}, "16MiB-fifo": {Settings: []string{"store-size=16MiB", "policy=fifo"}},
+				"acked": {RoundTrip: 20 * time.Millisecond, Settings: []string{"references=acked"}},
 				"paper": {Paper: true}, "20ms-5%loss-unrepaired": {RoundTrip: 20 * time.Millisecond, Loss: 0.05, Settings: []string{"repair=off"}},
 			} {
 				o.Inputs = []string{trace}
 				r := run(b, o)
 				b.ReportMetric(trialOf("", r).SavedPercent, name)
-				if name == "defaults" || name == "20ms-5%loss" {
+				if name == "defaults" || name == "100mbit-2%loss" {
 					b.ReportMetric(r.WireSavedPercent, name+"-wire")
 				}
 			}

@@ -76,6 +76,8 @@ if ((EUID == 0)); then
   title 'Live'
   for _ in 1 2 3; do benchmark ./perf/live SlowLink; done
   benchmark ./perf/live 'Stores|Accelerate|RepairOff|RepairRealTime|RepairOverdriven|Rate(Follows|Partly|On)|Video'
+  benchmark ./perf/live 'FirstDownload|PingBeside' -count 3
+  benchmark ./perf/live Unrepaired
   benchmark ./perf/live RepairDownload -count 7
   benchmark ./perf/live RateShares -count 3
   benchmark ./perf/live 'Cache|Labels|Overload|Burst|SocketMode|Recovery|Failover|Idle'

@@ -64,7 +64,7 @@ func TestABadSetChangesNothing(t *testing.T) {
 			t.Errorf("%s: %q, %q", pair, stdout, stderr)
 		}
 	}
-	for name, want := range map[string]string{"bypass-below": "200\n", "period": "32\n"} {
+	for name, want := range map[string]string{"bypass-below": "200\n", "period": "256\n"} {
 		if got, _, _ := l.cli(0, "get", name); got != want {
 			t.Errorf("%s is %q", name, got)
 		}

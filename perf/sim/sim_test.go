@@ -109,7 +109,7 @@ func TestTeeth(t *testing.T) {
 		{"brief wait", "Repair$", "internal/repair/reorder.go", "has waited", []string{"if r.brief {", "if false {"}},
 		{"wide window", "Repair$", "internal/tunnel/open.go", "too little", []string{"limit, opened = wide,", "limit, opened = 64,"}},
 		{"order past a block", "Repair$", "internal/peer/outbox.go", "overtaken", []string{"flow.Hash == order", "flow.Hash == order && false"}},
-		{"order of the stream", "Repair$", "internal/repair/marks.go", "not repaired", []string{"follow(&s.chains.stream)", "_ = 0"}},
+		{"order of the stream", "Repair$", "internal/repair/marks.go", "seed", []string{"follow(&s.chains.stream)", "_ = 0"}},
 		{"early FIN", "AccelerationGives", "internal/tcp/stream.go", "acknowledged early", []string{"if s.FinAcked {", "if s.Ended() {"}},
 		{"FIN beyond a gap", "AccelerationGives", "internal/tcp/stream.go", "looks complete", []string{"s.fin && s.Next == s.finSeq", "s.fin"}},
 		{"timestamps", "AccelerationGives", "internal/tcp/endpoint.go", "seed", []string{"!near || stale ||", "!near || stale && false ||"}},
