@@ -43,6 +43,7 @@ func (s *simulation) carry(from int, frame []byte) {
 	}
 	datagram, to := frame[envelopeSize:], 1-from
 	delay := s.Delay + time.Duration(datagram[0]&3)*s.LaneSkew + time.Duration(s.random.Int64N(int64(s.Jitter)+1))
+	s.directions[from].noteDeparture(s.era, datagram)
 	if chance(s.Forge) {
 		s.forge(from, delay, frame)
 	}

@@ -79,14 +79,27 @@ func (d *direction) retransmits(frame []byte, flow int) bool {
 	return false
 }
 
+// noteDeparture forgets an earlier datagram with the same number: until a restart has settled, two epochs share an era.
+func (d *direction) noteDeparture(era int, datagram []byte) {
+	if datagram[0] >= 0xc0 && !isResent(datagram) {
+		delete(d.firstTry, idIn(era, datagram))
+	}
+}
+
+func idIn(era int, datagram []byte) datagramID {
+	return idOf(era, int(datagram[0]%64), uint64(binary.BigEndian.Uint32(datagram[4:])))
+}
+
+func isResent(datagram []byte) bool { return datagram[0] >= 0xc0 && datagram[4] >= 0x80 }
+
 func (d *direction) noteArrival(era int, datagram []byte, at time.Duration) {
 	if datagram[0] < 0x80 {
 		return
 	}
-	id := idOf(era, int(datagram[0]%64), uint64(binary.BigEndian.Uint32(datagram[4:])))
+	id := idIn(era, datagram)
 	d.arrivals = append(d.arrivals, arrival{datagramID: id, at: at})
 	d.repaired = d.repaired || datagram[0] >= 0xc0
-	if resent := datagram[0] >= 0xc0 && datagram[4] >= 0x80; !resent {
+	if !isResent(datagram) {
 		d.firstTry[id] = at
 	}
 }
