@@ -15,8 +15,9 @@ func (d *direction) auditOrder(roundTrip time.Duration) error {
 		if !f.late {
 			continue
 		}
-		if first := d.firstOvertaker(number); f.tcp && first.deliveredAt < d.firstSign(first.last)+wait {
-			return fmt.Errorf("frame %d of TCP was overtaken by one that had waited for %v", number, first.deliveredAt-d.firstSign(first.last))
+		first := d.firstOvertaker(number)
+		if waited := first.deliveredAt - d.waitedSince(number, first); f.tcp && waited < wait {
+			return fmt.Errorf("frame %d of TCP was overtaken when its flow had waited for %v", number, waited)
 		}
 		if !d.repaired || !d.wasMended(f) && !d.awaitedBytes(f) {
 			return fmt.Errorf("frame %d was overtaken, though it needed no repair", number)
@@ -33,6 +34,17 @@ func (d *direction) firstOvertaker(number int) (first *fate) {
 		}
 	}
 	return first
+}
+
+// waitedSince returns when a flow began to wait for a frame. That is with its overtaker, or with a frame
+// between the two that came at the first try, and was then dropped for want of the bytes that it refers to.
+func (d *direction) waitedSince(number int, overtaker *fate) time.Duration {
+	for i := number + 1; ; i++ {
+		f := &d.frames[i]
+		if f == overtaker || f.flow == overtaker.flow && f.encoded && !f.delivered && !d.wasMended(f) {
+			return d.firstSign(f.last)
+		}
+	}
 }
 
 func (id datagramID) precedes(other datagramID) bool {

@@ -74,6 +74,11 @@ func TestHardSeeds(t *testing.T) {
 			t.Errorf("seed %d %v", seed, err)
 		}
 	}
+	for _, seed := range []uint64{1560, 9372} {
+		if _, err := simulate(seed, 1500); err != nil {
+			t.Errorf("seed %d %v", seed, err)
+		}
+	}
 	if _, err := simulateRepair(401, 1000); err != nil {
 		t.Error(err)
 	}
