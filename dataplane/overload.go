@@ -15,17 +15,22 @@ const (
 	// shortFrame is below the mean size of any bulk transfer's frames, acknowledgements aside.
 	shortFrame = 600
 
+	// slowFor is how long batches stay short once zstd has had some work.
+	slowFor = 5 * time.Millisecond
+
 	backlogScale = 1 << 16
 )
 
 // overload decides how hard a worker's encoders compress, and how much they shed.
 type overload struct {
-	ladder   shed.Ladder
-	busy     func() time.Duration
-	governor shed.Governor
-	judged   Traffic       // from the LAN, when the size of its frames was last judged
-	steers   bool          // frames to other workers,
-	backlog  atomic.Uint32 // who read this
+	ladder    shed.Ladder
+	busy      func() time.Duration
+	governor  shed.Governor
+	byZstd    uint64 // bytes, when slowUntil was set
+	slowUntil time.Duration
+	judged    Traffic       // from the LAN, when the size of its frames was last judged
+	steers    bool          // frames to other workers,
+	backlog   atomic.Uint32 // who read this
 }
 
 // A backlogged Receiver tells what share of its room is taken by frames that wait.
@@ -48,12 +53,16 @@ func (o *overload) plan(s *step, links []*peer.Link, lan, wan []*input) (frames 
 	spare := o.ladder.Next(s.now, o.busy(), backlog, s.throttled)
 	steps := o.shed(s, backlog)
 	s.throttled = false
+	var byZstd uint64
 	for _, link := range links {
 		link.Spare(spare)
 		link.Encoder.Shed(steps)
+		byZstd += link.Encoder.Counters.ByCoder[1] + link.Encoder.Counters.ByCoder[2]
 	}
-	slow := s.settings.Compress == "best" || s.settings.Compress == "auto" && spare > 0
-	if s.settings.Autotune && (steps <= 1 && backlog > 0.5 || steps == 0 && slow) {
+	if byZstd-o.byZstd > shortBatch*shortFrame {
+		o.byZstd, o.slowUntil = byZstd, s.now+slowFor
+	}
+	if s.settings.Autotune && (steps <= 1 && backlog > 0.5 || steps == 0 && s.now < o.slowUntil) {
 		return min(frames, shortBatch)
 	}
 	return frames

@@ -37,14 +37,18 @@ func (d *direction) firstOvertaker(number int) (first *fate) {
 }
 
 // waitedSince returns when a flow began to wait for a frame. That is with its overtaker, or with a frame
-// between the two that came at the first try, and was then dropped for want of the bytes that it refers to.
+// between the two that came, and was then dropped for want of the bytes that it refers to.
 func (d *direction) waitedSince(number int, overtaker *fate) time.Duration {
 	for i := number + 1; ; i++ {
 		f := &d.frames[i]
-		if f == overtaker || f.flow == overtaker.flow && f.encoded && !f.delivered && !d.wasMended(f) {
+		if f == overtaker || f.flow == overtaker.flow && f.encoded && !f.delivered && d.cameBy(f.last, overtaker.deliveredAt) {
 			return d.firstSign(f.last)
 		}
 	}
+}
+
+func (d *direction) cameBy(id datagramID, when time.Duration) bool {
+	return slices.ContainsFunc(d.arrivals, func(a arrival) bool { return a.datagramID == id && a.at <= when })
 }
 
 func (id datagramID) precedes(other datagramID) bool {
