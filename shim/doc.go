@@ -53,7 +53,7 @@
 //
 //	1    zstd, which takes three times as long as MinLZ; indexing most pages from the peer, since few bytes go back
 //	2-3  short periods, since each anchor is a cache miss; sampling more than 512 bytes of text in each 2, then 4 KiB
-//	4    compression
-//	5-7  searching 1 of 2, 3 of 4, then 15 of 16 trains of flows that are not earning; they are still stored, to earn later
+//	4-5  compression; then half of that sampling
+//	6-7  searching 1 of 2, then 7 of 8 trains of flows that are not earning; they are still stored, to earn later
 //	8    storing those, and all but one search in 32
 package shim

@@ -25,9 +25,9 @@ var efforts = [...]effort{
 	{indexEvery: 8, period: 128, periodOpaque: 512, sampled: 512, stride: 2048, compression: Fast},
 	{indexEvery: 8, period: 128, periodOpaque: 512, sampled: 512, stride: 4096, compression: Fast},
 	{indexEvery: 8, period: 128, periodOpaque: 1024, sampled: 512, stride: 4096},
+	{period: 128, periodOpaque: 1024, sampled: 512, stride: 8192},
 	{period: 128, periodOpaque: 1024, sampled: 512, stride: 8192, earning: 2, rest: 1, stores: true},
-	{period: 128, periodOpaque: 1024, sampled: 512, stride: 8192, earning: 4, rest: 3, stores: true},
-	{period: 128, periodOpaque: 2048, sampled: 512, stride: 8192, earning: 8, rest: 15, stores: true},
+	{period: 128, periodOpaque: 2048, sampled: 512, stride: 8192, earning: 8, rest: 7, stores: true},
 	{period: 128, periodOpaque: 2048, sampled: 512, stride: maxBody, earning: 15, rest: 31},
 }
 

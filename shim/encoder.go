@@ -159,7 +159,7 @@ func (e *Encoder) EncodeBatch(frames []packet.Frame, leeway *protocol.Leeway, em
 		jobs[i].start()
 		all[i] = &jobs[i]
 	}
-	if leeway.TCP.Span+leeway.Others.Span == 0 {
+	if leeway.TCP.Span+leeway.Others.Span == 0 || e.sorter.pauses(len(jobs)) {
 		e.encodeEach(all)
 		return
 	}
@@ -247,7 +247,8 @@ func (e *Encoder) encode(j *job, trusted bool, shared *[]byte) (record, literals
 	case j.split > 0:
 		record = e.bases.appendHeader(record, flags, j, trusted)
 	}
-	if j.treatment <= Resembling {
+	untouched := j.treatment == overloaded && !e.effort.stores && j.flow.next == 0
+	if j.treatment <= Resembling || untouched {
 		return record, j.body
 	}
 	return e.appendBody(record, flags, j, shared)

@@ -72,6 +72,9 @@ func (e *Encoder) begin(frames []packet.Frame) (jobs []job, long bool) {
 		b := &e.bases.table[e.flows.state[jobs[i].slot].base]
 		mem.Want(&e.wanted, &b.bytes)
 		mem.Want(&e.wanted, &b.fate)
+		if len(jobs[i].frame.Bytes) > 64 {
+			mem.Want(&e.wanted, b.bytes.high())
+		}
 	}
 	e.wanted.Fetch()
 	return jobs, long
