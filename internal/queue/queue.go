@@ -210,8 +210,8 @@ func (q *Queue) serve(n int, from *flow, cost int) {
 	from.deficit -= cost
 }
 
-// PopShort is Pop for a few short frames, of flows that have not used up their turns.
-func (q *Queue) PopShort(batch []packet.Frame, link BlockLink) []packet.Frame {
+// popShort is Pop for a few short frames, of flows that have not used up their turns.
+func (q *Queue) popShort(batch []packet.Frame, link blockLink) []packet.Frame {
 	const short, looks = 320, 16 // bytes in all, and flows of each list
 	n, bytes := 0, short
 	for _, from := range [...]list{q.fresh, q.old} {

@@ -27,8 +27,8 @@ type Link interface {
 	Send(frames []packet.Frame)
 }
 
-// A BlockLink is a Link whose records may have many frames. It keeps back those for which the pace has no time yet.
-type BlockLink interface {
+// A blockLink is a Link whose records may have many frames. It keeps back those for which the pace has no time yet.
+type blockLink interface {
 	// Span returns about how many bytes a batch should cost, or zero if nothing is gained by a large one.
 	Span() int
 	// Unsent returns how many frames it has kept back.
@@ -43,7 +43,7 @@ type BlockLink interface {
 type Shaper struct {
 	Queue *Queue
 	// Blocks is the link, if it is such a one.
-	Blocks BlockLink
+	Blocks blockLink
 	// Rate is the pace in bits a second, as set or found. Zero is unlimited.
 	Rate int
 	// DropWhileDown, if set, takes the frames that would wait for the link.
@@ -184,7 +184,7 @@ func (s *Shaper) resume(now time.Duration) (busy, blocked bool) {
 		return false, true
 	}
 	for n := 0; n < maxBatch && s.unsent() && !s.Busy(now); n++ {
-		passing := s.Queue.PopShort(s.batch[:], s.Blocks)
+		passing := s.Queue.popShort(s.batch[:], s.Blocks)
 		s.Blocks.Resume(passing)
 		s.Queue.Charge(passing)
 		busy = true
