@@ -194,9 +194,9 @@ func TestNeighboursHearOfAChange(t *testing.T) {
 	c.run(2, key, "cache-listen=127.0.0.1:7002")
 	c.run(0, key, "cache-listen=127.0.0.1:7000")
 	c.run(1, key, "cache-ports=81", "cache-neighbours=127.0.0.1:7000,127.0.0.1:7002")
-	c.await("node 0 has the object", func() bool {
+	c.await("node 0 serves the object", func() bool {
 		c.ask(http.MethodGet, urlOf("/v"))
-		return c.state(0).Cache.Objects == 1
+		return c.state(0).Cache.Hits > 0
 	})
 	c.in(c.routers[1], "curl -sS --noproxy * -X DELETE "+urlOf("/v"))
 	c.eventually("its client has the new version", func() bool { return c.ask(http.MethodGet, urlOf("/v"))[:1] == fmt.Sprint(version.Load()) })

@@ -31,6 +31,7 @@ func TestARouterMendsWhatItsOwnBurstsLose(t *testing.T) {
 	file := r.publish("file", 1, 3_000_000)
 	r.download(file)
 	before := r.counter(1, "TcpExtTCPTimeouts")
+	r.download(file) // not every repeat overflows the queue
 	cost, _ := r.download(file)
 	if timeouts := r.counter(1, "TcpExtTCPTimeouts") - before; timeouts > 3 || cost > 0.1 {
 		t.Errorf("the server has had %d timeouts, and the repeat costs %.2f", timeouts, cost)
