@@ -388,7 +388,7 @@ func FuzzSegments(f *testing.F) {
 		for _, s := range r.sites {
 			s.LeaveAll()
 		}
-		r.run(2 * time.Minute)
+		r.run(6 * time.Minute)
 		for _, s := range r.sites {
 			m := s.config.Memory
 			if s.conns.Len() > 0 || s.Counters.HeldBytes != 0 || s.Counters.Connections != 0 || m.Spare() != m.Chunks() {

@@ -136,7 +136,7 @@ func (n *Node) serve(c *conn) (sent, more bool) {
 
 // keepTime acts on the deadlines that have passed. It reports false if the connection is gone.
 func (n *Node) keepTime(c *conn) bool {
-	if c.state == over && (c.resetProbes > 0 || !n.Conditions.Up) {
+	if c.state == over && (c.resetProbes > 0 || c.hostResets > 0 || !n.Conditions.Up) {
 		c.endsAt = n.now + lingerFor
 	}
 	if n.now >= c.endsAt && c.state != ending {

@@ -13,7 +13,8 @@ const (
 	wholeWithin = tcp.GiveUpAfter
 	lingerFor   = 10 * time.Second
 
-	hostResets, hostResetEvery = 3, 15 * time.Millisecond
+	// Resets are repeated after a pause that doubles, and so for four minutes: the host may be asleep.
+	hostResets, firstResetPause = 15, 15 * time.Millisecond
 )
 
 // end is how a connection ends, if not by its two FINs.

@@ -37,11 +37,14 @@ type inquiry struct {
 func (n *Node) Lose(now time.Duration) {
 	n.now = now
 	for c := range n.conns.All() {
-		if c.state != calling {
+		if c.state != calling && !c.mayHaveBegun() {
 			n.loseOtherNode(c, false)
 		}
 	}
 }
+
+// mayHaveBegun reports whether the other node may have taken bytes, though none has come yet. The far host's next segment shows that.
+func (c *conn) mayHaveBegun() bool { return c.state == answered && !c.calls }
 
 // loseOtherNode is told whether the connection is known to be intact.
 func (n *Node) loseOtherNode(c *conn, intact bool) {

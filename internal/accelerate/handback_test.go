@@ -134,3 +134,42 @@ func TestAWindowClosesBehindAFINThatWaits(t *testing.T) {
 		t.Errorf("%+v", last.Header)
 	}
 }
+
+func TestAHostThatSleepsThroughItsResetGetsAnother(t *testing.T) {
+	r := opened()
+	r.say(server, tcp.RST, "")
+	r.run(100 * time.Second)
+	r.heard(client)
+	r.run(2 * time.Minute)
+	r.expect(t, client, "", true)
+}
+
+func TestBytesThatGoWithANodeBeforeTheOtherHasHadAnyAreMissed(t *testing.T) {
+	r := newRig()
+	r.greet(1000)
+	r.cut = true
+	r.say(client, tcp.ACK, "lost")
+	r.run(50 * ms)
+	r.heard(client)
+	r.restart(client)
+	r.cut = false
+	r.say(client, tcp.ACK, "")
+	_, flags := r.answer(client, 30*time.Second)
+	if _, far, _ := r.heard(server); flags&far&tcp.RST == 0 {
+		t.Errorf("a host hangs: the client has had flags %#x, and the server %#x", flags, far)
+	}
+}
+
+func TestAStraySYNLeavesAConnectionWhoseFINIsUnanswered(t *testing.T) {
+	r := opened()
+	r.say(server, tcp.ACK|tcp.FIN, "")
+	r.run(50 * ms)
+	r.acks[client]++
+	r.say(client, tcp.ACK|tcp.FIN, "unread")
+	r.run(100 * ms)
+	r.say(client, tcp.SYN, "")
+	r.run(50 * ms)
+	if c := r.sites[client].Counters; c.Connections != 1 {
+		t.Errorf("%+v", c)
+	}
+}

@@ -56,8 +56,9 @@ func (c *conn) repeats(s *tcp.Segment, fromHost bool) bool {
 }
 
 // isLive reports whether a connection must outlast a new SYN between its ports, which may be a stray one.
-func (c *conn) isLive() bool {
-	closing := c.up.Ended() && c.down.Ended()
+func (c *conn) isLive(fromHost bool) bool {
+	// The last acknowledgement may still be under way between the nodes, but no host calls anew before its own FIN has had one.
+	closing := c.up.Ended() && c.down.Ended() && !c.alone && (c.up.FinAcked || !fromHost)
 	return c.up.Held()+c.down.Held() > 0 || (c.state == answered || c.state == open) && !closing
 }
 
@@ -75,7 +76,7 @@ func (n *Node) synFromHost(c *conn, s *tcp.Segment) bool {
 	case c != nil && c.state == called: // both hosts call at once
 		n.forget(c)
 		return true
-	case c != nil && c.isLive():
+	case c != nil && c.isLive(true):
 		n.fromHost(c, s)
 		return false
 	default:
@@ -132,7 +133,7 @@ func (n *Node) plainSYN(c *conn, s *tcp.Segment) bool {
 	case c == nil:
 	case !answers && c.repeats(s, false) && c.state >= answered: // an earlier try
 		return c.state == answered
-	case c.state >= open && (answers || c.isLive()):
+	case c.state >= open && (answers || c.isLive(false)):
 		n.fromFarHost(c, s)
 		return false
 	default:
@@ -161,7 +162,7 @@ func (n *Node) markedSYN(c *conn, s *tcp.Segment) bool {
 	case c.state == calling:
 		n.forget(c)
 		return true
-	case c.state >= open && c.isLive():
+	case c.state >= open && c.isLive(false):
 		n.fromFarHost(c, s)
 		return false
 	default:

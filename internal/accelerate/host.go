@@ -117,8 +117,8 @@ func (n *Node) hostRoom(c *conn) int {
 func (n *Node) serveHost(c *conn) (sent, more bool) {
 	lan := n.config.LAN
 	if c.hostResets > 0 && n.now >= c.hostResetAt {
+		c.hostResetAt = n.now + firstResetPause<<(hostResets-c.hostResets)
 		c.hostResets--
-		c.hostResetAt = n.now + hostResetEvery
 		c.host.Abort(c.host.Next)
 	}
 	if c.hostGone {

@@ -141,6 +141,9 @@ func (n *Node) FromWAN(now time.Duration, f *packet.Frame) bool {
 		return true
 	case c.state == calling && !s.Has(tcp.RST):
 		return true
+	case c.mayHaveBegun() && s.Seq != c.down.Next && s.Ack == c.up.Next && !s.Has(tcp.RST):
+		n.establish(c)
+		n.loseOtherNode(c, false)
 	case c.state < open: // the other node has no part in it
 		n.forget(c)
 		return true

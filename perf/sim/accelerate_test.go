@@ -72,7 +72,11 @@ func newAcceleratedPath(seed uint64) *acceleratedPath {
 		p.must(site.Settings.Assign(
 			"store-size=1MiB", "accelerate=on", "accelerate-memory="+pick(random, "1MiB", "8MiB"),
 			"wan-rate="+pick(random, "5mbit", "100mbit"), "repair="+pick(random, "auto", "auto", "off")))
-		site.Receive = func(frame []byte) { p.toHost(i, frame) }
+		site.Receive = func(frame []byte) {
+			if !p.bypassed {
+				p.toHost(i, frame)
+			}
+		}
 	}
 	p.must(p.Connect())
 	return p
