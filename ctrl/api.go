@@ -57,8 +57,9 @@ type Status struct {
 	PathChanges  uint64 `json:"path_changes"`
 
 	// The rate that the WAN is paced to, as set or as wan-rate=auto has found it; 0 is unlimited.
-	WANRateBitsPerSecond int  `json:"wan_rate_bits_per_second"`
-	Contested            bool `json:"contested"` // auto does not pace for now, since others keep the link's queue long
+	WANRateBitsPerSecond int   `json:"wan_rate_bits_per_second"`
+	Contested            bool  `json:"contested"`      // auto has found that other traffic shares the link's queue
+	Pace                 *Pace `json:"pace,omitempty"` // only in a tunnel
 
 	Encoding     *Encoding     `json:"encoding,omitempty"`   // only in a tunnel
 	Stores       *Stores       `json:"stores,omitempty"`     // only in a tunnel
@@ -106,9 +107,17 @@ type Store struct {
 	WaitingBytes int `json:"waiting_bytes"` // from before a restart, and not agreed with the peer yet
 }
 
+// Pace tells how the link's rate is being followed.
+type Pace struct {
+	QueueSeconds float64 `json:"queue_seconds"` // that the tunnel's datagrams wait at the link
+	Drains       uint64  `json:"drains"`        // of that queue
+	LossCuts     uint64  `json:"loss_cuts"`     // of the rate
+	Contests     uint64  `json:"contests"`      // tries for a share against other traffic
+}
+
 // Repair is what an end does about the datagrams that it sends and the WAN loses. Status.LossPercent is the loss before it.
 type Repair struct {
-	State            string  `json:"state"`              // on, or why not: off, unpaced, old-peer, contested or no-memory
+	State            string  `json:"state"`              // on, or why not: off, unpaced, old-peer or no-memory
 	LossAfterPercent float64 `json:"loss_after_percent"` // of the datagrams sent recently
 	CostPercent      float64 `json:"cost_percent"`       // of the bytes sent recently
 
@@ -125,7 +134,7 @@ type Repair struct {
 
 // Acceleration is the state of the connections that an end answers for.
 type Acceleration struct {
-	State       string `json:"state"` // on, or why new connections pass untouched: off, unpaced, peer, contested or no-memory
+	State       string `json:"state"` // on, or why new connections pass untouched: off, unpaced, peer or no-memory
 	Connections int    `json:"connections"`
 	HeldBytes   int    `json:"held_bytes"`
 	SizeBytes   int    `json:"size_bytes"`

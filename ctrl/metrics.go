@@ -138,6 +138,7 @@ func writeTunnelMetrics(metric func(name, help string) family, s *dataplane.Stat
 	metric("acknowledged_datagrams_total", "Datagrams sent that the peer has received.").count(s.Acked)
 	metric("lost_datagrams_total", "Datagrams sent that the WAN has lost or made late, whether or not they were repaired.").count(s.Lost)
 	writeRepairMetrics(metric, &s.Repair)
+	writePaceMetrics(metric, &s.Path)
 	metric("round_trip_seconds", "Smoothed round trip to the peer.").set(s.RoundTrip.Seconds())
 	metric("path_mtu_bytes", "Longest IP packet known to reach the peer.").set(float64(s.PathMTU))
 	metric("path_changes_total", "Times that the source address, next hop, MTU or WAN mode has changed.").count(s.PathChanges)

@@ -31,13 +31,13 @@ func lossWarning(now, before *sample, setRate int) string {
 	case now.State != dataplane.Up:
 	case state == dataplane.RepairNoMemory:
 		return "There was no memory for repair: lower store-size, and restart."
-	case setRate > 0 && state == dataplane.RepairContested:
-		return "The link's queue stays long, so wan-rate is more than it has to spare: lower wan-rate, or set it to auto."
 	case setRate > 0 && now.Rate < setRate*9/10:
 		return fmt.Sprintf("wan-rate is more than the link carries, so the tunnel has slowed to %s: lower wan-rate, or set it to auto.", human.Rate(float64(now.Rate)))
 	case !loses:
+	case state == dataplane.RepairUnpaced && setRate == 0:
+		return lossy + ": set wan-rate to auto or to its real rate, which also has the loss repaired."
 	case state == dataplane.RepairUnpaced:
-		return lossy + ": set wan-rate to its real rate or to auto, which also has the loss repaired."
+		return lossy + ", though it is short and fast: check the cable, and the peer's load."
 	case state == dataplane.RepairOldPeer:
 		return lossy + ": upgrade the peer to have that repaired. If the link is congested, lower wan-rate."
 	case state != dataplane.RepairOn:
@@ -46,6 +46,13 @@ func lossWarning(now, before *sample, setRate int) string {
 		return lossy + " even after repair: check the link, and that wan-rate is not above its rate."
 	}
 	return ""
+}
+
+func writePaceMetrics(metric func(name, help string) family, p *dataplane.PathStats) {
+	metric("wan_queue_seconds", "How long the tunnel's datagrams wait at the link.").set(p.Queue.Seconds())
+	metric("wan_drains_total", "Times that the tunnel has emptied that queue.").count(p.Drains)
+	metric("wan_loss_cuts_total", "Times that it has slowed down for loss.").count(p.LossCuts)
+	metric("wan_contests_total", "Times that it has tried for a share against other traffic.").count(p.Contests)
 }
 
 func writeRepairMetrics(metric func(name, help string) family, r *dataplane.RepairStats) {

@@ -64,6 +64,7 @@ func (d *daemon) status() Status {
 		s.Sent = savings(now.WANOut.Bytes, now.WANOut.Bytes, recent.WANOut.Bytes, recent.WANOut.Bytes)
 		s.Received = savings(now.LANOut.Bytes, now.LANOut.Bytes, recent.LANOut.Bytes, recent.LANOut.Bytes)
 	} else {
+		s.Pace = &Pace{now.Path.Queue.Seconds(), now.Path.Drains, now.Path.LossCuts, now.Path.Contests}
 		s.Repair = repairStatus(&now, &recent, &base)
 		s.Encoding = encodingStatus(&now.Stats, &recent.Stats)
 		s.Stores = storeStatus(&now.Stats)

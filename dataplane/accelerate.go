@@ -123,8 +123,6 @@ func (s *accelerateStage) followLink() {
 		s.Conditions.Refusal = accelerate.Unpaced
 	case !link.Features.Accelerates || !link.Up:
 		s.Conditions.Refusal = accelerate.PeerDeclined
-	case link.Contested:
-		s.Conditions.Refusal = accelerate.Contested
 	}
 	if rate > 0 {
 		s.Conditions.Depth = min(max(rate/frameBits/int(time.Second/depthTime), 4), batchSize)
@@ -133,7 +131,7 @@ func (s *accelerateStage) followLink() {
 
 // AccelerationStats describe the connections that a node answers for.
 type AccelerationStats struct {
-	// State is on, or why new connections pass untouched: off, unpaced, peer, contested or no-memory.
+	// State is on, or why new connections pass untouched: off, unpaced, peer or no-memory.
 	State            string
 	Connections      int
 	HeldBytes, Size  int

@@ -179,6 +179,7 @@ func (h *Host) Close() {
 		h.HandOver(time.Sleep)
 		h.lan.StopReceiving()
 		h.drain()
+		h.leave()
 		h.End.Close()
 	}
 	if h.lan != nil {

@@ -9,6 +9,13 @@ import (
 	"refrain/internal/tunnel"
 )
 
+// PathStats tell how the link's rate is being followed.
+type PathStats struct {
+	Queue time.Duration // that the tunnel's datagrams wait at the link
+	// How often it has emptied that queue, slowed down for loss, and tried for a share against other traffic.
+	Drains, LossCuts, Contests uint64
+}
+
 // SuperviseEvery is how often Supervise should be called.
 const SuperviseEvery = 100 * time.Millisecond
 
@@ -37,7 +44,7 @@ const (
 	RepairOff       RepairState = peer.RepairOff
 	RepairUnpaced   RepairState = peer.RepairUnpaced
 	RepairOldPeer   RepairState = peer.RepairOldPeer
-	RepairContested RepairState = peer.RepairContested // the hosts must see the loss, to share the link
+	RepairContested RepairState = "contested" // only earlier releases stop repairing for that
 	RepairNoMemory  RepairState = peer.RepairNoMemory
 )
 
@@ -115,6 +122,8 @@ func (e *End) Handshake(now time.Duration, from netip.AddrPort, message []byte) 
 
 // Flush asks both ends to empty their stores. Stats.Flushing says when they have.
 func (e *End) Flush() { e.eachPeer((*peer.Peer).Flush) }
+
+func (e *End) leave() { e.eachPeer((*peer.Peer).Leave) }
 
 func (e *End) reportPeer(s *Stats, p peer.Status) {
 	m := &p.Messages

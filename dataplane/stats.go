@@ -121,7 +121,8 @@ type Stats struct {
 	RoundTrip      time.Duration
 	PathMTU        int
 	Rate           int  // bits a second that the WAN is paced to, as set or found; zero is unlimited
-	Contested      bool // wan-rate=auto does not pace for now, since others keep the queue long
+	Contested      bool // wan-rate=auto has found that other traffic shares the link's queue
+	Path           PathStats
 	// Acked and Lost count the datagrams sent whose fate is known.
 	Acked, Lost        uint64
 	Handshakes, Epochs uint64
@@ -217,7 +218,8 @@ func (w *worker) report(s *Stats) {
 	if w.id == 0 && len(w.links) > 0 {
 		c := w.links[0].Conditions()
 		s.Repair.State = RepairState(c.Repair)
-		s.Contested = c.Contested && w.step.settings.WANRate == settings.AutoRate
+		s.Contested = c.Estimate.Contested && w.step.settings.WANRate == settings.AutoRate
+		s.Path = PathStats{c.Estimate.Queue, c.Estimate.Drains, c.Estimate.LossCuts, c.Estimate.Contests}
 		s.RoundTrip, s.PathMTU = c.RoundTrip, c.MTU
 	}
 	if stage := w.services.cache; stage != nil {

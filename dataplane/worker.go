@@ -172,6 +172,7 @@ func (w *worker) run(now time.Duration) (busy bool, due time.Duration) {
 
 func (w *worker) receiveWAN() {
 	if w.wire != nil {
+		w.wire.shaper.Begin(w.step.now)
 		w.wire.receive(w.demux.inputs)
 		return
 	}

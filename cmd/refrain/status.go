@@ -195,6 +195,17 @@ func hitsLine(c *ctrl.Cache) string {
 	return line
 }
 
+func paceLine(s *ctrl.Status) string {
+	line := human.Rate(float64(s.WANRateBitsPerSecond))
+	if s.Pace != nil && s.Pace.QueueSeconds >= 0.001 {
+		line += fmt.Sprintf(", with a queue of %.0f ms at the link", 1e3*s.Pace.QueueSeconds)
+	}
+	if s.Contested {
+		line += "; other traffic shares the link"
+	}
+	return line
+}
+
 // repairLine is empty where there is nothing to tell.
 func repairLine(s *ctrl.Status) string {
 	switch r := s.Repair; {
@@ -203,8 +214,6 @@ func repairLine(s *ctrl.Status) string {
 		return fmt.Sprintf("loss %.1f%% before and %.2f%% after, for %.1f%% of the bytes sent", s.LossPercent, r.LossAfterPercent, r.CostPercent)
 	case r.State == "old-peer":
 		return "none: the peer is too old for it"
-	case r.State == "contested":
-		return "none for now: the link is congested, and the hosts must notice"
 	}
 	return ""
 }
@@ -250,10 +259,8 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	} else {
 		side("wan", s.WAN, "")
 	}
-	if s.Contested {
-		line("pace", "none for now: other traffic keeps the link's queue long")
-	} else if s.WANRateBitsPerSecond > 0 {
-		line("pace", "%s", human.Rate(float64(s.WANRateBitsPerSecond)))
+	if s.WANRateBitsPerSecond > 0 {
+		line("pace", "%s", paceLine(s))
 	}
 	if text := repairLine(s); text != "" {
 		line("repair", "%s", text)

@@ -17,7 +17,6 @@ const (
 	Accelerated
 	Off
 	Unpaced
-	Contested
 	PeerDeclined
 	Exempt
 	OddOptions
@@ -27,7 +26,7 @@ const (
 )
 
 func (r Reason) String() string {
-	return [...]string{"no-handshake", "yes", "off", "unpaced", "contested", "peer", "rule", "options", "full", "reset", "handed-back"}[r]
+	return [...]string{"no-handshake", "yes", "off", "unpaced", "peer", "rule", "options", "full", "reset", "handed-back"}[r]
 }
 
 // Reasons remembers them for recent connections. It is safe for concurrent use.

@@ -42,6 +42,7 @@ func (l *Link) openLanes(terms tunnel.Terms, ownPorts bool) {
 	for id := l.id; id < terms.Lanes; id += p.config.Workers {
 		lane := l.addLane(id)
 		lane.Reset(l.now, p.config.Probe.FirstNumber)
+		lane.Expect(terms.RoundTrip)
 		if terms.Repairs {
 			lane.reserveRepair()
 		}
@@ -88,7 +89,7 @@ func (l *Link) configureLanes() {
 			lane.output.LAN = &clampedLAN{l.lan, lane}
 		}
 		lane.Options = tunnel.Options{
-			Version:    lane.version,
+			Version: lane.version, Leader: lane.leader,
 			FlushDelay: l.settings.FlushDelay, KeepWhole: l.settings.MSSClamp,
 			Largest: max(largest, protocol.MinDatagram), Wrapping: e.Size(),
 		}

@@ -6,6 +6,7 @@ import (
 	"refrain"
 	"refrain/internal/protocol"
 	"refrain/internal/queue"
+	"refrain/internal/rate"
 	"refrain/internal/repair"
 	"refrain/internal/settings"
 	"refrain/internal/tunnel"
@@ -51,7 +52,7 @@ type Link struct {
 func (p *Peer) Join(loop *workers.Loop, lan LAN, settings *settings.Values) (_ *Link, err error) {
 	config := &p.config
 	l := &Link{peer: p, id: len(p.links), loop: loop, lan: lan, settings: settings}
-	if l.Shaper, err = queue.NewShaper(l, &p.pacer, config.MaxFrame); err != nil {
+	if l.Shaper, err = queue.NewShaper(l, &p.estimator.Pacer, config.MaxFrame); err != nil {
 		return nil, err
 	}
 	l.Shaper.Blocks = l
@@ -74,6 +75,8 @@ func (l *Link) Configure() {
 	l.Encoder.SetOptions(encoderOptions(l.settings))
 	l.Encoder.Shed(0)
 	l.Spare(l.sending.leeway.Spare)
+	l.pace.aside = false
+	l.pace.estimate = rate.Estimate{Counters: l.pace.estimate.Counters}
 	l.configureLanes()
 }
 
@@ -83,6 +86,7 @@ func (l *Link) Up() bool { return len(l.lanes) > 0 && l.lanes[0].Up() }
 // Begin starts a step.
 func (l *Link) Begin(now time.Duration) {
 	l.now = now
+	l.Shaper.Begin(now)
 	for _, lane := range l.lanes {
 		lane.SetTime(now)
 	}
@@ -99,9 +103,7 @@ func (l *Link) Tick() (due time.Duration) {
 	// While the link is busy, nothing is gained by sending a datagram that is not full.
 	hold := l.Shaper.Busy(l.now)
 	due = l.testPort()
-	if l.Shaper.Rate > 0 {
-		l.followPath(hold)
-	}
+	l.followPath(hold)
 	due = min(due, l.keepLease(), l.tellForDisk())
 	for _, lane := range l.lanes {
 		due = min(due, lane.Tick(hold))

@@ -12,62 +12,79 @@ import (
 
 // rateSettings are those that the estimator serves.
 type rateSettings struct {
-	rate   int
-	repair string
+	rate.Options
+	used bool
+}
+
+func rateSettingsOf(s *settings.Values) rateSettings {
+	if s.WANRate == settings.AutoRate {
+		return rateSettings{rate.Options{Always: s.Accelerate}, true} // an accelerated connection has nothing else to slow it
+	}
+	return rateSettings{rate.Options{Ceiling: s.WANRate}, s.WANRate > 0 && s.Repair == "auto"}
 }
 
 // estimateFor starts afresh if the settings ask something else of the estimator.
 func (p *Peer) estimateFor(s *settings.Values) {
-	if s.WANRate != p.estimates.rate || s.WANRate > 0 && s.Repair != p.estimates.repair {
-		p.estimates = rateSettings{s.WANRate, s.Repair}
+	if wanted := rateSettingsOf(s); wanted != p.estimates {
+		p.estimates = wanted
 		p.forgetRate()
 	}
 }
 
-func (p *Peer) forgetRate() { p.estimator.Reset(max(p.estimates.rate, 0)) }
+func (p *Peer) forgetRate() { p.estimator.Reset(p.estimates.Options) }
 
-// pace is what a link has last heard from the estimator.
-type pace struct{ contested, yielding bool }
-
-func (l *Link) findsRate() bool { return l.settings.WANRate == settings.AutoRate }
+// pace is a link's dealings with the estimator.
+type pace struct {
+	estimated bool
+	aside     bool // the estimator stands so, and needs only the timings
+	estimate  rate.Estimate
+	flight    int // as it has last been told
+}
 
 // followPath keeps the pace and the queue in step with the path.
 func (l *Link) followPath(limited bool) {
 	lane := l.lanes[0]
-	if lane.Options.Feedback {
-		lane.Feedback.Limited = lane.Feedback.Limited || limited && l.Shaper.Len() > 0
-		if estimate, ok := l.peer.estimator.Learn(l.now, lane.Feedback); ok {
-			lane.Feedback = rate.Feedback{}
-			l.follow(estimate)
-		}
+	feedback := lane.Feedback()
+	switch {
+	case !l.pace.estimated:
+		*feedback = rate.Feedback{}
+	case !l.pace.aside || feedback.RoundTrip > 0:
+		feedback.Limited = feedback.Limited || limited && l.Shaper.Len() > 0
+		l.learn(feedback, lane.Flight())
+	}
+	if l.Shaper.Rate == 0 {
+		return
 	}
 	roundTrip := min(lane.RoundTrip(), time.Second)
 	if lane.Lossy() {
 		roundTrip *= 3 // as TCP sees it, whose frames come in bursts after each wait
 	}
-	if l.pace.yielding && l.findsRate() {
-		roundTrip = time.Second // a drop now would handicap the hosts in the contest that may follow
-	}
 	l.Shaper.Queue.SetPath(l.Shaper.Rate, roundTrip)
 	lane.Options.Rate = l.Shaper.Rate
 }
 
-func (l *Link) follow(estimate rate.Estimate) {
-	before := l.pace
-	l.Shaper.Rate, l.pace = estimate.Rate, pace{estimate.Contested, estimate.Yielding}
-	if l.pace.contested != before.contested {
+func (l *Link) learn(feedback *rate.Feedback, flight int) {
+	feedback.Flight = flight - l.pace.flight
+	estimate, ok := l.peer.estimator.Learn(l.now, *feedback)
+	if !ok {
+		return
+	}
+	*feedback = rate.Feedback{}
+	wasPaced := l.Shaper.Rate > 0
+	l.Shaper.Rate, l.pace.aside = estimate.Rate, estimate.Rate == 0
+	l.pace.flight, l.pace.estimate = flight, estimate
+	if wasPaced != (estimate.Rate > 0) {
 		l.configureRepair()
 	}
 }
 
 // These say whether a link repairs what it sends and, if not, why.
 const (
-	RepairOn        = "on"
-	RepairOff       = "off"
-	RepairUnpaced   = "unpaced"
-	RepairOldPeer   = "old-peer"
-	RepairContested = "contested"
-	RepairNoMemory  = "no-memory"
+	RepairOn       = "on"
+	RepairOff      = "off"
+	RepairUnpaced  = "unpaced"
+	RepairOldPeer  = "old-peer"
+	RepairNoMemory = "no-memory"
 )
 
 func (l *Link) repairState() string {
@@ -80,26 +97,21 @@ func (l *Link) repairState() string {
 		return RepairOldPeer
 	case len(l.lanes) > 0 && l.lanes[0].repairMemory == nil:
 		return RepairNoMemory
-	case l.pace.contested:
-		return RepairContested
 	}
 	return RepairOn
 }
 
 // configureRepair must follow any change of what repairState looks at.
 func (l *Link) configureRepair() {
+	l.pace.estimated = rateSettingsOf(l.settings).used
 	if len(l.lanes) == 0 {
 		return
 	}
-	state, lane := l.repairState(), l.lanes[0]
-	if lane.Repairing() != (state == RepairOn) {
+	on, lane := l.repairState() == RepairOn, l.lanes[0]
+	if lane.Repairing() != on {
 		l.drain()
 	}
-	lane.SetRepair(state == RepairOn)
-	lane.Options.Feedback = l.findsRate() || l.Shaper.Rate > 0 && (state == RepairOn || state == RepairContested)
-	if !lane.Options.Feedback {
-		l.Shaper.Rate, l.pace.contested = l.settings.WANRate, false
-	}
+	lane.SetRepair(on)
 }
 
 // Mend sends what repair has due, ahead of new frames and out of the same rate.

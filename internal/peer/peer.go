@@ -63,7 +63,6 @@ type Peer struct {
 	disk     *storeDisk // nil unless either end has had store-dir
 	sampling shim.Options
 
-	pacer     rate.Pacer
 	estimator rate.Shared
 	estimates rateSettings
 
@@ -119,6 +118,16 @@ func (p *Peer) Apply(s *settings.Values) {
 		p.disk.Follow(p.sampling)
 	}
 	p.store.SetPolicy(map[string]cache.Policy{"fifo": cache.FIFO}[s.Policy])
+}
+
+// Leave tells the peer that this end is about to stop.
+func (p *Peer) Leave() {
+	p.each(func(l *Link) {
+		if l.id == 0 && l.Up() {
+			l.lanes[0].Leave()
+			l.uplink.out.Flush()
+		}
+	})
 }
 
 // Close comes after the workers have stopped, and before their loops are closed.

@@ -6,6 +6,7 @@ import (
 
 	"refrain/internal/disk"
 	"refrain/internal/packet"
+	"refrain/internal/rate"
 	"refrain/internal/tunnel"
 )
 
@@ -74,17 +75,18 @@ type Counters struct {
 
 // Conditions describe a Link at one moment.
 type Conditions struct {
-	Features      tunnel.Features // that both ends have
-	Up, Contested bool
-	Repair        string
-	Repairing     bool
-	RoundTrip     time.Duration
-	MTU           int
+	Features  tunnel.Features // that both ends have
+	Up        bool
+	Estimate  rate.Estimate
+	Repair    string
+	Repairing bool
+	RoundTrip time.Duration
+	MTU       int
 }
 
 // Conditions returns what is known of the path.
 func (l *Link) Conditions() Conditions {
-	c := Conditions{Features: l.features, Up: l.Up(), Contested: l.pace.contested, Repair: l.repairState()}
+	c := Conditions{Features: l.features, Up: l.Up(), Estimate: l.pace.estimate, Repair: l.repairState()}
 	if len(l.lanes) > 0 {
 		lane := l.lanes[0]
 		c.Repairing, c.RoundTrip = lane.Repairing(), lane.RoundTrip()

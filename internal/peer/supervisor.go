@@ -93,20 +93,26 @@ func (p *Peer) surveyLanes() survey {
 	seen := survey{Activity: tunnel.Activity{Heard: -never, HeardOld: -never}, answered: never, firstAnswered: -never}
 	s, h := &p.session, &p.health
 	steady := h.answeredSince < p.now-time.Second
+	firstHeard := -never
 	p.each(func(l *Link) {
 		seen.received += l.Counters.Received
 		seen.loops += l.Counters.Loops
+		seen.Frames += l.Encoder.Counters.Total().Frames
 		seen.portWorks = seen.portWorks || l.uplink.test.passed
 		for _, lane := range l.lanes {
-			seen.Heard = max(seen.Heard, lane.Heard())
+			seen.Heard = max(seen.Heard, lane.LastHeard())
 			seen.HeardOld = max(seen.HeardOld, lane.HeardOld())
 			seen.answered = min(seen.answered, lane.Answered())
 			seen.Sent += lane.Counters.Sent
 			if lane.id == 0 {
-				seen.firstAnswered = lane.Answered()
+				seen.firstAnswered, firstHeard = lane.Answered(), lane.LastHeard()
 			}
 			if lane.id == 0 && p.now-lane.Heard() <= silentAfter {
 				s.address = lane.envelope.To
+			}
+			// A quiet lane's own way through a NAT may have closed or moved.
+			if !lane.leader && lane.LastHeard() < firstHeard-silentAfter {
+				lane.envelope.To = s.address
 			}
 			switch silent := p.now-lane.Answered() > silentAfter; {
 			case lane.id == 0 && silent:
@@ -120,5 +126,12 @@ func (p *Peer) surveyLanes() survey {
 			}
 		}
 	})
+	if seen.Heard > firstHeard+silentAfter && !h.silent() { // the first lane stands for all, so it must be as fresh
+		first := p.links[0]
+		first.loop.Do(first.lanes[0].Prompt)
+	}
+	if seen.answered != never { // lanes that await nothing are not silent
+		seen.Heard = max(seen.Heard, seen.answered)
+	}
 	return seen
 }

@@ -10,6 +10,8 @@ import (
 const (
 	usualTarget   = 5 * time.Millisecond
 	usualInterval = 100 * time.Millisecond
+	// modemQueue is what TCP would have without a tunnel, and has ready when the link gets faster or longer.
+	modemQueue = 100 * time.Millisecond
 )
 
 // codel is a flow's state under RFC 8289.
@@ -30,8 +32,12 @@ func (q *Queue) SetPath(rate int, roundTrip time.Duration) {
 		// At a low rate, one frame alone takes longer than the usual target.
 		q.usual.target = max(usualTarget, 2*8*quantum*time.Second/time.Duration(rate))
 	}
-	// A TCP sender that has slowed down for a loss keeps the link full only if so much was waiting. Other flows do not wait behind it.
-	q.forTCP = tolerance{max(q.usual.target, roundTrip/2), max(usualInterval, 2*roundTrip)}
+	// A sender that has slowed down for a loss keeps the link full only if so much was waiting. Other flows do not wait behind it.
+	q.usual = tolerance{max(q.usual.target, roundTrip/2), max(usualInterval, 2*roundTrip)}
+	q.forTCP = q.usual
+	if roundTrip > 0 {
+		q.forTCP = tolerance{max(q.usual.target, modemQueue), max(q.usual.interval, 2*(roundTrip+modemQueue))}
+	}
 }
 
 // popByCoDel never drops a flow's last frame.

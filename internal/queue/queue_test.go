@@ -117,13 +117,13 @@ func TestExpireTakesOnlyOldFrames(t *testing.T) {
 	}
 }
 
-func TestCoDelGivesTCPOnALongPathTimeToAnswer(t *testing.T) {
+func TestCoDelGivesSendersTimeToAnswer(t *testing.T) {
 	const ms = time.Millisecond
 	// The wait grows half as fast as time, so a drop comes after two targets and an interval.
 	for _, c := range []struct {
 		protocol        byte
 		roundTrip, drop time.Duration
-	}{{packet.TCP, 0, 110 * ms}, {packet.TCP, 600 * ms, 1800 * ms}, {packet.UDP, 600 * ms, 110 * ms}} {
+	}{{packet.TCP, 0, 110 * ms}, {packet.TCP, 20 * ms, 440 * ms}, {packet.TCP, 600 * ms, 2000 * ms}, {packet.UDP, 20 * ms, 120 * ms}, {packet.UDP, 600 * ms, 1800 * ms}} {
 		frame := make([]byte, 54)
 		copy(frame[12:], []byte{8, 0, 0x45, 0, 0, 40, 0, 0, 0, 0, 64, c.protocol})
 		q, now := New(make([]byte, 8000*len(frame)), len(frame)), time.Duration(0)

@@ -51,8 +51,9 @@ type Shaper struct {
 	// DownDrops counts the frames that the link has been down for.
 	DownDrops uint64
 
+	now    time.Duration
 	link   Link
-	pacer  *rate.Pacer // which the other workers share
+	share  rate.Share
 	memory *mem.Region
 	batch  [maxBatch]packet.Frame
 }
@@ -63,18 +64,25 @@ func NewShaper(link Link, pacer *rate.Pacer, limit int) (*Shaper, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Shaper{Queue: New(memory.Bytes, limit), link: link, pacer: pacer, memory: memory}, nil
+	return &Shaper{Queue: New(memory.Bytes, limit), link: link, share: rate.Share{Pacer: pacer}, memory: memory}, nil
 }
 
 // Configure takes effect with the next frame. A Rate below zero is one that will be found.
 func (s *Shaper) Configure(options Options) {
 	if options.Rate >= 0 {
 		s.Rate = options.Rate
-	} else if s.Rate == 0 {
-		s.Rate = rate.First
+		s.share.Pacer.SetRate(s.now, s.Rate)
 	}
 	options.Rate = s.Rate
 	s.Queue.Configure(options)
+}
+
+// Begin starts a step.
+func (s *Shaper) Begin(now time.Duration) {
+	s.now = now
+	if s.Rate > 0 {
+		s.share.Claim(now, max(s.Queue.busyFlows, min(s.Len(), 1)))
+	}
 }
 
 // Populate makes the queue's memory resident.
@@ -118,7 +126,7 @@ func (s *Shaper) Offer(now time.Duration, frames []packet.Frame) {
 		return
 	}
 	if s.Len() == 0 && s.Blocks != nil && s.Blocks.Span() > 0 {
-		s.pacer.Forfeit(now) // blocks leave the link idle often, and each burst after that would be a queue in front of a call
+		s.share.Forfeit(now) // blocks leave the link idle often, and each burst after that would be a queue in front of a call
 	}
 	down := !s.link.Up()
 	for i := range frames {
@@ -132,6 +140,7 @@ func (s *Shaper) Offer(now time.Duration, frames []packet.Frame) {
 			s.Queue.Push(now, &frames[i])
 		}
 	}
+	s.Begin(now)
 }
 
 // hasTimeFor reports whether a whole batch would leave the queue at once, and so need not be copied to it.
@@ -197,18 +206,18 @@ func (s *Shaper) Credit(now time.Duration) int {
 	if s.Rate == 0 {
 		return memorySize
 	}
-	return s.pacer.Credit(now, s.Rate)
+	return s.share.Credit(now)
 }
 
 // Charge accounts for a frame of n bytes on the wire.
 func (s *Shaper) Charge(now time.Duration, n int) {
 	if s.Rate > 0 {
-		s.pacer.Charge(now, n, s.Rate)
+		s.share.Charge(now, n)
 	}
 }
 
 // Free returns when the link will have sent all that it has been charged with.
-func (s *Shaper) Free() time.Duration { return s.pacer.Free() }
+func (s *Shaper) Free() time.Duration { return s.share.Free() }
 
 // Busy reports whether that is yet to come.
 func (s *Shaper) Busy(now time.Duration) bool { return s.Rate > 0 && s.Free() > now }

@@ -16,6 +16,7 @@ type slots struct {
 	free        int32
 	length      int
 	accelerated int // of the frames
+	busyFlows   int // that have any
 }
 
 type slot struct {
@@ -64,6 +65,7 @@ func (s *slots) partsOf(i int32) []part {
 func (s *slots) link(f *flow, i int32) {
 	if f.length == 0 {
 		f.head = i
+		s.busyFlows++
 	} else {
 		s.table[f.tail].next = i
 	}
@@ -75,6 +77,9 @@ func (s *slots) unlink(f *flow) int32 {
 	i := f.head
 	f.head = s.table[i].next
 	f.length--
+	if f.length == 0 {
+		s.busyFlows--
+	}
 	return i
 }
 

@@ -1,24 +1,25 @@
-// Package rate finds a link's rate, and paces to it.
+// Package rate finds a link's rate, paces to it, and shares it among workers.
 //
-// With wan-rate=auto, the Estimator keeps about 5 ms of queue at the bottleneck, by the tunnel's own acknowledgements.
-// While that queue stands, what arrives is the link's rate. Without one, the rate grows by 2% a round trip at first,
-// and up to 40%; from the start until the first queue, it outruns TCP's slow start. While the pace holds nothing back,
-// a queue must stand for a round trip to count. Loss counts only above 15%, twice in a row over 64 datagrams,
-// and is then always taken for congestion.
+// The Estimator goes by how long the tunnel's own datagrams take on their way out. The base is that delay without
+// a queue of the tunnel's making, and the queue is the least recent delay beyond it. These are its rules:
 //
-// A queue that does not shrink when the rate is cut belongs to someone else: the link is contested, and the hosts' own
-// TCP competes for it, unpaced and unrepaired. Until that is settled, CoDel spares TCP, which would otherwise enter the
-// contest with a halved window. A flow that takes up all that is given way keeps the queue short, so a rate under an
-// eighth of its recent peak starts a brief contest too.
+//  1. Start. Until the link has shown a limit, there is no pace, but a window that doubles in each round trip.
+//  2. Cruise. It keeps a queue of 5 ms, and more with jitter. While that stands, what arrives is the link's rate.
+//     While there is none and frames wait, the rate grows, faster in each round trip.
+//  3. Drain. When the queue is long, and every few seconds, it lets the bytes in flight fall to what the empty path holds.
+//     The delay of what is sent next is the new base. If that has not fallen, the queue was not the tunnel's, and the rate stays.
+//  4. Contest. When the rate has fallen or the base has risen, it tries more bytes in flight. If that gains speed, other traffic
+//     shares the queue. It then holds a window that gets it about half of the link, for as long as such tries gain.
+//  5. Loss. Where that rises without a queue, as at a policer, the rate is cut to what arrives. What loss remains is noise.
+//  6. Bound. With more than a round trip's bytes in flight, only a trickle is sent. So a stall gathers no long queue.
+//  7. Stand aside. A short path that is fast, or has shown no limit and no loss, is not paced at all.
 //
-// Hiding loss would hide congestion. So when losses come with two round trips of a queue over 45 ms, or exceed 30%,
-// the Estimator takes over from a set wan-rate, until it is back at that rate.
+// A set wan-rate is trusted unless losses come with a long queue, or are heavy: repair would hide that congestion from the
+// hosts. The rules then apply until the rate is back at the set one.
 package rate
 
 import (
 	"cmp"
-	"math"
-	"slices"
 	"time"
 
 	"refrain/internal/protocol"
@@ -26,280 +27,205 @@ import (
 
 // An Estimator's rates are in bits a second.
 const (
-	// First is the rate before anything is known.
-	First               = 10e6
-	leastRate, mostRate = 64e3, 400e9
+	leastRate, mostRate = 16e3, 400e9
+	datagram            = protocol.MaxDatagram
 
-	// standingQueue is what an Estimator keeps at the bottleneck. While there is one, what arrives is the link's rate.
 	standingQueue = 5 * time.Millisecond
-	// shortestPeriod stands for the round trip of a short path: acknowledgements come no faster.
-	shortestPeriod = protocol.AckDelay
-	// The rate grows by a share in each period without a queue, which doubles every second period.
-	firstGrowth, mostGrowth = 0.02, 0.4
-	// Until it first meets a queue, it keeps ahead of TCP's slow start, which any wait here would end.
-	startGrowth = 1.5
-	// deepestCut is the least share of the link's rate that is sent while its queue drains.
-	deepestCut = 0.6
-	// More loss than this is taken for a full buffer or a policer, and less for noise.
-	heavyLoss = 0.15
-	// Against the operator's word, a queue must be so many times as long.
-	doubt = 3
-	// An empty path's round trip is remembered for one to two such spans.
-	baseSpan = time.Minute
-	// contestFor is how long an Estimator stands aside before it tries again to empty the queue, unless that has been short for calmFor.
-	contestFor, calmFor = time.Minute, 2 * time.Second
-	// A rate that stays so far under its peak for squeezedFor gets a contest on trial.
-	squeezed              = 8
-	squeezedFor, trialFor = time.Second, 5 * time.Second
-	// lossMemory is for how long a loss that repair has hidden casts doubt on a set rate.
-	lossMemory = 3 * time.Second
+	// A queue is long at so many times the target, and against a set rate at so many times that.
+	longQueue = 3
+	// trickle is the share of the rate that is sent while too much is in flight, for calls and keystrokes.
+	trickle = 1.0 / 8
+	// lossMemory is for how long a loss casts doubt on a set rate, and keeps a short path paced.
+	lossMemory = 5 * time.Second
 
 	never = time.Duration(1 << 62)
 )
 
-// Feedback is what acknowledgements have said of the path.
-type Feedback struct {
-	Passed, Arrived int64         // bytes on the wire whose fate is known, and those of them that came
-	LeastTrip       time.Duration // or zero
-	Limited         bool          // the pacer has held frames back
-	Lost            bool          // repair has hidden a loss from the hosts
+// Options are what the operator has asked for.
+type Options struct {
+	Ceiling int  // a set rate, or zero
+	Always  bool // never stand aside
 }
 
-// Add takes more.
-func (f *Feedback) Add(more Feedback) {
-	f.Passed += more.Passed
-	f.Arrived += more.Arrived
-	f.Limited = f.Limited || more.Limited
-	f.Lost = f.Lost || more.Lost
-	if more.LeastTrip > 0 && (f.LeastTrip == 0 || more.LeastTrip < f.LeastTrip) {
-		f.LeastTrip = more.LeastTrip
-	}
+// Counters are totals since the start.
+type Counters struct{ Drains, LossCuts, Contests uint64 }
+
+// An Estimate is what an Estimator has found, in bits a second.
+type Estimate struct {
+	Rate      int           // of the link, or zero while it stands aside
+	Pace      int           // for this moment
+	Contested bool          // other traffic shares the link's queue
+	Queue     time.Duration // at the link, as last seen
+	Counters
 }
 
-// A round is the feedback of about a quarter of a period.
-type round struct {
-	Feedback
-	start time.Duration
-}
-
-// An Estimator finds a link's rate by the delay of its queue, and follows it. The zero Estimator is ready.
+// An Estimator finds a link's rate, and follows it. The zero Estimator is ready.
 type Estimator struct {
-	// Ceiling, if set, is the rate that the operator has given. The Estimator then goes below it only where repair
-	// would otherwise hide congestion: from a loss on, until it is back at the ceiling.
-	Ceiling int
-	lostAt  time.Duration
+	Options
+	counters Counters
+	history  history
+	loss     lossJudge
+	drain    drain
+	contest  contest
 
-	rate   float64
-	rounds [16]round // the first is being filled
+	now, judgedAt time.Duration
+	base, queue   time.Duration
+	flight        int
 
-	base, lastBase time.Duration // the least round trips of this span and the one before
-	peak, lastPeak float64       // and the highest rates of arrival
-	baseAt         time.Duration
+	window      int     // for the start
+	capacity    float64 // or zero at the start
+	gain        float64 // of the pace over that
+	growth      float64 // in a round trip
+	usual, peak float64 // the capacity, smoothed; and the highest of that since the last contest
+	baseRose    bool    // since then
+	isFast      bool
 
-	tally     Feedback      // since loss was last judged
-	lastLost  float64       // the share in the tally before
-	undrained time.Duration // by how much the cuts should have shortened a modest queue
-
-	capacity      float64 // as last measured
-	growth        float64
-	longSince     time.Duration // the queue has been long, or in a contest when it last was; or zero
-	longest       time.Duration // in that time
-	contestUntil  time.Duration
-	squeezedSince time.Duration // or zero
+	limitedAt, lostAt, shortAt time.Duration // when each was last so
+	growAt, drainAt            time.Duration // when each is next allowed
 }
-
-// Rate returns the rate to pace to.
-func (e *Estimator) Rate() int {
-	if e.rate == 0 {
-		return cmp.Or(e.Ceiling, First)
-	}
-	return int(e.rate)
-}
-
-// Contested reports whether others keep the bottleneck's queue long. The hosts' own TCP then competes with them, unpaced.
-func (e *Estimator) Contested() bool { return e.contestUntil != 0 }
-
-// Yielding reports whether the rate has been cut for a long queue that may turn out to be others'.
-func (e *Estimator) Yielding() bool { return e.longSince != 0 && !e.Contested() }
 
 // Learn takes the feedback since the last call.
-func (e *Estimator) Learn(now time.Duration, feedback Feedback) {
-	if e.rate == 0 {
-		e.rate, e.growth = float64(e.Rate()), startGrowth
-		e.lostAt = -never
-		e.base, e.lastBase = never, never
-		e.rounds[0].start, e.baseAt = now, now
+func (e *Estimator) Learn(now time.Duration, f Feedback) Estimate {
+	if e.gain == 0 {
+		e.capacity, e.gain = float64(e.Ceiling), 1
+		e.limitedAt, e.lostAt = -never, -never
+		e.shortAt = -never
 	}
-	if feedback.Lost {
+	e.now = now
+	e.flight += f.Flight
+	e.history.passed += f.Passed
+	e.history.arrived += f.Arrived
+	if f.Limited {
+		e.limitedAt = now
+	}
+	if f.Lost {
 		e.lostAt = now
 	}
-	open := &e.rounds[0]
-	open.Add(feedback)
-	e.tally.Add(feedback)
-	if feedback.LeastTrip == 0 {
-		return
+	if f.RoundTrip > 0 {
+		e.takeTiming(f)
 	}
-	if now-e.baseAt > baseSpan {
-		e.lastBase, e.base = e.base, never
-		e.lastPeak, e.peak = e.peak, 0
-		e.baseAt = now
+	if e.drain.isUnderWay() && e.flight <= e.emptyWindow() && now >= e.drain.until {
+		e.drain.finish(now)
 	}
-	e.base = min(e.base, feedback.LeastTrip)
-	base := min(e.base, e.lastBase)
-	period := max(base, shortestPeriod)
-	if now-open.start < period/4 {
-		return
-	}
-	delivered := e.judgeLoss()
-	if e.Ceiling == 0 || e.Rate() < e.Ceiling || e.Contested() || e.overdriven(now, base, delivered) {
-		e.adjust(now, period, base, delivered)
-		e.rate = min(max(e.rate, leastRate), cmp.Or(float64(e.Ceiling), mostRate))
-	}
-	copy(e.rounds[1:], e.rounds[:])
-	e.rounds[0] = round{start: now}
+	rate, pace := e.rates()
+	return Estimate{Rate: rate, Pace: pace, Contested: e.contest.gained, Queue: e.queue, Counters: e.counters}
 }
 
-// lately returns the feedback of about the last period, but only of rounds that had a round trip of at least so
-// much, as had the one before. In those, the link was never idle.
-func (e *Estimator) lately(now, period, least time.Duration) (sum Feedback, took time.Duration) {
-	for i := 0; i+1 < len(e.rounds) && took < max(period, 3*protocol.AckDelay); i++ {
-		paused := now-took-e.rounds[i].start > max(period, protocol.LazyAckDelay+3*protocol.AckDelay)
-		if paused || min(e.rounds[i].LeastTrip, e.rounds[i+1].LeastTrip) < least {
-			break
-		}
-		sum.Add(e.rounds[i].Feedback)
-		took = now - e.rounds[i].start
+func (e *Estimator) takeTiming(f Feedback) {
+	if f.RoundTrip < shortTrip {
+		e.shortAt = f.SentAt
 	}
-	return sum, took
-}
-
-func bitRate(bytes int64, took time.Duration) float64 {
-	return 8 * float64(bytes) / max(took, time.Millisecond).Seconds()
-}
-
-// overdriven reports whether losses come with signs of congestion that jitter or a noisy line would not give.
-func (e *Estimator) overdriven(now, base time.Duration, delivered float64) bool {
-	short := func(r round) bool { return r.LeastTrip < base+3*doubt*standingQueue }
-	return now-e.lostAt < lossMemory && (delivered < 1-2*heavyLoss || !slices.ContainsFunc(e.rounds[:8], short))
-}
-
-func (e *Estimator) adjust(now, period, base time.Duration, delivered float64) {
-	all, allTook := e.lately(now, period, 1)
-	if allTook >= period {
-		e.peak = max(e.peak, bitRate(all.Arrived, allTook))
+	// What is sent after a pause meets no queue of the tunnel's.
+	if e.history.count == 0 || f.SentAt-e.history.back(0).sentAt > time.Second+f.RoundTrip {
+		e.base = f.Delay
 	}
-	// On a slow link, one datagram alone takes longer than the usual queue. A rate that has given way to others does not show one.
-	link := max(e.rate, e.peak, e.lastPeak)
-	target := max(standingQueue, time.Duration(2*8*protocol.MaxDatagram*float64(time.Second)/link))
-	tolerated := heavyLoss
-	if e.Ceiling > 0 {
-		target, tolerated = doubt*target, 2*heavyLoss
+	e.base = min(e.base, f.Delay)
+	if e.drain.check(f.Timing, e.span()) {
+		e.conclude()
 	}
-	queue := e.rounds[0].LeastTrip - base
-	periods := min(float64(now-e.rounds[0].start)/float64(period), 1)
-	full, fullTook := e.lately(now, period, base+target/3)
-	_, longFor := e.lately(now, period, base+2*target)
-	// Three periods to move the queue are slow enough not to swing, with news that is one period old.
-	correction := max(1+float64(target-queue)/float64(3*max(period, 3*protocol.AckDelay)), deepestCut)
-
-	e.watchContest(now, period, queue, target, e.rate < bitRate(all.Arrived, allTook))
-	e.watchSqueeze(now, period, all.Limited)
-	e.watchBase(now, queue, target, correction)
-	wanted := e.rate
-	switch measured := fullTook >= max(period/2, 2*protocol.AckDelay); {
-	case e.Contested():
-		wanted = max(e.rate, 3*bitRate(all.Arrived, allTook))
-	case all.Passed == 0: // an idle link shows nothing
-	case delivered < 1-tolerated && all.Limited && queue < 3*target:
-		e.rate = min(e.rate, max(bitRate(all.Arrived, allTook), deepestCut*e.rate))
-		wanted = e.found(e.rate)
-	case e.rounds[0].Limited && (queue < target/3 || e.growth == startGrowth && queue < 2*target):
-		wanted = max(e.grow(periods, bitRate(all.Passed, allTook)), e.capacity)
-	// While the pace holds nothing back, a passing delay may be others' doing, and says nothing of the link's rate.
-	case measured && queue > 3*target && (full.Limited || longFor >= period):
-		wanted = correction * e.found(bitRate(full.Arrived, fullTook))
-	// With a short queue, loss is noise, and takes the link's time too. If much less has passed than
-	// the pace allows, the hosts have paused, and the queue may be only jitter.
-	case measured && full.Limited && bitRate(full.Passed, fullTook) > 0.75*e.rate:
-		wanted = correction * e.found(bitRate(full.Passed, fullTook))
-	case queue > target:
-		wanted *= math.Pow(correction, periods)
+	if e.capacity == 0 {
+		e.openWindow(f)
 	}
-	e.rate = max(wanted, e.rate*math.Pow(deepestCut, 2*periods))
-}
-
-// found takes a measure of the link's rate, to return to once the queue has drained.
-func (e *Estimator) found(capacity float64) float64 {
-	e.capacity, e.growth = capacity, firstGrowth
-	return capacity
-}
-
-// judgeLoss returns the share of bytes that have arrived, once in so many datagrams. In between it returns 1.
-// It takes the better of two tallies in a row, since one burst of noise can spoil one.
-func (e *Estimator) judgeLoss() (delivered float64) {
-	if e.tally.Passed < 64*protocol.MaxDatagram {
-		return 1
-	}
-	lost := 1 - float64(e.tally.Arrived)/float64(e.tally.Passed)
-	delivered = 1 - min(lost, e.lastLost)
-	e.tally, e.lastLost = Feedback{}, lost
-	return delivered
-}
-
-// watchBase notices a path that has become a little longer: what looks like a queue does not drain.
-func (e *Estimator) watchBase(now, queue, target time.Duration, correction float64) {
-	if queue <= target || queue >= 3*target {
-		e.undrained = 0
-		return
-	}
-	e.undrained += time.Duration((1 - correction) * float64(now-e.rounds[0].start))
-	if e.undrained > 4*target {
-		e.base, e.lastBase = e.rounds[0].LeastTrip, never
-		e.undrained = 0
+	if e.history.add(e.now, f.Timing) {
+		e.judge()
+		e.judgedAt = e.now
 	}
 }
 
-// grow returns a higher rate, unless the hosts leave this one unused. What is known to have been sent lags by a period or two.
-func (e *Estimator) grow(periods, sent float64) float64 {
-	if e.rate > (1.1+3*e.growth)*sent {
-		return e.rate
-	}
-	if e.growth < mostGrowth {
-		e.growth = min(e.growth*math.Pow(2, periods/2), mostGrowth)
-	}
-	return e.rate * math.Pow(1+e.growth, periods)
+// period is a round trip, or longer where acknowledgements come no faster.
+func (e *Estimator) period() time.Duration {
+	return max(e.history.rest+e.base+e.target(), 2*protocol.AckDelay)
 }
 
-// watchContest notices a queue that does not shrink although the rate has been cut.
-func (e *Estimator) watchContest(now, period, queue, target time.Duration, isCut bool) {
+// trip is the latest round trip.
+func (e *Estimator) trip() time.Duration {
+	return max(e.history.rest+e.history.back(0).delay, protocol.AckDelay)
+}
+
+// span is for how long arrivals are counted, to give a rate.
+func (e *Estimator) span() time.Duration {
+	return max(50*time.Millisecond, 20*e.history.jitter)
+}
+
+func (e *Estimator) datagramTime() time.Duration {
+	return TimeFor(datagram, int(cmp.Or(e.capacity, mostRate)))
+}
+
+// target is the queue to keep. It must stand out from what one datagram and jitter account for.
+func (e *Estimator) target() time.Duration {
+	return max(standingQueue, 3*e.datagramTime()/2) + 2*e.history.jitter
+}
+
+func (e *Estimator) isLimited() bool { return e.now-e.limitedAt < e.period() }
+
+func (e *Estimator) trusting() bool { return e.Ceiling > 0 && e.capacity >= float64(e.Ceiling) }
+
+// judge applies the rules to a new point.
+func (e *Estimator) judge() {
+	recent := e.history.last(e.span(), 4*datagram)
+	e.queue = e.history.last(4*e.history.jitter, 0).least - e.base
+	limited := e.isLimited()
+	e.isFast = recent.arrived > fastRate
+	allowed, tally := e.lossAllowed()
+	lossy := e.loss.judge(e.now, e.history.back(0), e.period(), allowed, tally*datagram)
 	switch {
-	case e.Contested() && (now > e.contestUntil || now-e.longSince > calmFor):
-		e.contestUntil, e.longSince = 0, 0
-	case e.Contested() && queue > target:
-		e.longSince = now
-	case e.Contested():
-	case queue < 3*target:
-		e.longSince = 0
-	case e.longSince == 0 && !isCut: // later it is not asked again, since what arrives shrinks with each cut
-	case e.longSince == 0 || queue < e.longest*3/4:
-		e.longSince, e.longest = now, queue
-	case now-e.longSince > 3*(max(period, 3*protocol.AckDelay)+queue):
-		e.contestUntil, e.longSince = now+contestFor, now
+	case e.isFast && e.isShort():
+		e.capacity = 0
+		e.drain, e.contest = drain{}, contest{}
+		e.window = max(e.window, int(recent.arrived/8*e.period().Seconds()))
+	case e.drain.isUnderWay():
+		e.setCapacity(e.loss.capacity(recent))
+	case e.drain.isChecking():
+	case lossy:
+		e.cutForLoss()
+	case e.contest.isOn():
+		e.compete(recent)
+	case e.isLong(recent):
+		e.beginDrain(e.loss.capacity(recent))
+	case e.capacity == 0:
+		e.peak = max(e.peak, recent.arrived)
+	case e.trusting():
+	case limited && e.now > e.drainAt:
+		e.beginDrain(e.capacity)
+	case limited && e.queue > e.target()/3 && (e.baseRose || e.usual < 0.7*e.peak):
+		e.beginContest()
 	default:
-		e.longest = max(e.longest, queue)
+		e.cruise(recent)
 	}
 }
 
-// watchSqueeze notices others who take up all that is given way, so that the queue stays short. A link that
-// has become much slower looks the same, so the contest is brief, and the peak is forgotten.
-func (e *Estimator) watchSqueeze(now, period time.Duration, limited bool) {
+func (e *Estimator) setCapacity(capacity float64) {
+	e.capacity = min(max(capacity, leastRate), cmp.Or(float64(e.Ceiling), mostRate))
+	e.growth = 0
+}
+
+func (e *Estimator) bytesIn(d time.Duration) int { return int(e.capacity / 8 * d.Seconds()) }
+
+// rates returns the link's, and the pace.
+func (e *Estimator) rates() (int, int) {
+	rate, pace := e.capacity, e.capacity*e.gain
+	window := e.cruisingWindow()
 	switch {
-	case !limited || e.Contested() || e.Ceiling > 0 || squeezed*e.rate > max(e.peak, e.lastPeak):
-		e.squeezedSince = 0
-	case e.squeezedSince == 0:
-		e.squeezedSince = now
-	case now-e.squeezedSince > squeezedFor+3*period:
-		e.contestUntil, e.longSince = now+trialFor, now
-		e.peak, e.lastPeak = 0, 0
+	case e.standsAside():
+		return 0, 0
+	case e.trusting() && !e.drain.isUnderWay():
+		return e.Ceiling, e.Ceiling
+	case e.capacity == 0:
+		window = max(e.window, leastWindow)
+		rate, pace = 8*float64(window)/e.period().Seconds(), mostRate
+	case e.contest.isOn():
+		window = int(e.contest.flight())
+		pace = 1.25 * 8 * float64(window) / e.trip().Seconds()
+	case e.drain.isUnderWay():
+		window = 0
+	case e.drain.isChecking():
+		pace = e.capacity
+		window = max(window, e.bytesIn(e.trip()+protocol.AckDelay))
 	}
+	room := 8 * float64(window-e.flight) / burst.Seconds() // so that a pacer's burst fits
+	pace = min(pace, max(room, trickle*rate), cmp.Or(float64(e.Ceiling), mostRate))
+	if e.Ceiling > 0 && e.drain.begun { // the doubt may yet be lifted
+		rate = e.drain.capacity
+	}
+	return int(min(rate, mostRate)), int(max(pace, trickle*leastRate))
 }

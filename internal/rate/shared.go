@@ -5,16 +5,12 @@ import (
 	"time"
 )
 
-// A Shared is an Estimator for all of a peer's workers. None of them ever waits for it.
+// A Shared is an Estimator for all of a peer's workers, and the Pacer that follows it. None of them ever waits for it.
 type Shared struct {
+	Pacer Pacer
+
 	taken     atomic.Bool
 	estimator Estimator
-}
-
-// An Estimate is what an Estimator has found.
-type Estimate struct {
-	Rate                int
-	Contested, Yielding bool
 }
 
 // Learn reports false if another worker is at it. The caller then keeps its feedback for its next step.
@@ -22,17 +18,17 @@ func (s *Shared) Learn(now time.Duration, feedback Feedback) (_ Estimate, ok boo
 	if !s.taken.CompareAndSwap(false, true) {
 		return Estimate{}, false
 	}
-	defer s.taken.Store(false)
-	e := &s.estimator
-	e.Learn(now, feedback)
-	return Estimate{e.Rate(), e.Contested(), e.Yielding()}, true
+	estimate := s.estimator.Learn(now, feedback)
+	s.Pacer.SetRate(now, estimate.Pace)
+	s.taken.Store(false)
+	return estimate, true
 }
 
-// Reset is for a new path, or a new Estimator.Ceiling. It may wait, so no worker may call it.
-func (s *Shared) Reset(ceiling int) {
+// Reset is for a new path, or new Options. It may wait, so no worker may call it.
+func (s *Shared) Reset(options Options) {
 	for !s.taken.CompareAndSwap(false, true) {
 		time.Sleep(time.Microsecond)
 	}
-	s.estimator = Estimator{Ceiling: ceiling}
+	s.estimator = Estimator{Options: options, counters: s.estimator.counters, flight: s.estimator.flight}
 	s.taken.Store(false)
 }

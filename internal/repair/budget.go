@@ -44,6 +44,14 @@ func (s *Sender) Earn(traffic int) {
 	s.budget.credit = min(s.budget.credit+traffic/creditShare, mostCredit)
 }
 
+// spend counts bytes for more on a slow link, where the whole budget would otherwise take many seconds.
+func (b *budget) spend(bytes, rate int) {
+	if rate > 0 && rate < slowRate {
+		bytes = bytes * slowRate / rate
+	}
+	b.credit = max(b.credit-bytes, -2*overdraft)
+}
+
 // affords reports whether there is parity for a datagram of TCP's.
 func (s *Sender) affords(p Path, u Urgency, short bool) bool {
 	b := &s.budget

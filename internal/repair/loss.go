@@ -2,7 +2,10 @@ package repair
 
 import "time"
 
-const soundings = 1024
+const (
+	soundings   = 1024
+	soundingFor = 3 * time.Second // so that a slow link gets fewer
+)
 
 // A LossMeter estimates the share of datagrams that the path loses. It forgets by datagrams and not
 // by time, so that it still knows after a pause.
@@ -61,8 +64,8 @@ func (m *LossMeter) meanBurst() float64 {
 
 // SoundingAt returns when to send the next of the few empty datagrams that measure a new path's loss,
 // so that parity is there for the first connection too. They give way to traffic.
-func (m *LossMeter) SoundingAt(p Path, lastSent time.Duration) time.Duration {
-	if m.sounded == soundings || p.RoundTrip < shortTrip {
+func (m *LossMeter) SoundingAt(p Path, begun, lastSent time.Duration) time.Duration {
+	if m.sounded == soundings || p.RoundTrip < shortTrip || p.Now > begun+soundingFor {
 		return never
 	}
 	gap := time.Millisecond / 4

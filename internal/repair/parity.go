@@ -71,6 +71,9 @@ func (s *Sender) Headroom() int {
 func (s *Sender) protect(p Path, c *keptCopy, u Urgency) {
 	short := c.size <= shortDatagram
 	fits := int(c.size)+ParityHeader <= p.Room
+	if !short && p.isSlowAndBusy() { // a call's frames ride with a download's, and a group would have too few members to pay for its row
+		u = min(u, young)
+	}
 	if !fits || p.RoundTrip < shortTrip || u != realTime && !s.affords(p, u, short) {
 		return
 	}
@@ -135,7 +138,7 @@ func (s *Sender) Close(p Path, index int, next uint64, send func(row []byte) (si
 			s.counters.Parity++
 			s.counters.Bytes += uint64(cost)
 			if !g.realTime || row >= usual {
-				s.budget.credit -= cost
+				s.budget.spend(cost, p.Rate)
 			}
 		}
 	}

@@ -31,6 +31,9 @@ const (
 	// Under this round trip, a resend is as quick as parity.
 	shortTrip = groupSpan / 2
 
+	// Under this rate, in bits a second, parity is dear.
+	slowRate = 4_000_000
+
 	wide  = protocol.WideWindow
 	never = time.Duration(1 << 62)
 )
@@ -57,6 +60,10 @@ func (p Path) timeFor(size int) time.Duration { return max(rate.TimeFor(size+p.W
 func (p Path) briefSpan() time.Duration { return max(p.RoundTrip/16, 3*time.Millisecond) }
 
 func (p Path) hasIdleTime() bool { return p.Now-p.IdleAt < p.RoundTrip }
+
+func (p Path) isSlowAndBusy() bool {
+	return p.Rate > 0 && p.Rate < slowRate && p.Now-p.IdleAt > groupSpan
+}
 
 // Counters are a lane's totals.
 type Counters struct {

@@ -125,7 +125,7 @@ func (v *Values) SuitBridge() error {
 			faults = append(faults, fmt.Errorf("%s needs a tunnel, and a bridge has none: leave it out, or use 'refrain run'", s.Name))
 		}
 	}
-	if v.WANRate == AutoRate {
+	if v.WANRate == AutoRate && v.Chosen("wan-rate") {
 		faults = append(faults, errors.New("wan-rate=auto needs a tunnel's acknowledgements, and a bridge has none: give the link's rate, or use 'refrain run'"))
 	}
 	return errors.Join(faults...)

@@ -5,11 +5,10 @@ import (
 	"time"
 
 	"refrain/internal/protocol"
-	"refrain/internal/rate"
 )
 
 // An acknowledgement is the highest number received, the microseconds since it
-// came, and runs of states from that number down: each a length times four plus a
+// came, from protocol 2 on the clock then, and runs of states from that number down: each a length times four plus a
 // state. Successive ones overlap, so losing some costs nothing.
 const (
 	ackEvery = 32 // datagrams in which records end, or four times as many with a middle part
@@ -17,6 +16,8 @@ const (
 	trickle  = 2048
 	maxRuns  = 32
 	noneHeld = 1<<64 - 1
+	// rideAfter is how soon one joins records that leave anyway. The sooner a queue shows, the shorter it stays.
+	rideAfter = 5 * time.Millisecond
 )
 
 // A state is what became of a datagram.
@@ -36,6 +37,7 @@ type pendingAck struct {
 	atOnce    bool
 	datagrams int // in sixteenths of one with records
 	bytes     int
+	last      time.Duration
 	lastLazy  time.Duration // the last acknowledgement of any records
 	noteSize  int
 	note      [maxNote]byte
@@ -47,6 +49,11 @@ func (l *Lane) ackAt() time.Duration {
 		return l.acks.by
 	}
 	return max(l.acks.by, l.acks.lastLazy+protocol.LazyAckDelay)
+}
+
+func (l *Lane) ackRides() bool {
+	a := &l.acks
+	return l.isQuiet() && l.out.length > 0 && (a.bytes >= trickle && l.now-a.last >= rideAfter || a.datagrams > 0 && l.now-a.last >= keepalive)
 }
 
 // promptAckAt returns when to answer a gap, its closing or a ping. Under steady loss that would be all the time.
@@ -61,10 +68,13 @@ func (l *Lane) promptAckAt() time.Duration {
 }
 
 // appendAck describes up to so many datagrams in so many runs, as far as the capacity of body allows.
-func (r *receiver) appendAck(body []byte, now time.Duration, datagrams uint64, runs int) []byte {
-	w := &r.window
+func (l *Lane) appendAck(body []byte, datagrams uint64, runs int) []byte {
+	w := &l.in.window
 	body = binary.AppendUvarint(body, w.Highest)
-	body = binary.AppendUvarint(body, uint64((now-r.highestAt)/time.Microsecond))
+	body = binary.AppendUvarint(body, uint64((l.now-l.in.highestAt)/time.Microsecond))
+	if l.Options.Version > 1 {
+		body = binary.AppendUvarint(body, clockOf(l.in.highestAt))
+	}
 	left := min(w.Highest-w.First, datagrams)
 	for number := w.Highest; left > 0 && runs > 0 && cap(body)-len(body) >= 3; runs-- {
 		came, hasFailed, n := w.Run(number, left)
@@ -84,8 +94,8 @@ func (l *Lane) putAck() {
 	if l.reporting() {
 		l.putReport()
 	} else {
-		var buffer [2*binary.MaxVarintLen64 + 2*maxRuns + 2]byte
-		l.putMessage(ack, l.in.appendAck(buffer[:0], l.now, window, maxRuns))
+		var buffer [3*binary.MaxVarintLen64 + 2*maxRuns + 2]byte
+		l.putMessage(ack, l.appendAck(buffer[:0], window, maxRuns))
 	}
 	a := &l.acks
 	if a.noteSize > 0 {
@@ -94,7 +104,10 @@ func (l *Lane) putAck() {
 	if a.bytes > 0 {
 		a.lastLazy = l.now
 	}
-	*a = pendingAck{by: l.now + keepalive, lastLazy: a.lastLazy}
+	*a = pendingAck{by: l.now + keepalive, last: l.now, lastLazy: a.lastLazy}
+	if l.isQuiet() {
+		a.by = never
+	}
 }
 
 // readAck takes news of up to so many datagrams. From heldFrom on, one that has come may not be done with.
@@ -106,16 +119,21 @@ func (l *Lane) readAck(body []byte, datagrams, heldFrom uint64) (ok bool) {
 	}
 	ok = true
 	highest, delay := next(), next()
+	var clock uint64
+	if l.Options.Version > 1 {
+		clock = next()
+	}
 	if !ok || highest >= l.out.number {
 		return false
 	}
 	newest, idle := l.ledger.entry(highest), time.Duration(min(delay, 1<<32))*time.Microsecond
 	if highest > l.ledger.acked {
 		if l.out.number-highest <= logSize && !newest.resent {
-			l.measure(max(l.now-newest.at-idle, time.Microsecond))
+			l.time(newest, idle, clock)
 		}
 		l.gather(highest)
-		l.ledger.acked, l.ledger.answered = highest, l.now
+		l.ledger.acked = highest
+		l.live.answered, l.live.askedAt = l.now, l.now
 		l.ledger.measureFlow(l.now)
 	}
 	for top, left := highest, datagrams; len(body) > 0 && top >= l.ledger.released; {
@@ -139,18 +157,3 @@ func (l *Lane) readAck(body []byte, datagrams, heldFrom uint64) (ok bool) {
 	}
 	return true
 }
-
-// gather adds to Feedback the datagrams that an acknowledgement newly covers.
-func (l *Lane) gather(highest uint64) {
-	if l.Repairing() {
-		l.sender.Loss.Add(l.now, 0, highest-l.ledger.acked)
-	}
-	if !l.Options.Feedback {
-		return
-	}
-	for number := max(l.ledger.acked+1, l.ledger.released); number <= highest; number++ {
-		l.Feedback.Passed += l.wireSize(l.ledger.entry(number))
-	}
-}
-
-func (l *Lane) wireSize(e *sent) int64 { return int64(int(e.size) + l.Options.Wrapping + rate.Framing) }

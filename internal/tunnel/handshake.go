@@ -18,7 +18,8 @@ const (
 	attemptLimit = 5 * time.Second // for one ephemeral key
 	suspectAt    = 2 * time.Second // of silence, a restart of the peer
 	rotateAfter  = 2 * time.Minute
-	rotateAt     = 1 << 28 // datagrams
+	rotateIdle   = time.Hour // if no frame has been sent
+	rotateAt     = 1 << 28   // datagrams
 	keyGrace     = 10 * time.Second
 	maxOffers    = 8
 )
@@ -49,6 +50,7 @@ type Terms struct {
 	StoreSize int            // the smaller
 	Leader    bool           // this end chooses the lanes' ports, and the other follows
 	Flushed   bool           // the epoch must begin with nothing from the last
+	RoundTrip time.Duration  // about, as the handshake has had it
 	Features                 // that both ends have
 
 	epoch, instance uint64
@@ -81,13 +83,12 @@ const (
 // recorded or made up, changes the link.
 type Handshake struct {
 	HandshakeConfig
-	instance uint64
-	terms    Terms
-	since    time.Duration // of the current session
-	sentThen uint64
-	sent     uint64
-	flush    bool // wanted
-	ranks    int
+	instance         uint64
+	terms            Terms
+	since            time.Duration // of the current session
+	lanes, lanesThen Activity      // now, and at its start
+	flush            bool          // wanted
+	ranks            int
 
 	attempt *attempt
 	offers  []*offer
@@ -102,6 +103,7 @@ type attempt struct {
 	message   []byte
 	began     time.Duration
 	sentAt    time.Duration
+	firstTrip time.Duration // until the response
 }
 
 // initiate gives the same result each time, so each response can be tried on a
@@ -171,11 +173,12 @@ type Activity struct {
 	Heard    time.Duration // when data last came
 	HeardOld time.Duration // and when under keys that have been replaced
 	Sent     uint64        // datagrams
+	Frames   uint64
 }
 
 // Tick starts and repeats handshakes with peer, which may be unknown.
 func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, lanes Activity) {
-	h.sent = lanes.Sent
+	h.lanes = lanes
 	h.offers = slices.DeleteFunc(h.offers, func(o *offer) bool { return now-o.made > 2*attemptLimit })
 	age := now - h.since
 	if age > keyGrace && h.terms.Keys.forgetOlder() {
@@ -184,11 +187,11 @@ func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, lanes Activity)
 	if !h.terms.Leader {
 		age -= keyGrace // lets the leader go first
 	}
-	silent := now-max(lanes.Heard, h.since) > suspectAt
-	worn := age > rotateAfter || h.sent-h.sentThen > rotateAt
+	silence := now - max(lanes.Heard, h.since)
+	worn := age > rotateAfter && lanes.Frames > h.lanesThen.Frames || age > rotateIdle || lanes.Sent-h.lanesThen.Sent > rotateAt
 	// Two handshakes that cross can each win at one end. That must be mended before the other's keys are forgotten.
 	split := lanes.HeardOld > h.since+keyGrace/2
-	needed := h.terms.epoch == 0 || h.flush || silent || worn || split
+	needed := h.terms.epoch == 0 || h.flush || silence > suspectAt || worn || split
 	if h.attempt != nil && now-h.attempt.began > attemptLimit {
 		h.attempt = nil
 	}
@@ -201,7 +204,7 @@ func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, lanes Activity)
 		_, a.message = a.initiate(&h.Key)
 		h.attempt = a
 	}
-	if a := h.attempt; a != nil && now-a.sentAt >= retryEvery {
+	if a := h.attempt; a != nil && now-a.sentAt >= min(max(silence/64, retryEvery), time.Second) {
 		a.sentAt = now
 		h.Send(cmp.Or(a.from, peer), a.message)
 	}
@@ -221,6 +224,7 @@ func (h *Handshake) Receive(now time.Duration, from netip.AddrPort, message []by
 		return h.complete(now, from, message)
 	case completion:
 		if a := h.attempt; a != nil && a.session.proves(message) {
+			h.terms.RoundTrip = min(a.firstTrip, now-a.began)
 			h.install(now, a.session, &a.own, &a.peer, a.peer.Epoch, a.from)
 			return NotRefused
 		}
@@ -293,7 +297,7 @@ func (h *Handshake) confirm(now time.Duration, from netip.AddrPort, message []by
 	a.from = from
 	a.session = newSession(a.own.Session, peer.Session, seal, open)
 	a.message = a.session.proof(confirmation)
-	a.began = now
+	a.firstTrip, a.began = now-a.began, now
 	a.sentAt = now
 	if peer.Epoch == h.terms.epoch {
 		h.terms.Keys.keep(h.ranked(a.session))
@@ -317,6 +321,7 @@ func (h *Handshake) complete(now time.Duration, from netip.AddrPort, message []b
 	if a := h.attempt; a != nil && a.session != nil && a.peer.Instance == o.peer.Instance && h.instance > o.peer.Instance {
 		return NotRefused
 	}
+	h.terms.RoundTrip = now - o.made
 	h.install(now, o.session, &o.own, &o.peer, o.own.Epoch, from)
 	h.Send(from, o.session.proof(completion)) // only now may the peer use the new keys
 	return NotRefused
@@ -346,13 +351,13 @@ func (h *Handshake) install(now time.Duration, session *Session, own, peer *hell
 		h.terms = Terms{
 			Keys: Keys{Current: session}, Leader: leader, Flushed: flushed, epoch: epoch, instance: peer.Instance,
 			Lanes: int(max(own.Lanes, peer.Lanes)), StoreSize: int(min(own.StoreSize, peer.StoreSize)),
-			Version: own.version(peer), Features: own.features.and(peer.features),
+			RoundTrip: h.terms.RoundTrip, Version: own.version(peer), Features: own.features.and(peer.features),
 		}
 	}
 	// Every other handshake under way assumed the link as it was.
 	h.terms.Peer = from
 	h.since = now
-	h.sentThen = h.sent
+	h.lanesThen = h.lanes
 	h.attempt = nil
 	h.offers = nil
 	h.Install(h.terms, change)

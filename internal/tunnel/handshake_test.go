@@ -18,6 +18,7 @@ type message struct {
 }
 
 type handshakes struct {
+	frames   uint64
 	ends     [2]*Handshake
 	links    [2]Terms
 	changes  [2][3]int
@@ -64,7 +65,7 @@ func (h *handshakes) run(span time.Duration) {
 			if h.agreed() {
 				heard = h.now
 			}
-			e.Tick(h.now, addresses[1-i], Activity{Heard: heard})
+			e.Tick(h.now, addresses[1-i], Activity{Heard: heard, Frames: h.frames})
 		}
 		for len(h.flying) > 0 && random.Float64() >= h.loss {
 			i := random.IntN(len(h.flying))
@@ -94,6 +95,16 @@ func TestRotationKeepsTheEpochAndARestartDoesNot(t *testing.T) {
 	h := newHandshakes(1)
 	h.run(time.Second)
 	before := h.links[0]
+	h.run(rotateIdle - time.Minute)
+	if h.links[0].Keys.Current != before.Keys.Current {
+		t.Error("an idle tunnel has changed its keys")
+	}
+	h.run(time.Minute + time.Second)
+	if h.links[0].Keys.Current == before.Keys.Current {
+		t.Error("it has kept them for over an hour")
+	}
+	before = h.links[0]
+	h.frames++
 	h.run(rotateAfter + time.Second)
 	if !h.agreed() || h.links[0].Keys.Current == before.Keys.Current || h.links[0].epoch != before.epoch {
 		t.Error("no rotation in time")

@@ -35,11 +35,11 @@ type Codec interface {
 // Options may change at any time.
 type Options struct {
 	Version    int // of the protocol
+	Leader     bool
 	FlushDelay time.Duration
 	Largest    int  // the longest datagram that the local interface takes
 	KeepWhole  bool // do not split a record that fits a datagram of its own
 	Wrapping   int  // what the wire adds to a datagram
-	Feedback   bool // is gathered
 	Rate       int  // the pace, in bits a second, or zero
 }
 
@@ -52,25 +52,17 @@ type Counters struct {
 	Repair      repair.Counters
 }
 
-const (
-	keepalive = time.Second
-	calling   = 100 * time.Millisecond // between pings to a peer that does not answer
-	// DownAfter is the silence after which a lane takes no more records.
-	DownAfter = 4 * time.Second
-)
-
 // A Lane is one numbered stream of datagrams each way.
 type Lane struct {
 	Keys     Keys
 	Options  Options
 	Counters Counters
-	Feedback rate.Feedback // for the caller to take and clear
 
-	id    byte
-	wire  Wire
-	codec Codec
-	now   time.Duration
-	nonce [12]byte
+	id           byte
+	wire         Wire
+	codec        Codec
+	now, begunAt time.Duration
+	nonce        [12]byte
 
 	out        packer
 	unfinished unfinished
@@ -78,6 +70,9 @@ type Lane struct {
 	in         receiver
 	acks       pendingAck
 	mtu        mtuSearch
+	live       liveness
+	stopwatch  stopwatch
+	feedback   rate.Feedback
 
 	repair      *repairer      // nil unless the peer can repair too
 	sender      *repair.Sender // nil unless this end is repairing now
@@ -95,33 +90,23 @@ func NewLane(id int, wire Wire, codec Codec) *Lane {
 
 // Reset starts a new epoch, in which both ends number their datagrams after first.
 func (l *Lane) Reset(now time.Duration, first uint64) {
-	l.now = now
+	l.now, l.begunAt = now, now
 	l.Counters.FramesLost += l.out.frames - l.ledger.judgedFrames // for all we know
 	l.unfinished.record = nil
 	l.out = packer{number: first + 1, lastSeal: -never, lastPing: -never}
 	l.out.plain = &l.out.own
-	l.ledger = ledger{log: l.ledger.log, judged: first + 1, released: first + 1, acked: first, flowFrom: first, answered: -never, usualRun: cleanRun}
+	l.ledger = ledger{log: l.ledger.log, judged: first + 1, released: first + 1, acked: first, flowFrom: first, usualRun: cleanRun}
 	l.in = receiver{window: replay.Window{First: first, Highest: first}, parts: l.in.parts, heard: -never, heardOld: -never}
 	l.in.parts.reset()
 	l.acks = pendingAck{by: never, lastLazy: -never}
 	l.mtu = mtuSearch{size: protocol.MinDatagram}
+	l.live = liveness{answered: -never, pingedAt: -never}
+	l.stopwatch, l.feedback = stopwatch{}, rate.Feedback{}
 	l.repair, l.sender = nil, nil
 }
 
 // SetTime must precede each batch of calls to Put or Open.
 func (l *Lane) SetTime(now time.Duration) { l.now = now }
-
-// Heard returns when the last genuine datagram came. It is far in the past if none has.
-func (l *Lane) Heard() time.Duration { return l.in.heard }
-
-// HeardOld returns when the peer was last seen to use keys that this end has replaced.
-func (l *Lane) HeardOld() time.Duration { return l.in.heardOld }
-
-// Answered returns when the peer last acknowledged something new.
-func (l *Lane) Answered() time.Duration { return l.ledger.answered }
-
-// Up reports whether datagrams have lately crossed both ways.
-func (l *Lane) Up() bool { return l.now-l.ledger.answered < DownAfter }
 
 // Size returns the longest datagram that the path is known to take.
 func (l *Lane) Size() int { return min(l.mtu.size, l.Options.Largest) }
@@ -143,8 +128,8 @@ func (l *Lane) Tick(hold bool) (due time.Duration) {
 		l.putPing()
 		pingAt = l.pingAt()
 	}
-	urgent := pinging || l.now >= l.promptAckAt() || l.now >= l.out.lastSeal+keepalive
-	if urgent || l.now >= l.ackAt() {
+	urgent := pinging || l.now >= l.promptAckAt() || l.now >= l.keepaliveAt()
+	if urgent || l.now >= l.ackAt() || l.ackRides() {
 		l.putAck()
 	}
 	if l.out.length > 0 {
@@ -154,7 +139,7 @@ func (l *Lane) Tick(hold bool) (due time.Duration) {
 			due = min(due, l.out.flushBy)
 		}
 	}
-	return min(due, pingAt, l.ackAt(), l.promptAckAt(), l.out.lastSeal+keepalive)
+	return min(due, pingAt, l.ackAt(), l.promptAckAt(), l.keepaliveAt())
 }
 
 // Flush sends a partly filled datagram now.
@@ -177,12 +162,4 @@ func (l *Lane) Probe() (number uint64) {
 // Arrived reports whether the peer has acknowledged a recent datagram.
 func (l *Lane) Arrived(number uint64) bool {
 	return number > l.in.window.First && number < l.out.number && l.out.number-number <= logSize && l.ledger.entry(number).came()
-}
-
-// pingAt returns when to ask for an acknowledgement that has not come by itself.
-func (l *Lane) pingAt() time.Duration {
-	if !l.Up() || l.now-l.in.heard > keepalive+keepalive/2 {
-		return l.out.lastPing + calling
-	}
-	return min(max(l.overdueAt()+protocol.LazyAckDelay, l.out.lastPing+max(l.ackTimeout(), calling)), l.tailPingAt())
 }

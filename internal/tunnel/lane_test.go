@@ -204,6 +204,13 @@ func TestThePathMTUIsFoundAndFollowed(t *testing.T) {
 	}
 	p.mtu = protocol.MaxDatagram
 	p.run(searchEvery + time.Second)
+	if p.a.Size() != protocol.MinDatagram {
+		t.Error("an idle lane has searched")
+	}
+	for range worthSearching {
+		p.a.put(nil, make([]byte, 100))
+	}
+	p.run(time.Second)
 	if p.a.Size() != protocol.MaxDatagram {
 		t.Errorf("still %d after the path has grown", p.a.Size())
 	}

@@ -21,6 +21,7 @@ const (
 type sent struct {
 	at        time.Duration
 	complete  uint64 // the last record that ends in it or before it
+	bytes     uint32 // on the wire, of it and all before it
 	size      uint16
 	records   uint8 // that have a part in it
 	frames    uint8 // of the records that end in it
@@ -42,16 +43,18 @@ type ledger struct {
 	judged, released uint64 // the first that is not
 	awaited          uint64 // the first with records after acked, once sought
 
+	bytes, ackedBytes uint32 // as in sent
+
 	judgedRecords uint64
 	judgedFrames  uint64
 	broken        bool // the record that continues has lost a part
 	partFailed    bool // or had one in a datagram that failed
+	measured      bool // or roundTrip is at most a guess
 	roundTrip     time.Duration
 	jitter        time.Duration
 	leastTrip     time.Duration // which creeps up, in case the path has changed
 	backoffUntil  time.Duration // after any loss
 	distrustUntil time.Duration // after one that was not repaired
-	answered      time.Duration
 
 	run, usualRun int // datagrams since the last loss, and between the earlier ones
 	flow          int // datagrams acknowledged in a SpanTime
@@ -61,19 +64,17 @@ type ledger struct {
 
 func (g *ledger) entry(number uint64) *sent { return &g.log[number%logSize] }
 
-// RoundTrip returns the smoothed round trip, or zero before the first answer.
+// RoundTrip returns the smoothed round trip, or a guess or zero before the first answer.
 func (l *Lane) RoundTrip() time.Duration { return l.ledger.roundTrip }
 
 func (l *Lane) measure(sample time.Duration) {
-	if l.ledger.roundTrip == 0 {
+	if !l.ledger.measured {
+		l.ledger.measured = true
 		l.ledger.roundTrip, l.ledger.jitter = sample, sample/8
 	}
 	l.ledger.leastTrip = min(sample, cmp.Or(l.ledger.leastTrip+l.ledger.leastTrip/4096, sample))
 	l.ledger.jitter += ((sample - l.ledger.roundTrip).Abs() - l.ledger.jitter) / 4
 	l.ledger.roundTrip += (sample - l.ledger.roundTrip) / 8
-	if l.Options.Feedback {
-		l.Feedback.Add(rate.Feedback{LeastTrip: sample})
-	}
 }
 
 // hasNoQueue reports whether the round trip is about its least, so that loss is not for want of room.
@@ -81,8 +82,8 @@ func (g *ledger) hasNoQueue() bool { return g.roundTrip < g.leastTrip+g.leastTri
 
 // ackTimeout is how long an acknowledgement may take on a clean path.
 func (l *Lane) ackTimeout() time.Duration {
-	if l.ledger.roundTrip == 0 {
-		return 2 * time.Second
+	if !l.ledger.measured {
+		return 2*time.Second + l.ledger.roundTrip
 	}
 	return l.ledger.roundTrip + max(4*l.ledger.jitter, protocol.AckDelay/2) + protocol.AckDelay
 }
@@ -95,8 +96,13 @@ func (l *Lane) enter(s *sent) {
 		l.codec.Release(l.ledger.entry(l.ledger.released).complete)
 		l.ledger.released++
 	}
+	size := l.out.length + protocol.Overhead
+	l.ledger.bytes += uint32(size + l.Options.Wrapping + rate.Framing)
+	if s.records > 0 {
+		l.ask()
+	}
 	// Field by field: a copy of the whole would wait for the stores that have just filled it.
-	*l.ledger.entry(l.out.number) = sent{l.now, l.out.records, uint16(l.out.length + protocol.Overhead), s.records, s.frames, s.joined, s.continues, s.probe, unknown, s.kept, false}
+	*l.ledger.entry(l.out.number) = sent{l.now, l.out.records, l.ledger.bytes, uint16(size), s.records, s.frames, s.joined, s.continues, s.probe, unknown, s.kept, false}
 }
 
 func (l *Lane) learn(number uint64, s state) {
@@ -109,6 +115,7 @@ func (l *Lane) learn(number uint64, s state) {
 	}
 	if (s == missing || s == failed) && e.state == unknown && !e.probe {
 		l.ledger.backoffUntil = l.now + penalty
+		l.feedback.Lost = l.feedback.Lost || s == missing
 	}
 	if s != missing && e.kept && l.repair.sender.Arrived(l.path(), number, e.state == missing) {
 		e.resent = false
@@ -118,11 +125,9 @@ func (l *Lane) learn(number uint64, s state) {
 		return
 	}
 	l.mtu.arrived(e, l.out.headroom)
-	if l.Options.Feedback {
-		l.Feedback.Arrived += l.wireSize(e)
-		if e.resent {
-			l.Feedback.Passed += l.wireSize(e)
-		}
+	l.feedback.Arrived += l.wireSize(e)
+	if e.resent {
+		l.feedback.Passed += l.wireSize(e)
 	}
 }
 

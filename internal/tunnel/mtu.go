@@ -9,6 +9,7 @@ import (
 const (
 	probesPerRound = 8
 	searchEvery    = 30 * time.Second // while the path takes less than the interface
+	worthSearching = 100              // records since the last search, so that an idle lane stays cheap
 	suspectAfter   = 3                // long datagrams lost in a row
 )
 
@@ -21,8 +22,10 @@ type mtuSearch struct {
 	searching bool
 	closer    uint64        // this round's ping
 	next      time.Duration // when the round ends, or the next search starts
+	beganAt   time.Duration
 	lostLong  int
-	largest   int // the interface's limit at the last search
+	records   uint64 // that had been sent at the last search
+	largest   int    // the interface's limit at the last search
 }
 
 // arrived is told by how much full datagrams are kept short.
@@ -31,8 +34,12 @@ func (p *mtuSearch) arrived(e *sent, headroom int) {
 	if e.probe && p.searching {
 		p.low, p.size = max(p.low, size), max(p.size, size)
 	}
-	if size >= p.size-headroom {
-		p.lostLong = 0
+	if size < p.size-headroom {
+		return
+	}
+	p.lostLong = 0
+	if p.searching && (e.at >= p.beganAt || e.resent) { // so that congestion, which takes probes too, does not pass for a small MTU
+		p.low = max(p.low, p.size)
 	}
 }
 
@@ -48,9 +55,12 @@ func (p *mtuSearch) lost(e *sent, now time.Duration) {
 func (l *Lane) searchMTU() (due time.Duration) {
 	p := &l.mtu
 	switch {
-	case !l.Up():
+	case !l.Up() || !l.ledger.measured:
+		return never
+	case p.largest == l.Options.Largest && !p.searching && p.lostLong < suspectAfter && l.out.records < p.records+worthSearching:
 		return never
 	case p.largest != l.Options.Largest || !p.searching && l.now >= p.next:
+		p.records, p.beganAt = l.out.records, l.now
 		p.largest, p.lostLong = l.Options.Largest, 0
 		p.low = protocol.MinDatagram
 		p.high = p.largest

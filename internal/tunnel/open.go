@@ -162,7 +162,7 @@ func (l *Lane) read(messages []byte, number uint64, how carriage) (ok bool) {
 		case padding:
 			messages = nil
 		case ping:
-			l.acks.atOnce = true
+			l.takePing()
 		case firstPart, middlePart:
 			body, messages = messages, nil
 		case ack, lastPart, note, extension:
@@ -222,6 +222,8 @@ func (l *Lane) readExtension(body []byte, number uint64) (ok bool) {
 		l.codec.Hear(body[1:])
 	case len(body) == 1 && body[0] == twice:
 		l.in.twice = number
+	case len(body) == 1 && body[0] == leaving:
+		l.ask() // in vain, so pings will follow
 	case l.repair == nil || len(body) == 0:
 	case body[0] == report:
 		return l.readReport(body[1:], number)

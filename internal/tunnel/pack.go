@@ -241,7 +241,8 @@ func (l *Lane) putPing() {
 	}
 	l.out.plain[l.out.length] = ping
 	l.out.length++
-	l.out.lastPing = l.now
+	l.out.lastPing, l.live.prompted = l.now, false
+	l.ask()
 }
 
 // Note sends a few bytes to the peer's Codec with the next Tick. They may be lost,

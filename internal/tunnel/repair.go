@@ -113,10 +113,10 @@ func (l *Lane) MendAt() time.Duration {
 }
 
 func (l *Lane) soundingAt() time.Duration {
-	if !l.Up() {
+	if !l.Up() || !l.ledger.measured {
 		return never
 	}
-	return l.sender.Loss.SoundingAt(l.path(), l.out.lastSeal)
+	return l.sender.Loss.SoundingAt(l.path(), l.begunAt, l.out.lastSeal)
 }
 
 // sendRow fills a datagram with a row of parity, for which others have left their headroom.
@@ -136,14 +136,14 @@ func (l *Lane) suspect(number uint64, passed, idle time.Duration) {
 		l.noteLoss(1)
 	case losses > 1:
 		e := l.ledger.entry(number)
-		l.Feedback.Passed += l.wireSize(e)
+		l.feedback.Passed += l.wireSize(e)
 		l.mtu.lost(e, l.now)
 	}
 }
 
 func (l *Lane) noteLoss(datagrams uint64) {
 	l.repair.sender.Loss.Add(l.now, datagrams, 0)
-	l.Feedback.Lost = true
+	l.feedback.Lost = true
 }
 
 func (l *Lane) tailPingAt() time.Duration {

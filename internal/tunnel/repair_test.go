@@ -255,7 +255,7 @@ func TestParityRebuildsAsManyAsItHasRows(t *testing.T) {
 }
 
 func TestALastDatagramOutlastsABurstOfLostPings(t *testing.T) {
-	for burst, want := range map[int]int{1: 3, 8: 8} {
+	for burst, want := range map[int]int{1: 2, 8: 7} {
 		p := repairing()
 		for i := range 20 * 400 {
 			p.a.sender.Loss.Follow(i%400 < burst)

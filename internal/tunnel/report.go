@@ -31,7 +31,7 @@ func (l *Lane) putReport() {
 	body = binary.AppendUvarint(body, l.repair.decoder.Rebuilt)
 	body = binary.AppendUvarint(body, l.repair.reorder.Span())
 	wanted := min(highest+1-min(r.floor, highest), wide)
-	l.putMessage(extension, l.in.appendAck(body, l.now, wanted, wide))
+	l.putMessage(extension, l.appendAck(body, wanted, wide))
 	r.last = l.now
 }
 
@@ -53,6 +53,7 @@ func (l *Lane) readReport(body []byte, number uint64) (ok bool) {
 	if rebuilt > r.rebuilt {
 		more := min(rebuilt-r.rebuilt, wide)
 		l.noteLoss(more)
+		l.feedback.Arrived -= int64(more) * l.wireSize(l.ledger.entry(l.ledger.acked)) // they are acknowledged, but the link has lost them
 		r.uncounted += more
 		r.rebuilt = rebuilt
 	}

@@ -61,6 +61,7 @@ const (
 	telling // for the peer's stores
 	gap     // how many datagrams back the part before this one's is, if that is more than one
 	twice   // the datagram is sent twice
+	leaving // its sender is stopping
 )
 
 // A carriage is how a datagram's messages have come.

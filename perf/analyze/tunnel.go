@@ -49,7 +49,7 @@ func newTunnelModel(o *Options, pairs []string, tally *tally) (*tunnelModel, err
 		return nil, err
 	}
 	m := &tunnelModel{options: o}
-	if s.WANRate < 0 && o.Loss == 0 || s.MSSClamp || s.Workers > 1 {
+	if s.WANRate < 0 && s.Chosen("wan-rate") && o.Loss == 0 || s.MSSClamp || s.Workers > 1 {
 		m.warnings = append(m.warnings, "wan-rate=auto, mss-clamp and workers were ignored: they change what senders do or how fast, and a capture is already made.")
 	}
 	s.WANRate = max(s.WANRate, 0)

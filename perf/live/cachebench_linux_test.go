@@ -20,7 +20,7 @@ func median(values []float64) float64 { return slices.Sorted(slices.Values(value
 func newFarWeb(t testing.TB, line testbed.Line) *web {
 	l := newLab(t, testbed.Options{Bridges: true})
 	l.in(l.Sites[1], "ethtool -K eth0 tx off tso off gso off")
-	stop, err := line.Connect(l.Ends[1], "wan", "lan")
+	stop, err := l.Ends[1].Connect(line, "wan", "lan")
 	l.must(err)
 	t.Cleanup(stop)
 	w := serveWeb(l)

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"regexp"
+	"slices"
 	"strconv"
 	"sync/atomic"
 	"testing"
@@ -53,34 +54,6 @@ func (l lab) meanPing(count string) float64 {
 	mean, err := strconv.ParseFloat(regexp.MustCompile(`= [\d.]+/([\d.]+)`).FindStringSubmatch(output)[1], 64)
 	l.must(err)
 	return mean
-}
-
-// BenchmarkRateFollows loads 80 ms and 50 Mbit/s, and then halves and doubles the line's rate.
-func BenchmarkRateFollows(b *testing.B) {
-	line := longLine
-	line.RateNow = new(atomic.Int64)
-	line.RateNow.Store(50e6)
-	l := overLine(b, line, pacedTo("auto")...)
-	l.meanPing("1") // which waits for ARP
-	idle := l.meanPing("5")
-	arrived := l.loadTunnel()
-	time.Sleep(3 * time.Second)
-	before, start := arrived.Load(), time.Now()
-	b.ReportMetric(l.meanPing("50")-idle, "ms-added-to-ping")
-	b.ReportMetric(8e-6*float64(arrived.Load()-before)/time.Since(start).Seconds(), "Mbit/s")
-	for _, step := range []struct {
-		rate int64
-		unit string
-	}{{25e6, "s-to-halve"}, {50e6, "s-to-double"}} {
-		rises := step.rate > line.RateNow.Swap(step.rate)
-		took := l.await("the rate has followed", func() bool {
-			share := float64(l.status(0).WANRateBitsPerSecond) / float64(step.rate)
-			return rises && share > 0.9 || !rises && share < 1.1
-		})
-		b.ReportMetric(took.Seconds(), step.unit)
-		time.Sleep(4 * time.Second)
-	}
-	b.ReportMetric(0, "ns/op")
 }
 
 // BenchmarkRateShares reports the tunnel's share beside a cubic flow between the two ends' own hosts.
@@ -142,7 +115,7 @@ func BenchmarkRateOnASatellite(b *testing.B) {
 
 // BenchmarkRateOnVeth reports TCP's speed with wan-rate=auto against unlimited, where the processor is the limit.
 func BenchmarkRateOnVeth(b *testing.B) {
-	labs := [2]lab{connected(b, pacedTo("auto")...), connected(b)}
+	labs := [2]lab{connected(b), connected(b, pacedTo("unlimited")...)}
 	var ratios []float64
 	for round := range 9 {
 		data := noise(uint64(round), 64<<20)
@@ -152,5 +125,6 @@ func BenchmarkRateOnVeth(b *testing.B) {
 	}
 	b.ReportMetric(ratios[0], "at-first")
 	b.ReportMetric(median(ratios), "of-unlimited")
+	b.ReportMetric(slices.Min(ratios), "worst")
 	b.ReportMetric(0, "ns/op")
 }

@@ -105,28 +105,28 @@ func BenchmarkPingBesideADownload(b *testing.B) {
 }
 
 // overVXLAN joins the sites of a plain line by the kernel's tunnel, and returns the far one's address in that.
-func (l lab) overVXLAN() string {
+func (l lab) overVXLAN(congestionControl string) string {
 	addresses := [2]string{"10.7.0.1", "10.7.0.2"}
 	for i, site := range l.Sites {
 		l.in(site, "ip link add vx type vxlan id 1 dev eth0 dstport 4789 remote "+testbed.SiteAddress[1-i])
 		l.must(site.Configure("vx", addresses[i]+"/24"))
-		l.in(site, "ip route replace 10.7.0.0/24 dev vx congctl cubic")
+		l.in(site, "ip route replace 10.7.0.0/24 dev vx congctl "+congestionControl)
 	}
 	return addresses[1]
 }
 
-// BenchmarkUnrepairedLoss runs cubic through a tunnel with no settings and through VXLAN at once, each on such a line with 1% loss.
+// BenchmarkUnrepairedLoss runs cubic through a tunnel with wan-rate=unlimited and through VXLAN at once, each on such a line with 1% loss.
 func BenchmarkUnrepairedLoss(b *testing.B) {
 	const seconds, pairs = 60, 4
 	line := branchLine
 	line.Loss = 0.01
 	var arrived [2][]func() int64
 	for range pairs {
-		tunnel, plain := overLine(b, line), newLab(b, testbed.Options{Line: &line, Plain: true})
+		tunnel, plain := overLine(b, line, pacedTo("unlimited")...), newLab(b, testbed.Options{Line: &line, Plain: true})
 		for i, l := range []lab{tunnel, plain} {
 			address := testbed.SiteAddress[1]
 			if l == plain {
-				address = l.overVXLAN()
+				address = l.overVXLAN("cubic")
 			}
 			near, far, err := l.Dial(0, address)
 			l.must(err)

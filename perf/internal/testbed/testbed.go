@@ -128,7 +128,7 @@ func (b *Bed) stretch(ends [2]*Namespace, port string, addresses [2]string, pref
 
 // Lay joins two ports of the router by a line, which lasts as long as the bed.
 func (b *Bed) Lay(line Line, first, second string) error {
-	stop, err := line.Connect(b.Router, first, second)
+	stop, err := b.Router.Connect(line, first, second)
 	if err == nil {
 		b.stopLines = append(b.stopLines, stop)
 	}
