@@ -62,7 +62,8 @@ soak:
 	go test -v -timeout 3h ./perf/sim -run 'Promises|Repair|Stores|OnlyTheRightBytes' -seeds 10000
 	go test -v -timeout 1h ./perf/live -run 'Restarts|Overload|Video|ManyAccelerated|Outage|Sleeping' -bench Everything -benchtime 1x -soak
 
-# TRACES names a folder of captures to measure too. The manual's pictures are drawn from the output.
+# TRACES names a folder of captures to measure too, and CELLULAR one of Mahimahi's traces.
+# The manual's pictures are drawn from the output.
 bench: refrain
 	mkdir -p dist
 	bash -o pipefail -c 'perf/bench/all.sh | tee dist/bench.txt'

@@ -25,7 +25,7 @@ func accelerationWarning(now, before *dataplane.AccelerationStats) string {
 	case now.State == "no-memory":
 		return "There was no memory for accelerate=on: lower accelerate-memory, and restart."
 	case now.State == "unpaced":
-		return "accelerate=on needs a paced link: set wan-rate to its real rate, or to auto."
+		return "accelerate=on needs a paced link: set wan-rate to auto, or to its real rate."
 	case before == nil:
 	case now.Broken > before.Broken:
 		return "Accelerated connections were reset, because an end has died while it held their bytes, or those have waited 20 minutes for the link or a host."
@@ -35,7 +35,7 @@ func accelerationWarning(now, before *dataplane.AccelerationStats) string {
 	return ""
 }
 
-const roundTripHint = "TCP leaves the link idle, and the round trip is what limits it: set accelerate=on at both ends, with wan-rate."
+const roundTripHint = "TCP leaves the link idle, and the round trip is what limits it: set accelerate=on at both ends."
 
 // waitsForRoundTrips reports whether TCP has lately moved many bytes over a long path, and has not filled it. The caller holds d.mutex.
 func (d *daemon) waitsForRoundTrips(now *sample) bool {

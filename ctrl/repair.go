@@ -41,7 +41,7 @@ func lossWarning(now, before *sample, setRate int) string {
 	case state == dataplane.RepairOldPeer:
 		return lossy + ": upgrade the peer to have that repaired. If the link is congested, lower wan-rate."
 	case state != dataplane.RepairOn:
-		return lossy + ": if it is congested, set wan-rate to its real rate."
+		return lossy + ": set repair=auto to have that repaired."
 	case lossAfterPercent(now, before) > 1:
 		return lossy + " even after repair: check the link, and that wan-rate is not above its rate."
 	}

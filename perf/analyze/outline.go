@@ -104,7 +104,7 @@ func (r *Report) notes() []string {
 		return append(notes, fmt.Sprintf("Detected redundancy is %s of the payload. The model has no tunnel, and decodes nothing.", page.Percent(human.Percent(r.MatchedBytes, r.PayloadBytes))))
 	}
 	add(true, "The path had a round trip of %s and lost %.4g%% of its datagrams.", human.Seconds(r.RoundTripSeconds), r.LossPercent)
-	add(r.Repaired, "Repair, which needs wan-rate, took %s of the bytes on the WAN.", page.Percent(human.Percent(r.RepairBytes, r.WireBytes)))
+	add(r.Repaired, "Repair took %s of the bytes on the WAN.", page.Percent(human.Percent(r.RepairBytes, r.WireBytes)))
 	add(r.LostFrames > 0, "The loss cost %s of the frames.", page.Percent(human.Percent(r.LostFrames, r.Frames)))
 	add(r.Mismatches == 0, "Every frame that arrived was compared with the original, and none differed.")
 	add(r.Mismatches > 0, "MISMATCH in %s: this is a fault in Refrain.", plural(r.Mismatches, "frame"))

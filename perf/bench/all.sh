@@ -75,11 +75,15 @@ if ((EUID == 0)); then
   for _ in 1 2 3; do ./refrain bench veth; done
   title 'Live'
   for _ in 1 2 3; do benchmark ./perf/live SlowLink; done
-  benchmark ./perf/live 'Stores|Accelerate|RepairOff|RepairRealTime|RepairOverdriven|Rate(Follows|Partly|On)|Video'
+  benchmark ./perf/live 'Stores|Accelerate|RepairOff|RepairRealTime|RepairOverdriven|Rate(Partly|On)|Video'
   benchmark ./perf/live 'FirstDownload|PingBeside' -count 3
   benchmark ./perf/live Unrepaired
   benchmark ./perf/live RepairDownload -count 7
-  benchmark ./perf/live RateShares -count 3
+  title 'Links as they are'
+  benchmark ./perf/live 'Links|RateIdle' -timeout 2h
+  benchmark ./perf/live 'RateStart|RateSteps' -count 5
+  benchmark ./perf/live RepairDownload/auto/2 -count 30
+  benchmark ./perf/live RateShares -count 5
   benchmark ./perf/live 'Cache|Labels|Overload|Burst|SocketMode|Recovery|Failover|Idle'
   title 'What analyze predicts, against a real tunnel'
   captures=$(mktemp -d)

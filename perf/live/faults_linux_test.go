@@ -23,7 +23,7 @@ func (l lab) restart(end int, signal syscall.Signal) {
 
 func TestRandomLossDoesNotSpread(t *testing.T) {
 	t.Parallel()
-	l := connected(t)
+	l := connected(t, pacedTo("unlimited")...)
 	l.firewall("forward", "numgen random mod 1000 < 20 drop")
 	const count = 20000
 	lost := l.sendRaw(l.Sites[0], count)

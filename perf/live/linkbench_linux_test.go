@@ -170,7 +170,7 @@ func BenchmarkLinks(b *testing.B) {
 				}
 			}
 			for unit, values := range figures {
-				if slices.Max(values) == 0 {
+				if strings.HasSuffix(unit, "after-step") && slices.Max(values) == 0 {
 					continue
 				}
 				b.ReportMetric(median(values), unit)
@@ -185,4 +185,23 @@ func BenchmarkLinks(b *testing.B) {
 			b.ReportMetric(0, "ns/op")
 		})
 	}
+}
+
+// BenchmarkRateSteps has the round trip step up and down on a lossy link whose rate is set.
+func BenchmarkRateSteps(b *testing.B) {
+	links, err := line.Links()
+	if err != nil {
+		b.Fatal(err)
+	}
+	link := links[slices.IndexFunc(links, func(l line.Link) bool { return l.Name == "trip-steps-lossy" })]
+	var running sync.WaitGroup
+	var outcomes [2]outcome
+	for i, on := range []string{"off", "on"} {
+		p := tunnelPassage(b, link, accelerating(link.Line, on)...)
+		running.Go(func() { outcomes[i] = p.measure() })
+	}
+	running.Wait()
+	b.ReportMetric(outcomes[0].afterStep, "after-step")
+	b.ReportMetric(outcomes[1].afterStep, "accelerated-after-step")
+	b.ReportMetric(0, "ns/op")
 }

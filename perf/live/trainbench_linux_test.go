@@ -52,9 +52,9 @@ func BenchmarkFirstDownload(b *testing.B) {
 			arguments []string
 		}{
 			{"defaults", 0, nil},
-			{"paced", 0, pacedTo("19.6mbit")},
-			{"paced-2%", 0.02, pacedTo("19.6mbit")},
-			{"accelerated", 0, append(pacedTo("19.6mbit"), "--set", "accelerate=on")},
+			{"2%", 0.02, nil},
+			{"accelerated", 0, []string{"--set", "accelerate=on"}},
+			{"unlimited", 0, pacedTo("unlimited")},
 		} {
 			b.Run(name+"/"+path.name, func(b *testing.B) {
 				line := branchLine

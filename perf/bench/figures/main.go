@@ -1,4 +1,4 @@
-// Figures draws the manual's pictures from the output of "make bench".
+// Figures draws the manual's pictures from the output of "make bench", and prints its table of links.
 //
 //	figures FOLDER < OUTPUT
 package main
@@ -9,6 +9,8 @@ import (
 	"log"
 	"os"
 	"path/filepath"
+
+	"refrain/perf/internal/line"
 )
 
 func main() {
@@ -29,9 +31,11 @@ func main() {
 			err = errors.Join(err, os.WriteFile(filepath.Join(os.Args[1], name+".svg"), []byte(picture), 0o644))
 		}
 	}
-	if err != nil {
+	links, missing := line.Links()
+	if err := errors.Join(err, missing); err != nil {
 		log.Fatal(err)
 	}
+	fmt.Print(linkTable(r, links))
 }
 
 func drawTime(r *results) string {
