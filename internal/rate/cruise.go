@@ -10,9 +10,9 @@ import (
 func (e *Estimator) cruise(recent stretch) {
 	const smoothing = 300 * time.Millisecond
 	target := e.target()
+	paused := recent.passed < 0.8*e.capacity && (!e.isLimited() || recent.least-e.base < target) // the hosts have, and the queue may be only jitter
 	switch {
-	// If much less has passed than the pace allows, the hosts have paused.
-	case recent.least-e.base > target/3 && recent.passed > 0.8*e.capacity:
+	case e.wasFull(recent) && !paused:
 		e.setCapacity(recent.passed * (1 - e.loss.excess))
 		e.usual += (e.capacity - e.usual) * min(float64(e.now-e.judgedAt)/float64(smoothing), 1)
 		e.peak = max(e.peak, e.usual)

@@ -7,7 +7,6 @@ type drain struct {
 	begun       bool
 	capacity    float64 // before it
 	base, queue time.Duration
-	until       time.Duration // at the least
 	drainedAt   time.Duration // or zero
 	least       time.Duration // of the delays since
 }
@@ -33,6 +32,8 @@ func (e *Estimator) isLong(recent stretch) bool {
 		return e.now-e.lostAt < lossMemory && e.history.last(2*e.period(), 0).least-e.base > longQueue*long
 	case e.standsAside(): // a worker that has had to wait for its core looks the same for a moment
 		queue = e.history.last(4*e.span(), 0).least - e.base
+	case e.capacity == 0 && e.wasFull(recent):
+		queue = max(recent.least-e.base, queue/2)
 	case e.capacity == 0 || !e.isLimited():
 		queue = recent.least - e.base
 	}
@@ -40,13 +41,23 @@ func (e *Estimator) isLong(recent stretch) bool {
 	return queue > long && mayBeOwn
 }
 
+// shorten takes the rate that a long queue shows.
+func (e *Estimator) shorten(capacity float64) {
+	// A burst that the path has room for is gone by itself, and a pause would end its sender's slow start.
+	if float64(e.flight) > capacity/8*(e.history.rest+e.base).Seconds() {
+		e.beginDrain(capacity)
+		return
+	}
+	e.setCapacity(capacity)
+	e.drainAt, e.growAt = e.now+e.baseLasts(), e.now+e.period()
+}
+
+func (e *Estimator) baseLasts() time.Duration { return max(2*time.Second, 10*e.period()) }
+
 func (e *Estimator) beginDrain(capacity float64) {
 	e.counters.Drains++
 	e.drain = drain{begun: true, capacity: e.capacity, base: e.base, queue: e.queue, least: never}
 	e.setCapacity(capacity)
-	if e.flight <= e.emptyWindow() { // the queue is of a burst
-		e.drain.until = e.now + min(e.queue, TimeFor(e.flight, int(e.capacity)))
-	}
 }
 
 // emptyWindow is a little less than the path holds without a queue.
@@ -60,7 +71,7 @@ func (e *Estimator) conclude() {
 	if d.least-e.base > d.queue/2 {
 		e.capacity = d.capacity
 	}
-	e.drainAt = e.now + max(2*time.Second, 10*e.period())
+	e.drainAt = e.now + e.baseLasts()
 	if e.base < d.base-e.target()/2 { // it may fall further
 		e.drainAt = e.now
 	}

@@ -104,7 +104,7 @@ func (e *Estimator) Learn(now time.Duration, f Feedback) Estimate {
 	if f.RoundTrip > 0 {
 		e.takeTiming(f)
 	}
-	if e.drain.isUnderWay() && e.flight <= e.emptyWindow() && now >= e.drain.until {
+	if e.drain.isUnderWay() && e.flight <= e.emptyWindow() {
 		e.drain.finish(now)
 	}
 	rate, pace := e.rates()
@@ -156,6 +156,9 @@ func (e *Estimator) target() time.Duration {
 	return max(standingQueue, 3*e.datagramTime()/2) + 2*e.history.jitter
 }
 
+// wasFull reports whether a queue has stood throughout a stretch, which then shows the link's rate.
+func (e *Estimator) wasFull(s stretch) bool { return s.least-e.base > e.target()/3 }
+
 func (e *Estimator) isLimited() bool { return e.now-e.limitedAt < e.period() }
 
 func (e *Estimator) trusting() bool { return e.Ceiling > 0 && e.capacity >= float64(e.Ceiling) }
@@ -173,15 +176,15 @@ func (e *Estimator) judge() {
 		e.capacity = 0
 		e.drain, e.contest = drain{}, contest{}
 		e.window = max(e.window, int(recent.arrived/8*e.period().Seconds()))
-	case e.drain.isUnderWay():
+	case e.drain.isUnderWay() && e.wasFull(recent):
 		e.setCapacity(e.loss.capacity(recent))
-	case e.drain.isChecking():
+	case e.drain.begun:
 	case lossy:
 		e.cutForLoss()
 	case e.contest.isOn():
 		e.compete(recent)
 	case e.isLong(recent):
-		e.beginDrain(e.loss.capacity(recent))
+		e.shorten(e.loss.capacity(recent))
 	case e.capacity == 0:
 		e.peak = max(e.peak, recent.arrived)
 	case e.trusting():
@@ -190,7 +193,7 @@ func (e *Estimator) judge() {
 	case limited && e.queue > e.target()/3 && (e.baseRose || e.usual < 0.7*e.peak):
 		e.beginContest()
 	default:
-		e.cruise(recent)
+		e.cruise(e.history.last(max(e.span(), e.period()/2), 4*datagram))
 	}
 }
 
