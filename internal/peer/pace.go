@@ -55,12 +55,8 @@ func (l *Link) followPath(limited bool) {
 	if l.Shaper.Rate == 0 {
 		return
 	}
-	roundTrip := min(lane.RoundTrip(), time.Second)
-	if lane.Lossy() {
-		roundTrip *= 3 // as TCP sees it, whose frames come in bursts after each wait
-	}
-	l.Shaper.Queue.SetPath(l.Shaper.Rate, roundTrip)
-	lane.Options.Rate = l.Shaper.Rate
+	l.Shaper.Queue.SetPath(l.Shaper.Rate, min(lane.RoundTrip(), time.Second), lane.Lossy())
+	lane.Options.Rate, lane.Options.Starting = l.Shaper.Rate, l.pace.estimate.Starting
 }
 
 func (l *Link) learn(feedback *rate.Feedback, flight int) {

@@ -25,7 +25,7 @@ type codel struct {
 type tolerance struct{ target, interval time.Duration }
 
 // SetPath scales CoDel to a link's rate and round trip, either of which may be zero if it is unknown.
-func (q *Queue) SetPath(rate int, roundTrip time.Duration) {
+func (q *Queue) SetPath(rate int, roundTrip time.Duration, lossy bool) {
 	q.options.Rate = rate
 	q.usual = tolerance{usualTarget, usualInterval}
 	if rate > 0 {
@@ -36,7 +36,10 @@ func (q *Queue) SetPath(rate int, roundTrip time.Duration) {
 	q.usual = tolerance{max(q.usual.target, roundTrip/2), max(usualInterval, 2*roundTrip)}
 	q.forTCP = q.usual
 	if roundTrip > 0 {
-		q.forTCP = tolerance{max(q.usual.target, modemQueue), max(q.usual.interval, 2*(roundTrip+modemQueue))}
+		q.forTCP = tolerance{max(q.usual.target, modemQueue), 2 * (roundTrip + modemQueue)}
+	}
+	if lossy { // its frames come in bursts, after each wait for a repair
+		q.forTCP = tolerance{3 * q.forTCP.target, 3 * q.forTCP.interval}
 	}
 }
 

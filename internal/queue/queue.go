@@ -2,9 +2,9 @@
 // itself short: FQ-CoDel, as in RFC 8290, except that a flow pays for what its frames cost after
 // encoding, and that video loses whole pictures instead of packets. A Queue belongs to one goroutine.
 //
-// The queue lies before the encoder, so what congestion drops was never stored. In a tunnel, CoDel allows TCP half a
-// round trip of delay for two round trips, if that is more than its usual 5 and 100 ms: with less, TCP cannot keep a
-// long link full.
+// The queue lies before the encoder, so what congestion drops was never stored. In a tunnel, CoDel allows half a
+// round trip of delay for two round trips, if that is more than its usual 5 and 100 ms, and TCP at least 100 ms: with less,
+// a sender cannot keep a long or changing link full.
 //
 // A UDP stream that proves to be video becomes a flow of its own, without CoDel. Its frames are labelled with their
 // pictures as they come, and a picture's fate is decided once, when its first byte is next to leave. The decision rests
@@ -97,7 +97,7 @@ func (l *list) push(f *flow) {
 // New returns a queue in memory, for frames of at most limit bytes.
 func New(memory []byte, limit int) *Queue {
 	q := &Queue{slots: newSlots(memory, limit)}
-	q.SetPath(0, 0)
+	q.SetPath(0, 0, false)
 	q.videos = make([]*stream, 0, streamCount)
 	q.pieces = make([]video.Piece, 0, video.MaxPieces(limit))
 	return q
@@ -106,7 +106,7 @@ func New(memory []byte, limit int) *Queue {
 // Configure takes effect with the next frame.
 func (q *Queue) Configure(options Options) {
 	q.options = options
-	q.SetPath(options.Rate, 0)
+	q.SetPath(options.Rate, 0, false)
 	q.reconsiderStreams()
 }
 

@@ -127,7 +127,7 @@ func TestCoDelGivesSendersTimeToAnswer(t *testing.T) {
 		frame := make([]byte, 54)
 		copy(frame[12:], []byte{8, 0, 0x45, 0, 0, 40, 0, 0, 0, 0, 64, c.protocol})
 		q, now := New(make([]byte, 8000*len(frame)), len(frame)), time.Duration(0)
-		q.SetPath(0, c.roundTrip)
+		q.SetPath(0, c.roundTrip, false)
 		for ; q.Counters.Late == 0; now += ms {
 			q.push(now, frame)
 			q.push(now, frame)

@@ -54,6 +54,7 @@ type Counters struct{ Drains, LossCuts, Contests uint64 }
 type Estimate struct {
 	Rate      int           // of the link, or zero while it stands aside
 	Pace      int           // for this moment
+	Starting  bool          // the link has shown no limit yet
 	Contested bool          // other traffic shares the link's queue
 	Queue     time.Duration // at the link, as last seen
 	Counters
@@ -108,7 +109,7 @@ func (e *Estimator) Learn(now time.Duration, f Feedback) Estimate {
 		e.drain.finish(now)
 	}
 	rate, pace := e.rates()
-	return Estimate{Rate: rate, Pace: pace, Contested: e.contest.gained, Queue: e.queue, Counters: e.counters}
+	return Estimate{Rate: rate, Pace: pace, Starting: e.capacity == 0, Contested: e.contest.gained, Queue: e.queue, Counters: e.counters}
 }
 
 func (e *Estimator) takeTiming(f Feedback) {

@@ -95,6 +95,9 @@ func (s *Sender) rowsForBursts(p Path, g *group, size int) int {
 	}
 	goesOn := 1 - 1/s.Loss.meanBurst()
 	rows := min(int(math.Log(residualBursts)/math.Log(goesOn)), MaxRows)
+	if p.Starting {
+		p.Rate *= 8 // it is only a lower bound so far, and a new flow needs its rows most
+	}
 	if p.Rate > 0 {
 		rows = min(rows, int(2*p.briefSpan()/p.timeFor(ParityHeader+size)))
 	}

@@ -32,6 +32,13 @@ func (m *LossMeter) Add(now time.Duration, lost, total uint64) {
 	}
 }
 
+// Hint takes a loss on the way back. A new path is likely to lose both ways, and its own soundings may all miss the bursts.
+func (m *LossMeter) Hint(now time.Duration) {
+	if m.lost == 0 && m.total < 2*soundings {
+		m.Add(now, 2, 0)
+	}
+}
+
 // share is bounded, since more loss than this is an outage or congestion, which parity does not help.
 func (m *LossMeter) share() float64 { return min(m.lost/max(m.total, 1), 0.25) }
 

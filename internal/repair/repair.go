@@ -43,6 +43,7 @@ type Path struct {
 	Now, RoundTrip time.Duration
 	IdleAt         time.Duration // when the link last had nothing to do
 	Rate           int           // the pace, in bits a second, or zero
+	Starting       bool          // the link has shown no limit yet
 	Room           int           // for the messages of a datagram
 	Wrapping       int           // what sealing and the wire add to them
 }

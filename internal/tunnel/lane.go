@@ -41,6 +41,7 @@ type Options struct {
 	KeepWhole  bool // do not split a record that fits a datagram of its own
 	Wrapping   int  // what the wire adds to a datagram
 	Rate       int  // the pace, in bits a second, or zero
+	Starting   bool // that is only a lower bound so far
 }
 
 // Counters are a lane's totals.

@@ -106,6 +106,9 @@ func (l *Lane) advance(number uint64, how carriage) {
 	if l.repair != nil {
 		l.repair.reorder.MakeRoom(l.now, number)
 	}
+	if l.Repairing() && number > l.in.window.Highest+1 && l.ledger.measured {
+		l.sender.Loss.Hint(l.now)
+	}
 	if how != once && number > l.in.window.Highest+1 {
 		l.repair.reports.prolong(l.now)
 	}

@@ -68,7 +68,7 @@ func (l *Lane) Lossy() bool { return l.Repairing() && l.sender.Loss.Lossy(l.now)
 
 func (l *Lane) path() repair.Path {
 	return repair.Path{
-		Now: l.now, RoundTrip: l.ledger.roundTrip, IdleAt: l.idleAt, Rate: l.Options.Rate,
+		Now: l.now, RoundTrip: l.ledger.roundTrip, IdleAt: l.idleAt, Rate: l.Options.Rate, Starting: l.Options.Starting,
 		Room: l.Size() - protocol.Overhead, Wrapping: protocol.Overhead + l.Options.Wrapping,
 	}
 }
