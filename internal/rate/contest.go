@@ -10,9 +10,9 @@ import (
 // tunnel has alone, a fifth where it has half, and more where it has less.
 const (
 	push = 1.5
-	// These are the gains at two fifths of the link, and at four fifths.
-	gainWhenSqueezed, gainWhenAlone = 1.25, 1.07
-	pushEvery                       = 2 * time.Second
+	// These are the gains at two, three and four fifths of the link.
+	gainWhenSqueezed, gainWhenAhead, gainWhenAlone = 1.25, 1.15, 1.07
+	pushEvery                                      = 2 * time.Second
 )
 
 // A contest holds a window against other traffic, which would take up all that a pace gave way. It goes in legs, with and without a push.
@@ -41,7 +41,7 @@ func (c *contest) beginLeg(from, lasts time.Duration, pushing bool) {
 }
 
 // follow takes each point. It reports false once the tunnel is seen to have the link to itself.
-func (c *contest) follow(now time.Duration, p *point, trip, span time.Duration) (goesOn bool) {
+func (c *contest) follow(now time.Duration, p *point, trip, span time.Duration, noise float64) (goesOn bool) {
 	if c.first.sentAt == 0 && p.sentAt >= c.from {
 		c.first = *p
 		c.until = p.sentAt + c.until - c.from
@@ -50,12 +50,17 @@ func (c *contest) follow(now time.Duration, p *point, trip, span time.Duration) 
 		return true
 	}
 	rate := 8 * float64(p.arrived-c.first.arrived) / max(p.arrivedAt()-c.first.arrivedAt(), span).Seconds()
+	// The others slow down for such a loss, which would pass for a gain.
+	overflowed := float64(p.arrived-c.first.arrived) < (0.98-noise)*float64(p.passed-c.first.passed)
 	lasts := max(trip, 2*span)
 	switch {
 	case !c.pushing:
-	case rate > gainWhenSqueezed*c.before:
+	case rate > gainWhenSqueezed*c.before && !overflowed:
 		c.window, c.gained = c.flight(), true
 	case rate > gainWhenAlone*c.before:
+		if rate < gainWhenAhead*c.before || overflowed {
+			c.window *= 0.8
+		}
 		c.beginLeg(now+pushEvery, lasts, false)
 		c.gained = true
 		return true
@@ -76,7 +81,7 @@ func (e *Estimator) beginContest() {
 func (e *Estimator) compete(recent stretch) {
 	c := &e.contest
 	steady := recent.passed > c.before/2 // or the link's own rate is moving, and a push shows nothing
-	if steady && c.follow(e.now, e.history.back(0), e.trip(), e.span()) {
+	if steady && c.follow(e.now, e.history.back(0), e.trip(), e.span(), e.loss.noise) {
 		e.setCapacity(c.before)
 		return
 	}
@@ -84,5 +89,5 @@ func (e *Estimator) compete(recent stretch) {
 		e.usual, e.peak = e.capacity, e.capacity
 	}
 	e.contest, e.baseRose = contest{}, false
-	e.beginDrain(min(e.capacity, e.loss.capacity(recent)))
+	e.beginDrain(e.capacity)
 }

@@ -10,7 +10,7 @@ import (
 func (e *Estimator) cruise(recent stretch) {
 	const smoothing = 300 * time.Millisecond
 	target := e.target()
-	paused := recent.passed < 0.8*e.capacity && (!e.isLimited() || recent.least-e.base < target) // the hosts have, and the queue may be only jitter
+	paused := recent.passed < 0.8*e.capacity && (!e.isBacklogged() || recent.least-e.base < target) // the hosts have, and the queue may be only jitter
 	switch {
 	case e.wasFull(recent) && !paused:
 		e.setCapacity(recent.passed * (1 - e.loss.excess))

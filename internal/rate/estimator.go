@@ -82,6 +82,7 @@ type Estimator struct {
 	isFast      bool
 
 	limitedAt, lostAt, shortAt time.Duration // when each was last so
+	limitedSince               time.Duration // without a pause
 	growAt, drainAt            time.Duration // when each is next allowed
 }
 
@@ -97,6 +98,9 @@ func (e *Estimator) Learn(now time.Duration, f Feedback) Estimate {
 	e.history.passed += f.Passed
 	e.history.arrived += f.Arrived
 	if f.Limited {
+		if now-e.limitedAt > 2*e.target() {
+			e.limitedSince = now
+		}
 		e.limitedAt = now
 	}
 	if f.Lost {
@@ -162,13 +166,17 @@ func (e *Estimator) wasFull(s stretch) bool { return s.least-e.base > e.target()
 
 func (e *Estimator) isLimited() bool { return e.now-e.limitedAt < e.period() }
 
+// isBacklogged reports whether the hosts have had more to send for a whole round trip.
+func (e *Estimator) isBacklogged() bool {
+	return e.isLimited() && e.limitedAt-e.limitedSince > e.period()
+}
+
 func (e *Estimator) trusting() bool { return e.Ceiling > 0 && e.capacity >= float64(e.Ceiling) }
 
 // judge applies the rules to a new point.
 func (e *Estimator) judge() {
 	recent := e.history.last(e.span(), 4*datagram)
 	e.queue = e.history.last(4*e.history.jitter, 0).least - e.base
-	limited := e.isLimited()
 	e.isFast = recent.arrived > fastRate
 	allowed, tally := e.lossAllowed()
 	lossy := e.loss.judge(e.now, e.history.back(0), e.period(), allowed, tally*datagram)
@@ -189,9 +197,9 @@ func (e *Estimator) judge() {
 	case e.capacity == 0:
 		e.peak = max(e.peak, recent.arrived)
 	case e.trusting():
-	case limited && e.now > e.drainAt:
+	case e.isLimited() && e.now > e.drainAt:
 		e.beginDrain(e.capacity)
-	case limited && e.queue > e.target()/3 && (e.baseRose || e.usual < 0.7*e.peak):
+	case e.isBacklogged() && e.queue > e.target()/3 && (e.baseRose || e.usual < 0.7*e.peak):
 		e.beginContest()
 	default:
 		e.cruise(e.history.last(max(e.span(), e.period()/2), 4*datagram))

@@ -28,7 +28,7 @@ func (j *lossJudge) judge(now time.Duration, newest *point, period time.Duration
 	}
 	passed, arrived := newest.passed-j.from.passed, newest.arrived-j.from.arrived
 	took := newest.sentAt - j.from.sentAt
-	if passed < tally || took < period/2 {
+	if passed < tally || took < period*3/4 {
 		return false
 	}
 	share, rate := max(1-float64(arrived)/float64(passed), 0), 8*float64(arrived)/took.Seconds()

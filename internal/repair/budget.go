@@ -23,7 +23,7 @@ const (
 	// residualLoss is the share of datagrams that parity leaves to resending.
 	residualLoss = 8e-4
 	// residualBursts is the share of bursts that it leaves so, in a young flow.
-	residualBursts = 0.1
+	residualBursts = 0.04
 
 	mostCredit      = 352 << 10
 	youngCredit     = 128 << 10 // of it, so that a long transfer leaves some for the next

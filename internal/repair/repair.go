@@ -12,7 +12,7 @@
 // Resending alone would leave cubic slow: it takes the first long wait for a full queue, and ends its slow start.
 // So TCP gets parity too, over a sixteenth of a round trip, while the link has idle time and within a budget of 1/128
 // of the traffic. A flow's first 1,024 frames after a pause have first call on that. Where losses come in bursts, they
-// get rows enough to outlast nine in ten, for up to an eighth of a round trip. For the same reason a new path's loss
+// get rows enough to outlast 24 in 25, for up to an eighth of a round trip. For the same reason a new path's loss
 // is measured with 1,024 empty datagrams, and CoDel allows TCP three times as much on a lossy one.
 package repair
 

@@ -120,6 +120,10 @@ func TestTeeth(t *testing.T) {
 		{"timestamps", "AccelerationGives", "internal/tcp/endpoint.go", "seed", []string{"!near || stale ||", "!near || stale && false ||"}},
 		{"lease", "Stores", "cache/lease.go", "loss spread", []string{"m.expiry(p) >= m.limit.Load()", "true"}},
 		{"sums of pages", "Stores", "internal/disk/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
+		{"bound on the flight", "AFallOrAStall", "internal/rate/estimator.go", "stall", []string{"max(room, trickle*rate)", "max(room, rate)"}},
+		{"new base", "GoodputIsSoonBack", "internal/rate/drain.go", "Mbit/s", []string{"e.base, e.drain = d.least, drain{}", "e.drain = drain{}"}},
+		{"share of a worker", "WorkersShare", "internal/rate/pacer.go", "have come", []string{"if s.flows < all {", "if false {"}},
+		{"way of an idle lane", "ReadyForTheNext", "internal/peer/supervisor.go", "workers", []string{"if !lane.leader && lane.LastHeard()", "if false && lane.LastHeard()"}},
 		// The simulator's LAN is never full, and it meets the other cases in few seeds, which any change of timing moves.
 		// So the packages' own tests stand in for these.
 		{"reset of the far host", "HaveGoneWithANode in internal/accelerate", "internal/accelerate/handback.go", "hangs", []string{"c.intact = s.Bare() && s.Seq == c.down.Last() && !c.lacks", "c.intact = true"}},
