@@ -20,6 +20,7 @@ type contest struct {
 	window  float64 // or zero while there is none
 	pushing bool
 	gained  bool    // a push has
+	hadRoom bool    // the window has left the link without a queue
 	before  float64 // the rate without it
 
 	from, until time.Duration // the leg is measured on what is sent between these
@@ -55,7 +56,7 @@ func (c *contest) follow(now time.Duration, p *point, trip, span time.Duration, 
 	lasts := max(trip, 2*span)
 	switch {
 	case !c.pushing:
-	case rate > gainWhenSqueezed*c.before && !overflowed:
+	case !overflowed && (rate > gainWhenSqueezed*c.before || c.hadRoom && rate > gainWhenAlone*c.before):
 		c.window, c.gained = c.flight(), true
 	case rate > gainWhenAlone*c.before:
 		if rate < gainWhenAhead*c.before || overflowed {
@@ -74,12 +75,15 @@ func (c *contest) follow(now time.Duration, p *point, trip, span time.Duration, 
 
 func (e *Estimator) beginContest() {
 	e.counters.Contests++
-	e.contest = contest{before: e.capacity, window: float64(e.bytesIn(e.trip() + protocol.AckDelay/4))}
+	e.contest = contest{before: e.capacity, window: float64(e.bytesIn(e.trip() + protocol.AckDelay/2))}
 	e.contest.beginLeg(e.now, max(e.trip(), 2*e.span()), false)
 }
 
 func (e *Estimator) compete(recent stretch) {
 	c := &e.contest
+	if !c.pushing {
+		c.hadRoom = e.history.last(e.trip(), 0).least-e.base < e.target()/3
+	}
 	steady := recent.passed > c.before/2 // or the link's own rate is moving, and a push shows nothing
 	if steady && c.follow(e.now, e.history.back(0), e.trip(), e.span(), e.loss.noise) {
 		e.setCapacity(c.before)

@@ -62,7 +62,8 @@ func (e *Estimator) beginDrain(capacity float64) {
 
 // emptyWindow is a little less than the path holds without a queue.
 func (e *Estimator) emptyWindow() int {
-	return max(e.bytesIn(e.history.rest+e.base)*15/16, datagram)
+	trip := e.history.rest + e.base
+	return max(e.bytesIn(trip-max(trip/16, e.target())), datagram)
 }
 
 // conclude takes the result of a drain.
@@ -72,8 +73,8 @@ func (e *Estimator) conclude() {
 		e.capacity = d.capacity
 	}
 	e.drainAt = e.now + e.baseLasts()
-	if e.base < d.base-e.target()/2 { // it may fall further
-		e.drainAt = e.now
+	if (d.least - d.base).Abs() > e.target()/2 { // some of the queue may have been left
+		e.drainAt = e.now + e.period()
 	}
 	if e.usual == 0 {
 		e.usual, e.peak = e.capacity, e.capacity

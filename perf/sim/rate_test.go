@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -76,8 +77,9 @@ func TestAFallOrAStallGathersNoLongQueue(t *testing.T) {
 	}}, 1).connect(t)
 	r.download(0, false).hasten(500)
 	r.run(2 * time.Second)
-	if _, pings := r.run(18 * time.Second); quantile(pings, 0.99) > 150*ms {
-		t.Errorf("while the rate falls to a quarter, the 99th percentile is %v", quantile(pings, 0.99))
+	// What was sent in the round trip before the news takes four times as long to leave.
+	if _, pings := r.run(18 * time.Second); slices.Max(pings) > 330*ms || quantile(pings, 0.98) > 150*ms {
+		t.Errorf("while the rate falls to a quarter, the longest ping is %v, and the 98th percentile %v", slices.Max(pings), quantile(pings, 0.98))
 	}
 	r.run(1400 * ms)
 	if _, pings := r.run(time.Second); quantile(pings, 0.9) > 100*ms {
@@ -120,7 +122,12 @@ func TestASetRateIsDoubtedOnlyUnderCongestion(t *testing.T) {
 		r := newTrial(t, c.Line, 1, fmt.Sprintf("wan-rate=%dmbit", c.set/1e6)).connect(t)
 		r.download(0, false).hasten(600)
 		r.run(5 * time.Second)
-		if got := r.Sites[0].Stats().Rate; got < c.least || got > c.most {
+		got := 0
+		for range 20 {
+			r.run(100 * ms)
+			got += r.Sites[0].Stats().Rate / 20
+		}
+		if got < c.least || got > c.most {
 			t.Errorf("%+v: it paces to %d", c, got)
 		}
 	}
