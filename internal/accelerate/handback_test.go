@@ -173,3 +173,25 @@ func TestAStraySYNLeavesAConnectionWhoseFINIsUnanswered(t *testing.T) {
 		t.Errorf("%+v", c)
 	}
 }
+
+func TestAStaleFINEndsNothing(t *testing.T) {
+	r := newRig()
+	r.next, r.acks = [2]uint32{1000, 5000}, [2]uint32{5001, 1001}
+	say := func(from int, flags uint8, stamp uint32) {
+		r.offer(from, r.frame(from, flags, tcp.AppendTime(nil, stamp, 0), nil))
+		r.next[from] += uint32(flags & tcp.SYN / tcp.SYN)
+		r.run(50 * ms)
+	}
+	say(client, tcp.SYN, 700)
+	say(server, tcp.SYN|tcp.ACK, 5)
+	say(client, tcp.ACK, 701)
+	for _, c := range []struct {
+		stamp uint32
+		ends  bool
+	}{{600, false}, {702, true}} {
+		say(client, tcp.ACK|tcp.FIN, c.stamp)
+		if _, flags, _ := r.heard(server); flags&tcp.FIN != 0 != c.ends {
+			t.Errorf("after a FIN of time %d, the server has had flags %#x", c.stamp, flags)
+		}
+	}
+}

@@ -75,8 +75,7 @@ func (l *Link) Configure() {
 	l.Encoder.SetOptions(encoderOptions(l.settings))
 	l.Encoder.Shed(0)
 	l.Spare(l.sending.leeway.Spare)
-	l.pace.aside = false
-	l.pace.estimate = rate.Estimate{Counters: l.pace.estimate.Counters}
+	l.pace.askAt, l.pace.estimate = 0, rate.Estimate{Counters: l.pace.estimate.Counters}
 	l.configureLanes()
 }
 

@@ -33,10 +33,12 @@ func (p *Peer) estimateFor(s *settings.Values) {
 
 func (p *Peer) forgetRate() { p.estimator.Reset(p.estimates.Options) }
 
+const askEvery = 100 * time.Millisecond
+
 // pace is a link's dealings with the estimator.
 type pace struct {
 	estimated bool
-	aside     bool // the estimator stands so, and needs only the timings
+	askAt     time.Duration // while the estimator stands aside, it is asked only then, and when there is a timing
 	estimate  rate.Estimate
 	flight    int // as it has last been told
 }
@@ -48,7 +50,7 @@ func (l *Link) followPath(limited bool) {
 	switch {
 	case !l.pace.estimated:
 		*feedback = rate.Feedback{}
-	case !l.pace.aside || feedback.RoundTrip > 0:
+	case l.Shaper.Rate > 0 || feedback.RoundTrip > 0 || l.now >= l.pace.askAt:
 		feedback.Limited = feedback.Limited || limited && l.Shaper.Len() > 0
 		l.learn(feedback, lane.Flight())
 	}
@@ -67,7 +69,7 @@ func (l *Link) learn(feedback *rate.Feedback, flight int) {
 	}
 	*feedback = rate.Feedback{}
 	wasPaced := l.Shaper.Rate > 0
-	l.Shaper.Rate, l.pace.aside = estimate.Rate, estimate.Rate == 0
+	l.Shaper.Rate, l.pace.askAt = estimate.Rate, l.now+askEvery
 	l.pace.flight, l.pace.estimate = flight, estimate
 	if wasPaced != (estimate.Rate > 0) {
 		l.configureRepair()

@@ -100,18 +100,18 @@ func (p *Peer) surveyLanes() survey {
 		seen.Frames += l.Encoder.Counters.Total().Frames
 		seen.portWorks = seen.portWorks || l.uplink.test.passed
 		for _, lane := range l.lanes {
-			seen.Heard = max(seen.Heard, lane.LastHeard())
+			seen.Heard = max(seen.Heard, lane.Heard())
 			seen.HeardOld = max(seen.HeardOld, lane.HeardOld())
 			seen.answered = min(seen.answered, lane.Answered())
 			seen.Sent += lane.Counters.Sent
 			if lane.id == 0 {
-				seen.firstAnswered, firstHeard = lane.Answered(), lane.LastHeard()
+				seen.firstAnswered, firstHeard = lane.Answered(), lane.Heard()
 			}
 			if lane.id == 0 && p.now-lane.Heard() <= silentAfter {
 				s.address = lane.envelope.To
 			}
 			// A quiet lane's own way through a NAT may have closed or moved.
-			if !lane.leader && lane.LastHeard() < firstHeard-silentAfter {
+			if !lane.leader && lane.Heard() < firstHeard-silentAfter {
 				lane.envelope.To = s.address
 			}
 			switch silent := p.now-lane.Answered() > silentAfter; {

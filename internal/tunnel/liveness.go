@@ -60,11 +60,8 @@ func (l *Lane) Answered() time.Duration {
 	return -never
 }
 
-// Heard is the same for any genuine datagram. It is far in the past if none has come.
-func (l *Lane) Heard() time.Duration { return max(l.in.heard, l.Answered()) }
-
-// LastHeard returns when one really came.
-func (l *Lane) LastHeard() time.Duration { return l.in.heard }
+// Heard returns when the last genuine datagram came. It is far in the past if none has.
+func (l *Lane) Heard() time.Duration { return l.in.heard }
 
 // HeardOld returns when the peer was last seen to use keys that this end has replaced.
 func (l *Lane) HeardOld() time.Duration { return l.in.heardOld }
@@ -103,12 +100,12 @@ func (l *Lane) keepaliveAt() time.Duration {
 
 // pingAt returns when to ask for an acknowledgement that has not come by itself.
 func (l *Lane) pingAt() time.Duration {
-	silence, overdueAt := l.now-l.Heard(), l.overdueAt()
+	silence, overdueAt := l.now-max(l.in.heard, l.Answered(), l.begunAt), l.overdueAt()
 	switch {
 	case l.live.prompted:
 		return l.now
 	case !l.Up() || silence > keepalive+keepalive/2:
-		return l.out.lastPing + min(max((l.now-max(l.Heard(), l.begunAt))/32, calling), keepalive)
+		return l.out.lastPing + min(max(silence/32, calling), keepalive)
 	case !l.isQuiet():
 	case l.awaits():
 		overdueAt = min(overdueAt, l.live.askedAt+l.ackTimeout())

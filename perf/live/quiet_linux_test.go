@@ -1,12 +1,15 @@
 package live
 
 import (
+	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
 	"time"
 
+	"refrain/internal/packet"
 	"refrain/perf/internal/testbed"
 )
 
@@ -41,9 +44,15 @@ func BenchmarkRateIdle(b *testing.B) {
 	l.silence()
 	l.awaitTraffic("the start")
 	time.Sleep(150 * time.Second) // until the keys that those frames had are replaced
+	l.firewall("forward", "counter", "iifname to1 ct state != established drop")
 	before := l.wanBytes()
 	time.Sleep(watched)
-	b.ReportMetric(1e-6*float64(l.wanBytes()-before)*float64(month/watched), "MB/month")
+	var packets, bytes int
+	_, counted, _ := strings.Cut(l.in(l.Router, "nft list ruleset"), "counter")
+	_, err := fmt.Sscanf(counted, " packets %d bytes %d", &packets, &bytes)
+	l.must(err)
+	b.ReportMetric(1e-6*float64(bytes+packet.EthernetSize*packets)*float64(month/watched), "MB/month")
+	b.ReportMetric(1e-6*float64(l.wanBytes()-before)*float64(month/watched), "with-ARP")
 
 	back := func() float64 {
 		time.Sleep(time.Second)

@@ -50,7 +50,14 @@ func (s *simulation) carry(from int, frame []byte) {
 	if chance(s.Burst) {
 		s.burstLeft[from] = s.random.IntN(60)
 	}
+	fits := true
+	if way := s.bottleneck[from]; way != nil {
+		var at time.Duration
+		at, fits = way.Carry(s.Now, frame)
+		delay += at - s.Now
+	}
 	switch {
+	case !fits:
 	case s.burstLeft[from] > 0:
 		s.burstLeft[from]--
 	case s.Now < s.outageUntil[from] || chance(s.Loss):

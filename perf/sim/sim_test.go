@@ -117,16 +117,16 @@ func TestTeeth(t *testing.T) {
 		{"order of the stream", "Repair$", "internal/repair/marks.go", "seed", []string{"follow(&s.chains.stream)", "_ = 0"}},
 		{"early FIN", "AccelerationGives", "internal/tcp/stream.go", "acknowledged early", []string{"if s.FinAcked {", "if s.Ended() {"}},
 		{"FIN beyond a gap", "AccelerationGives", "internal/tcp/stream.go", "looks complete", []string{"s.fin && s.Next == s.finSeq", "s.fin"}},
-		{"timestamps", "AccelerationGives", "internal/tcp/endpoint.go", "seed", []string{"!near || stale ||", "!near || stale && false ||"}},
 		{"lease", "Stores", "cache/lease.go", "loss spread", []string{"m.expiry(p) >= m.limit.Load()", "true"}},
 		{"sums of pages", "Stores", "internal/disk/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
 		{"bound on the flight", "AFallOrAStall", "internal/rate/estimator.go", "stall", []string{"max(room, trickle*rate)", "max(room, rate)"}},
 		{"new base", "GoodputIsSoonBack", "internal/rate/drain.go", "Mbit/s", []string{"e.base, e.drain = d.least, drain{}", "e.drain = drain{}"}},
 		{"share of a worker", "WorkersShare", "internal/rate/pacer.go", "have come", []string{"if s.flows < all {", "if false {"}},
-		{"way of an idle lane", "ReadyForTheNext", "internal/peer/supervisor.go", "workers", []string{"if !lane.leader && lane.LastHeard()", "if false && lane.LastHeard()"}},
+		{"way of an idle lane", "ReadyForTheNext", "internal/peer/supervisor.go", "workers", []string{"if !lane.leader && lane.Heard()", "if false && lane.Heard()"}},
 		// The simulator's LAN is never full, and it meets the other cases in few seeds, which any change of timing moves.
 		// So the packages' own tests stand in for these.
 		{"reset of the far host", "HaveGoneWithANode in internal/accelerate", "internal/accelerate/handback.go", "hangs", []string{"c.intact = s.Bare() && s.Seq == c.down.Last() && !c.lacks", "c.intact = true"}},
+		{"timestamps", "AStaleFIN in internal/accelerate", "internal/tcp/endpoint.go", "of time 600", []string{"!near || stale ||", "!near || stale && false ||"}},
 		{"number in the stream", "TheStreamStartsAnew in shim", "shim/stream.go", "after a lost one", []string{"number != s.number+1", "false"}},
 		{"end of the stream", "TheStreamStartsAnew in shim", "shim/stream.go", "that were sent", []string{"if !applied &&", "if false &&"}},
 		{"early block", "AnEarlyBlock in shim", "shim/block.go", "early false", []string{"if mayWait &&", "if false &&"}},

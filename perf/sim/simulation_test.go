@@ -10,6 +10,7 @@ import (
 
 	"refrain/cache"
 	"refrain/dataplane"
+	"refrain/perf/internal/line"
 	"refrain/perf/internal/pair"
 	"refrain/perf/internal/traffic"
 	"refrain/shim"
@@ -29,6 +30,7 @@ type simulation struct {
 	stored      [2][]byte    // the memory of each end's mirror
 	disks       [2]*fakeDisk // nil without store-dir
 	stores      outcome
+	bottleneck  [2]*line.Way // or nil
 	burstLeft   [2]int
 	outageUntil [2]time.Duration
 
@@ -173,7 +175,11 @@ func (s *simulation) wait(d time.Duration) {
 
 // longestTrip is the most that a datagram which is in time can take.
 func (s *simulation) longestTrip() time.Duration {
-	return s.Delay + 3*s.LaneSkew + s.Jitter + 10*time.Millisecond
+	queue := time.Duration(0)
+	if s.bottleneck[0] != nil {
+		queue = 100 * time.Millisecond
+	}
+	return s.Delay + 3*s.LaneSkew + s.Jitter + 10*time.Millisecond + queue
 }
 
 func (s *simulation) awaitTunnel() {
@@ -239,6 +245,10 @@ func (s *simulation) disturb(o *outcome) {
 func simulate(seed uint64, frames int) (o outcome, _ error) {
 	s := newSimulation(seed)
 	defer s.Close()
+	if seed%7 == 3 {
+		l := line.Line{Rate: 10e6, Buffer: 100_000, Policed: seed%2 == 0}
+		s.bottleneck = [2]*line.Way{l.Way(0, seed), l.Way(1, seed)}
+	}
 	if seed%3 == 0 && min(s.Sites[0].Settings.StoreSize, s.Sites[1].Settings.StoreSize) <= 1<<20 {
 		s.giveDisk(0)
 		s.giveDisk(1)
@@ -289,7 +299,7 @@ func (s *simulation) recover() {
 	s.weather = weather{Delay: s.Delay, LaneSkew: s.LaneSkew}
 	s.burstLeft, s.outageUntil = [2]int{}, [2]time.Duration{}
 	for waited := 0; waited < 600 && s.Up() && s.Sites[0].Stats().Queued+s.Sites[1].Stats().Queued > 0; waited++ {
-		s.wait(time.Second) // jitter can make wan-rate=auto very slow
+		s.wait(time.Second)
 	}
 	s.wait(8*time.Second + 8*s.Delay)
 	if !s.settled || !s.Up() {
