@@ -59,6 +59,7 @@ func (l *Link) followPath(limited bool) {
 	}
 	l.Shaper.Queue.SetPath(l.Shaper.Rate, min(lane.RoundTrip(), time.Second), lane.Lossy())
 	lane.Options.Rate, lane.Options.Starting = l.Shaper.Rate, l.pace.estimate.Starting
+	lane.Options.Queue = l.pace.estimate.Queue
 }
 
 func (l *Link) learn(feedback *rate.Feedback, flight int) {

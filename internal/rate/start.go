@@ -16,7 +16,7 @@ func (e *Estimator) openWindow(f Feedback) {
 	case e.window == 0 && f.Passed > datagram:
 		held := float64(f.Passed) * float64(f.RoundTrip) / float64(max(f.Delay-e.base, 1))
 		e.window = int(min(max(held, leastWindow), firstWindow))
-	case e.window > 0 && 4*(e.flight+int(f.Passed)) > e.window:
+	case e.window > 0 && 3*(e.flight+int(f.Passed)) > e.window:
 		full := float64(e.window) > 1.25*e.peak/8*e.period().Seconds() && f.Delay-e.base > longQueue*e.target()
 		if !full {
 			e.window += int(f.Arrived)

@@ -37,11 +37,12 @@ type Options struct {
 	Version    int // of the protocol
 	Leader     bool
 	FlushDelay time.Duration
-	Largest    int  // the longest datagram that the local interface takes
-	KeepWhole  bool // do not split a record that fits a datagram of its own
-	Wrapping   int  // what the wire adds to a datagram
-	Rate       int  // the pace, in bits a second, or zero
-	Starting   bool // that is only a lower bound so far
+	Largest    int           // the longest datagram that the local interface takes
+	KeepWhole  bool          // do not split a record that fits a datagram of its own
+	Wrapping   int           // what the wire adds to a datagram
+	Rate       int           // the pace, in bits a second, or zero
+	Starting   bool          // that is only a lower bound so far
+	Queue      time.Duration // at the link
 }
 
 // Counters are a lane's totals.

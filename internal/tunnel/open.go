@@ -106,7 +106,7 @@ func (l *Lane) advance(number uint64, how carriage) {
 	if l.repair != nil {
 		l.repair.reorder.MakeRoom(l.now, number)
 	}
-	if l.Repairing() && number > l.in.window.Highest+1 && l.ledger.measured {
+	if how == once && number > l.in.window.Highest+1 && l.Repairing() && l.ledger.measured {
 		l.sender.Loss.Hint(l.now)
 	}
 	if how != once && number > l.in.window.Highest+1 {

@@ -13,6 +13,8 @@ import (
 const (
 	// RepairMemory is what AllowRepair takes: copies of what is sent, and records and parts that wait.
 	RepairMemory = repair.SenderMemory + repair.ReorderMemory + sparePartsMemory
+	// Loss behind so long a queue is taken for its overflow, which parity would only add to.
+	overflowing = 50 * time.Millisecond
 	// MendDatagrams bounds the datagrams that one Mend sends.
 	MendDatagrams = repair.MaxRows + 1
 )
@@ -142,7 +144,9 @@ func (l *Lane) suspect(number uint64, passed, idle time.Duration) {
 }
 
 func (l *Lane) noteLoss(datagrams uint64) {
-	l.repair.sender.Loss.Add(l.now, datagrams, 0)
+	if l.Options.Queue < overflowing {
+		l.repair.sender.Loss.Add(l.now, datagrams, 0)
+	}
 	l.feedback.Lost = true
 }
 
