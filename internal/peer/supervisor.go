@@ -130,8 +130,9 @@ func (p *Peer) surveyLanes() survey {
 		first := p.links[0]
 		first.loop.Do(first.lanes[0].Prompt)
 	}
-	if seen.answered != never { // lanes that await nothing are not silent
-		seen.Heard = max(seen.Heard, seen.answered)
+	// Lanes that await nothing are not silent. One that is heard and cannot hear may not know it.
+	if seen.answered != never {
+		seen.Heard = min(max(seen.Heard, seen.answered), seen.firstAnswered)
 	}
 	return seen
 }

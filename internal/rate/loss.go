@@ -66,5 +66,6 @@ func (e *Estimator) cutForLoss() {
 	e.counters.LossCuts++
 	e.setCapacity(min(cmp.Or(e.capacity, mostRate), e.loss.limit))
 	e.gain, e.growAt = 1, e.now+4*e.period()
-	e.contest, e.peak = contest{}, 0
+	e.contest, e.baseRose = contest{}, false
+	e.peak = 0
 }

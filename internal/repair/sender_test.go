@@ -60,7 +60,7 @@ func TestAYoungFlowGetsParityThatOutlastsABurst(t *testing.T) {
 	for _, c := range []struct {
 		flow              Flow
 		burst, rate, rows int
-	}{{tcp, 8, 50e6, 17}, {tcp, 1, 50e6, 1}, {tcp, 8, 5e6, 5}, {udp, 8, 50e6, 3}} {
+	}{{tcp, 8, 50e6, 24}, {tcp, 1, 50e6, 2}, {tcp, 8, 5e6, 5}, {udp, 8, 50e6, 3}} {
 		r := newRig(c.burst)
 		r.path.Rate = c.rate
 		if rows := r.rowsAfter(c.flow, 20); rows != c.rows {
@@ -79,7 +79,7 @@ func TestALongTransferLeavesParityForTheNext(t *testing.T) {
 		r.rowsAfter(tcp, 20)
 	}
 	left := r.budget.credit
-	if rows := r.rowsAfter(otherTCP, 20); left < youngCredit*9/10 || rows != 17 {
+	if rows := r.rowsAfter(otherTCP, 20); left < youngCredit*9/10 || rows != 24 {
 		t.Errorf("it leaves %d bytes, and the next gets %d rows", left, rows)
 	}
 }

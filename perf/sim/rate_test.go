@@ -16,6 +16,21 @@ import (
 // payloadOf returns the Mbit/s of TCP's payload that fill a rate.
 func payloadOf(bits int) float64 { return 1e-6 * float64(bits) * traffic.MSS / 1560 }
 
+// load returns a download's goodput, and what it adds to the median ping.
+func load(t *testing.T, r *trial, link line.Link) (goodput float64, rise time.Duration) {
+	defer r.Close()
+	_, idle := r.connect(t).run(4*time.Second + time.Duration(r.seed)*7*ms)
+	d := r.download(0, false)
+	if !r.plain && (link.Loss > 0 || link.Jitter > 0) {
+		d.hasten(800)
+	}
+	if link.BusyBack {
+		r.download(1, false)
+	}
+	all, pings := r.run(link.For)
+	return all[0], quantile(pings, 0.5) - quantile(idle, 0.5)
+}
+
 func TestNoLinkIsSlowerOrSlowToAnswer(t *testing.T) {
 	t.Setenv("CELLULAR", "") // which BenchmarkLinks in package live measures
 	links, err := line.Links()
@@ -24,22 +39,17 @@ func TestNoLinkIsSlowerOrSlowToAnswer(t *testing.T) {
 	}
 	eachSeed(t, uint64(len(links)), func(seed uint64) {
 		link := links[seed-*firstSeed]
-		var goodput [2]float64
-		var rise time.Duration
-		for i, r := range []*trial{plainTrial(t, link.Line, seed), newTrial(t, link.Line, seed)} {
-			_, idle := r.connect(t).run(4 * time.Second)
-			d := r.download(0, false)
-			if link.Loss > 0 || link.Jitter > 0 {
-				d.hasten(float64(i * 800))
+		plain, _ := load(t, plainTrial(t, link.Line, seed), link)
+		goodput, rise := load(t, newTrial(t, link.Line, seed), link)
+		if link.Rate < 1e6 { // so few frames cross that one loss moves the result by a tenth
+			runs := []float64{goodput}
+			for more := range uint64(4) {
+				goodput, _ = load(t, newTrial(t, link.Line, seed-1-more), link)
+				runs = append(runs, goodput)
 			}
-			if link.BusyBack {
-				r.download(1, false)
-			}
-			all, pings := r.run(link.For)
-			goodput[i], rise = all[0], quantile(pings, 0.5)-quantile(idle, 0.5)
-			r.Close()
+			goodput = slices.Sorted(slices.Values(runs))[2]
 		}
-		least := 0.95 * goodput[0]
+		least := 0.95 * plain
 		if link.Loss > 0 {
 			least = 0.8 * (1 - link.Loss) * payloadOf(link.Rate)
 		}
@@ -47,8 +57,8 @@ func TestNoLinkIsSlowerOrSlowToAnswer(t *testing.T) {
 		if link.BusyBack {
 			allowed += rate.TimeFor(1500, link.BackRate)
 		}
-		if goodput[1] < least || rise > allowed {
-			t.Errorf("%s: %.2f Mbit/s against a plain %.2f, and ping rises by %v", link.Name, goodput[1], goodput[0], rise)
+		if goodput < least || rise > allowed {
+			t.Errorf("%s: %.2f Mbit/s against a plain %.2f, and ping rises by %v", link.Name, goodput, plain, rise)
 		}
 	})
 }

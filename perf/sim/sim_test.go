@@ -79,6 +79,11 @@ func TestHardSeeds(t *testing.T) {
 			t.Errorf("seed %d %v", seed, err)
 		}
 	}
+	for _, seed := range []uint64{1176, 3392} {
+		if _, err := simulate(seed, 2000); err != nil {
+			t.Errorf("seed %d %v", seed, err)
+		}
+	}
 	if _, err := simulateRepair(401, 1000); err != nil {
 		t.Error(err)
 	}

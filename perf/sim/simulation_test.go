@@ -301,6 +301,10 @@ func (s *simulation) recover() {
 	for waited := 0; waited < 600 && s.Up() && s.Sites[0].Stats().Queued+s.Sites[1].Stats().Queued > 0; waited++ {
 		s.wait(time.Second)
 	}
+	for i := range s.Sites { // an idle tunnel notices a fault only by its next frame
+		knock := traffic.Flow{Number: 1e6 - 1}
+		s.send(i, knock.Segment(nil, noise[:100]), knock.Number)
+	}
 	s.wait(8*time.Second + 8*s.Delay)
 	if !s.settled || !s.Up() {
 		s.fail("the tunnel has stalled: %s, %s", s.Sites[0].Stats().State, s.Sites[1].Stats().State)

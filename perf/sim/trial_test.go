@@ -24,6 +24,7 @@ var tracesRate = flag.Duration("rates", 0, "print the pace and the pings of each
 type trial struct {
 	*pair.Pair
 	ways  [2]*line.Way
+	seed  uint64
 	plain bool
 	begun atomic.Bool
 
@@ -42,7 +43,7 @@ func plainTrial(t testing.TB, l line.Line, seed uint64) *trial {
 }
 
 func newTrial(t testing.TB, l line.Line, seed uint64, settings ...string) *trial {
-	r := &trial{pinger: traffic.Flow{Number: 100}}
+	r := &trial{seed: seed, pinger: traffic.Flow{Number: 100}}
 	l.Begun = &r.begun
 	r.ways = [2]*line.Way{l.Way(0, seed), l.Way(1, seed)}
 	values := dataplane.DefaultSettings()
