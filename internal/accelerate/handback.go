@@ -235,7 +235,7 @@ func (n *Node) canSpare(c *conn) bool {
 	}
 	harmless := n.Conditions.HandsBack || c.state == answered && c.calls
 	if c.alone { // if bytes are lost, nobody else can reset its hosts
-		harmless = c.intact || c.unanswered > quickProbes
+		harmless = c.intact || c.unanswered > quickProbes+int(tcp.GiveUpAfter/slowProbeEvery)
 	}
 	return c.state != ending && c.holdsNothing() && (harmless || n.now-n.conns.UsedAt(c.id) > idleFor)
 }

@@ -65,7 +65,7 @@ func (p *Peer) considerStandby(seen *survey) bool {
 	// An idle lane is answered once a second, so a handshake soon after an answer shows nothing.
 	agreedAt := p.session.agreedAt
 	agreedInSilence := agreedAt > seen.firstAnswered+silentAfter*3/4
-	return agreedInSilence && p.now-agreedAt >= standbyAfter+2*p.session.terms.RoundTrip
+	return agreedInSilence && p.now-agreedAt >= standbyAfter+p.session.terms.RoundTrip
 }
 
 // testPort probes the WAN port while the standby is in use, and returns when to call it again.

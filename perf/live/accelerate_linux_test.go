@@ -199,9 +199,10 @@ func TestManyAcceleratedConnectionsAtOnce(t *testing.T) {
 		})
 	}
 	group.Wait()
-	if open := l.accelerated(0).Connections; slices.Contains(conns, nil) || open != count {
-		t.Fatalf("%d of %d are open and accelerated", open, count)
+	if slices.Contains(conns, nil) {
+		t.Fatal("not all are open")
 	}
+	l.await("all are accelerated", func() bool { return l.accelerated(0).Connections == count }) // the last ACKs may still be on their way
 	for i, conn := range conns {
 		group.Go(func() {
 			defer conn.Close()

@@ -79,7 +79,7 @@ func TestHardSeeds(t *testing.T) {
 			t.Errorf("seed %d %v", seed, err)
 		}
 	}
-	for _, seed := range []uint64{1176, 3392} {
+	for _, seed := range []uint64{712, 1176, 3392} {
 		if _, err := simulate(seed, 2000); err != nil {
 			t.Errorf("seed %d %v", seed, err)
 		}
@@ -87,7 +87,7 @@ func TestHardSeeds(t *testing.T) {
 	if _, err := simulateRepair(401, 1000); err != nil {
 		t.Error(err)
 	}
-	for _, seed := range []uint64{2, 64, 140, 526, 969, 2370, 2430, 2833, 3264} {
+	for _, seed := range []uint64{2, 64, 140, 526, 969, 2370, 2430, 2833, 3207, 3264} {
 		if _, err := simulateAcceleration(seed); err != nil {
 			t.Errorf("seed %d of acceleration %v", seed, err)
 		}
