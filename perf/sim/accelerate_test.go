@@ -39,6 +39,9 @@ type acceleratedPath struct {
 	wanLoss  float64
 	darkTo   time.Duration
 	bypassed bool // a cable has replaced both nodes
+
+	survivor  int    // of the last crash
+	epochThen uint64 // its own; until the next, it knows nothing of that
 }
 
 func (p *acceleratedPath) fail(format string, arguments ...any) {
@@ -168,6 +171,24 @@ func (p *acceleratedPath) run(d time.Duration) {
 			p.proceed(t, 0)
 			p.proceed(t, 1)
 		}
+		p.excuseUnawareHandBacks()
+	}
+}
+
+// handedBack reports whether a node has left a connection, as it does to make room.
+func (p *acceleratedPath) handedBack(t *talk, site int) bool {
+	s := &t.sockets[site]
+	return p.Sites[site].Accelerated(s.local, s.remote) == "handed-back"
+}
+
+// excuseUnawareHandBacks is for broken connections that a node leaves before it can know of the other's crash.
+func (p *acceleratedPath) excuseUnawareHandBacks() {
+	if p.epochThen == 0 || p.Sites[p.survivor].Stats().Epochs != p.epochThen {
+		p.epochThen = 0
+		return
+	}
+	for _, t := range p.talks {
+		t.mayHang = t.mayHang || t.excused && p.handedBack(t, p.survivor)
 	}
 }
 
@@ -181,11 +202,10 @@ func (p *acceleratedPath) excuse(site int) {
 	stats := p.Sites[site].Stats().Acceleration
 	for _, t := range p.talks {
 		loses := stats != nil && stats.HeldBytes > 0 && t.owed()
-		other := &t.sockets[1-site]
-		left := p.Sites[1-site].Accelerated(other.local, other.remote) == "handed-back" // to make room
-		t.mayHang = t.mayHang || t.excused || loses && (t.alone || left)
+		t.mayHang = t.mayHang || t.excused || loses && (t.alone || p.handedBack(t, 1-site))
 		t.excused = t.excused || loses
 	}
+	p.survivor, p.epochThen = 1-site, p.Sites[1-site].Stats().Epochs
 }
 
 func (p *acceleratedPath) restart(site int) {
