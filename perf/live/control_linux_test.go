@@ -76,7 +76,7 @@ func TestABadSetChangesNothing(t *testing.T) {
 
 func TestAThousandChangesLoseNoFrame(t *testing.T) {
 	t.Parallel()
-	l := connected(t)
+	l := connected(t, pacedTo("unlimited")...)
 	choices := strings.Fields(`policy=lsa policy=fifo selector=winn selector=modp selector=maxp selector=samplebyte selector=fixed
 		period=4 period=32 period=900 period-opaque=0 period-opaque=64 bypass-below=0 bypass-below=700 bypass-below=65535
 		compress=off compress=fast compress=best references=auto references=acked flush-delay=0 flush-delay=1ms

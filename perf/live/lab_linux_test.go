@@ -314,6 +314,12 @@ func (l lab) rawFrame(i int) []byte {
 // Any that arrives changed, twice or out of order fails the test.
 func (l lab) sendRaw(from *testbed.Namespace, count int) (lost int) {
 	l.Helper()
+	// A busy machine looks like a slow link, whose queue rightly drops from a sender that never slows down.
+	findsRate := ctrl.Setting{Name: "wan-rate", Value: "auto", InForce: "auto", Reason: "default", Live: true}
+	if l.Daemons[0] != nil && !l.Bridges && slices.Contains(l.status(0).Settings, findsRate) {
+		l.set(0, "wan-rate=unlimited")
+		defer l.set(0, "wan-rate=default")
+	}
 	out, err := from.Raw("eth0", time.Second)
 	l.must(err)
 	defer out.Close()
