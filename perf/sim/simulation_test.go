@@ -123,6 +123,9 @@ func newSimulation(seed uint64) *simulation {
 		for _, choices := range liveChoices {
 			s.change(site, choices)
 		}
+		if seed%8 == 7 { // which promises the most frames
+			s.must(site.Settings.Set("references", "acked"))
+		}
 		site.Settings.BothWays = seed%11 != uint64(i)
 		site.HasStandby = seed>>i&1 == 0
 		site.RingFrames = [...]int{0, 0, 40, 300}[seed>>(2+2*i)%4]
