@@ -107,6 +107,12 @@ func (s *Store) Fill() (used, size int) {
 // Populate makes the store's memory resident.
 func (s *Store) Populate() {
 	s.region.Populate()
+	s.PopulateIndex()
+}
+
+// PopulateIndex does that for all but the pages, which are touched one after another.
+func (s *Store) PopulateIndex() {
+	mem.Populate(s.region.Bytes[len(s.data):])
 	for _, shard := range s.shards {
 		mem.Touch(shard.journal)
 	}

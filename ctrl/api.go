@@ -27,6 +27,9 @@ type Status struct {
 	Listen               string   `json:"listen,omitempty"`                 // only in a tunnel
 	LastHandshakeSeconds *float64 `json:"last_handshake_seconds,omitempty"` // ago, if there has been one
 
+	Keys   *Keys   `json:"keys,omitempty"`   // only in a tunnel
+	Routed *Routed `json:"routed,omitempty"` // only in a routed one
+
 	// These are of both directions, and count what the cache and the labels save.
 	SavedBytes int64   `json:"saved_bytes"` // negative if the WAN has carried more than the LAN
 	Speedup    float64 `json:"speedup"`     // the LAN's bytes for each on the WAN
@@ -70,6 +73,23 @@ type Status struct {
 	Video  Video   `json:"video"`
 	Cache  *Cache  `json:"cache,omitempty"`  // only with cache-dir
 	Labels *Labels `json:"labels,omitempty"` // only with label-ports or label-cache-size
+}
+
+// Keys is how a tunnel is sealed.
+type Keys struct {
+	Cipher        string `json:"cipher"`               // aes-256-gcm or chacha20-poly1305, once the ends have met
+	PublicKey     string `json:"public_key,omitempty"` // with key pairs, as is the next
+	PeerPublicKey string `json:"peer_public_key,omitempty"`
+	// After a change of keys here, how long the peer has left to follow.
+	OldKeysSeconds float64 `json:"old_keys_seconds,omitempty"`
+}
+
+// Routed is the state of a tunnel that carries IP packets.
+type Routed struct {
+	AllowedIPs []string `json:"allowed_ips"`
+	// TCP segments that the kernel has given in longer packets, and has taken so.
+	CutSegments    uint64 `json:"cut_segments"`
+	JoinedSegments uint64 `json:"joined_segments"`
 }
 
 // Encoding is how an end has coded what it sends.
@@ -235,7 +255,7 @@ type Video struct {
 // A Side is the LAN or the WAN port.
 type Side struct {
 	Interface       string  `json:"interface"`
-	Mode            string  `json:"mode"` // zero-copy, copy, generic or socket
+	Mode            string  `json:"mode"` // zero-copy, copy, generic, socket or tun
 	RxFrames        uint64  `json:"rx_frames"`
 	RxBytes         uint64  `json:"rx_bytes"`
 	TxFrames        uint64  `json:"tx_frames"`

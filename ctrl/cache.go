@@ -3,9 +3,7 @@ package ctrl
 import (
 	"encoding/json"
 	"errors"
-	"maps"
 	"net/http"
-	"slices"
 
 	"refrain/dataplane"
 )
@@ -50,10 +48,7 @@ func writeCacheMetrics(metric func(name, help string) family, s *dataplane.Cache
 	metric("cache_revalidated_total", "Hits for which the origin was asked, and said 304.").count(s.Revalidated)
 	metric("cache_neighbour_hits_total", "Hits that came from a neighbour.").count(s.NeighbourHits)
 	metric("cache_neighbour_failures_total", "Times that a neighbour was asked in vain.").count(s.NeighbourFailures)
-	misses := metric("cache_misses_total", "Requests that were left to the origin, by reason.")
-	for _, reason := range slices.Sorted(maps.Keys(s.Misses)) {
-		misses.with("reason", reason).count(s.Misses[reason])
-	}
+	metric("cache_misses_total", "Requests that were left to the origin, by reason.").byReason(s.Misses)
 	metric("cache_served_bytes_total", "Bytes of bodies that the cache has sent.").count(s.ServedBytes)
 	metric("cache_stored_total", "Responses stored.").count(s.Stored)
 	metric("cache_not_stored_total", "Responses that were not stored for want of room or time.").count(s.NotStored)

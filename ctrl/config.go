@@ -14,14 +14,16 @@ import (
 
 	"refrain/dataplane"
 	"refrain/internal/human"
+	"refrain/internal/mem"
 	"refrain/internal/settings"
+	"refrain/internal/wgconf"
 )
 
 // bareValue finds a value such as 512 MiB that its writer did not quote.
 var bareValue = regexp.MustCompile(`(?m)^([ \t]*[\w-]+[ \t]*=[ \t]*)([^\s"'\[{#][^\n"'#]*?)([ \t]*(?:#.*)?)$`)
 
 // Load returns the defaults, overridden by the configuration file if path is not
-// empty, and then by the NAME=VALUE pairs.
+// empty, and then by the NAME=VALUE pairs. The file is TOML, or wg-quick's.
 func Load(path string, pairs []string) (dataplane.Settings, error) {
 	s := settings.Defaults()
 	if path != "" {
@@ -29,14 +31,21 @@ func Load(path string, pairs []string) (dataplane.Settings, error) {
 		if err != nil {
 			return s, fmt.Errorf("cannot read the configuration file %q: %w", path, err)
 		}
-		if err := parseConfig(&s, path, text); err != nil {
+		parse := parseConfig
+		if wgconf.Is(text) {
+			parse = parseWireGuard
+		}
+		if err := parse(&s, path, text); err != nil {
 			return s, err
 		}
 		anchorPaths(&s, filepath.Dir(path))
 	}
-	err := s.Assign(pairs...)
+	if err := s.Assign(pairs...); err != nil {
+		return s, err
+	}
 	anchorPaths(&s, ".")
-	return s, err
+	settings.FitDefaults(&s, mem.FindRoom().Total)
+	return s, settings.CheckFile(&s)
 }
 
 // anchorPaths makes paths absolute, so that showconf's output works from anywhere.
@@ -51,7 +60,7 @@ func anchorPaths(s *dataplane.Settings, directory string) {
 }
 
 func parseConfig(s *dataplane.Settings, path, text string) error {
-	if _, isKey := parseKey(text); isKey {
+	if _, isKey := wgconf.ParseKey(text); isKey {
 		return fmt.Errorf("%q is a key file: give it to --key-file", path)
 	}
 	var table map[string]any
@@ -110,6 +119,9 @@ func lineOf(text, name string) int {
 // formatConfig writes a file that Load accepts. Settings that the operator has not
 // chosen are comments, so that they stay the tuner's to move.
 func formatConfig(s *dataplane.Settings, table []settings.Setting) string {
+	if file := settings.FileOf(s); file != nil {
+		return formatWireGuard(s, file)
+	}
 	var out strings.Builder
 	for i := range table {
 		setting := &table[i]

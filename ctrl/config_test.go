@@ -10,6 +10,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"refrain/internal/settings"
+	"refrain/internal/wgconf"
 )
 
 func save(t *testing.T, content string) string {
@@ -44,7 +45,7 @@ func TestFilesFromAnyEditor(t *testing.T) {
 		}
 	}
 	text := NewKey()
-	key, _ := parseKey(text)
+	key, _ := wgconf.ParseKey(text)
 	for _, form := range asEditorsSave(text + "\n") {
 		if got, err := ReadKey(save(t, form)); err != nil || got != key {
 			t.Errorf("%q: %v", form, err)

@@ -23,6 +23,7 @@ const recentSpan = 10 * time.Second
 // end is what the daemon needs of a dataplane.Host.
 type end interface {
 	Apply(dataplane.Settings)
+	Reload(s dataplane.Settings, key [32]byte) (taken []string, err error)
 	Flush()
 	Stats() dataplane.Stats
 	AppendFlows(flows []shim.Flow, received bool) []shim.Flow
@@ -51,6 +52,7 @@ type daemon struct {
 	mutex        sync.Mutex
 	operator     dataplane.Settings
 	awaitRestart []string
+	reloadFailed bool
 	tuner        Tuner
 	history      []sample      // oldest first
 	unsettledAt  time.Duration // when the tunnel was last down, or changed its path
@@ -163,18 +165,20 @@ func (d *daemon) set(pairs []string) error {
 	return nil
 }
 
-// reload takes the live settings from a configuration that has been read again.
+// reload takes all that it can from a configuration that has been read again, or else nothing.
 func (d *daemon) reload(next dataplane.Settings, err error) {
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	var taken []string
 	if err == nil {
-		err = d.suits(&next)
+		taken, err = d.reloadEnd(&next)
 	}
+	d.reloadFailed = err != nil
 	if err != nil {
 		d.log.Error("configuration not reloaded, and nothing changed", "error", err)
 		return
 	}
-	d.mutex.Lock()
-	defer d.mutex.Unlock()
-	d.awaitRestart = d.operator.NeedsRestart(&next)
+	d.awaitRestart = slices.DeleteFunc(d.operator.NeedsRestart(&next), func(name string) bool { return slices.Contains(taken, name) })
 	for _, name := range d.awaitRestart {
 		s, _ := settings.Find(name)
 		_ = next.Set(name, d.operator.Get(s)) // a value in use is valid
@@ -182,6 +186,17 @@ func (d *daemon) reload(next dataplane.Settings, err error) {
 	d.operator = next
 	d.apply()
 	d.log.Info("configuration reloaded")
+}
+
+func (d *daemon) reloadEnd(next *dataplane.Settings) (taken []string, err error) {
+	if d.bridge {
+		return nil, next.SuitBridge()
+	}
+	key, err := sharedKey(next)
+	if err != nil {
+		return nil, err
+	}
+	return d.end.Reload(*next, key)
 }
 
 // flush returns once both ends have emptied their stores.

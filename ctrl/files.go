@@ -3,7 +3,6 @@ package ctrl
 import (
 	"bytes"
 	"crypto/rand"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +12,10 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+
+	"refrain/dataplane"
+	"refrain/internal/settings"
+	"refrain/internal/wgconf"
 )
 
 const maxFileSize = 1 << 20
@@ -49,19 +52,13 @@ func cause(err error) error {
 	return err
 }
 
-// NewKey returns a random key in the form that a key file holds.
+// NewKey returns a random key in the form that a key file holds. It serves as a shared key, or as a private one on Curve25519.
 func NewKey() string {
 	var key [32]byte
 	_, _ = rand.Read(key[:]) // never fails
-	return base64.StdEncoding.EncodeToString(key[:])
-}
-
-func parseKey(text string) (key [32]byte, ok bool) {
-	raw, err := base64.RawStdEncoding.DecodeString(strings.TrimSuffix(strings.TrimSpace(text), "="))
-	if err != nil || len(raw) != len(key) {
-		return key, false
-	}
-	return [32]byte(raw), true
+	key[0] &= 0xf8           // as RFC 7748 has it
+	key[31] = key[31]&0x7f | 0x40
+	return wgconf.FormatKey(key)
 }
 
 // ReadKey reads a key file. Its errors never show a key.
@@ -69,14 +66,25 @@ func ReadKey(path string) (key [32]byte, err error) {
 	const remedy = "make one with 'refrain genkey > FILE' and copy it to both ends"
 	text, err := readText(path)
 	if err != nil {
-		if _, isKey := parseKey(path[max(0, len(path)-44):]); isKey && strings.HasSuffix(path, "=") {
+		if _, isKey := wgconf.ParseKey(path[max(0, len(path)-44):]); isKey && strings.HasSuffix(path, "=") {
 			return key, errors.New("key-file takes the name of a file, not the key itself: save the key in a file")
 		}
 		return key, fmt.Errorf("cannot read the key file %q (%w): %s", path, err, remedy)
 	}
-	key, ok := parseKey(text)
+	key, ok := wgconf.ParseKey(text)
 	if !ok || key == [32]byte{} {
 		return key, fmt.Errorf("the key file %q does not hold a key, which is one line of 44 base64 characters: %s", path, remedy)
 	}
 	return key, nil
+}
+
+// sharedKey returns that of a tunnel, unless a WireGuard file has its keys.
+func sharedKey(s *dataplane.Settings) (key [32]byte, err error) {
+	if settings.FileOf(s) != nil {
+		return key, nil
+	}
+	if err := s.Require("key-file"); err != nil {
+		return key, err
+	}
+	return ReadKey(s.KeyFile)
 }

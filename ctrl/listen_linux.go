@@ -9,8 +9,29 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
+
+	"refrain/dataplane"
+	"refrain/internal/settings"
 )
+
+// controlPath names a second routed tunnel's socket after its interface, so that several run with no flags.
+func controlPath(s *dataplane.Settings) string {
+	if s.Control != "" || !settings.Routed(s) {
+		return s.Control
+	}
+	conn, err := net.Dial("unix", defaultSocket())
+	if err != nil {
+		return ""
+	}
+	_ = conn.Close()
+	name := settings.FileOf(s).Name() + ".sock"
+	if defaultSocket() == hostSocket {
+		return filepath.Join(socketDirectory, name)
+	}
+	return strings.TrimSuffix(defaultSocket(), ".sock") + "-" + name
+}
 
 // listenControl makes a socket that only its owner can use, in place of a stale one if need be.
 func listenControl(path string) (net.Listener, error) {

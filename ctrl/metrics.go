@@ -47,6 +47,12 @@ func (f family) with(label, value string) family {
 	return family{f.out, fmt.Sprintf("%s{%s=%q}", f.name, label, value)}
 }
 
+func (f family) byReason(counts map[string]uint64) {
+	for _, reason := range slices.Sorted(maps.Keys(counts)) {
+		f.with("reason", reason).count(counts[reason])
+	}
+}
+
 // The library would write empty help texts, so it is left only the samples, which are alike for both types.
 func (f family) count(n uint64)    { metrics.WriteCounterUint64(f.out, f.name, n) }
 func (f family) set(value float64) { metrics.WriteGaugeFloat64(f.out, f.name, value) }
@@ -77,6 +83,9 @@ func writeMetrics(out io.Writer, s *dataplane.Stats, shedding bool) {
 	if s.Cache != nil {
 		writeCacheMetrics(metric, s.Cache)
 	}
+	if s.Routed != nil {
+		writeRoutedMetrics(metric, s.Routed)
+	}
 	if !s.Bridge {
 		writeTunnelMetrics(metric, s, shedding)
 	}
@@ -102,10 +111,12 @@ func writeNodeMetrics(metric func(name, help string) family, s *dataplane.Stats)
 	for reason, n := range s.Drops {
 		drops.with("reason", dataplane.Drop(reason).String()).count(n)
 	}
+	drops.byReason(moreDrops(s))
 	rejects := metric("rejected_datagrams_total", "Datagrams that had no effect, by reason.")
 	for reason, n := range s.Rejects {
 		rejects.with("reason", dataplane.Reject(reason).String()).count(n)
 	}
+	rejects.byReason(moreRejects(s))
 	metric("wan_rate_bytes_per_second", "Rate that the WAN is paced to, as set or found; 0 is unlimited.").set(float64(s.Rate) / 8)
 	metric("queued_frames", "Frames that wait for wan-rate, or for the tunnel to come up.").set(float64(s.Queued))
 	metric("video_sent_pictures_total", "Pictures of video that the paced queue has let through.").count(s.PicturesSent)
@@ -118,10 +129,7 @@ func writeNodeMetrics(metric func(name, help string) family, s *dataplane.Stats)
 }
 
 func writeTunnelMetrics(metric func(name, help string) family, s *dataplane.Stats, shedding bool) {
-	bypassed, counts := metric("bypassed_frames_total", "Frames sent without being searched, by reason."), bypasses(&s.Encoder)
-	for _, reason := range slices.Sorted(maps.Keys(counts)) {
-		bypassed.with("reason", reason).count(counts[reason])
-	}
+	metric("bypassed_frames_total", "Frames sent without being searched, by reason.").byReason(bypasses(&s.Encoder))
 
 	total := s.Encoder.Total()
 	metric("encoded_frames_total", "Frames from the LAN that entered the tunnel.").count(total.Frames)
@@ -144,6 +152,7 @@ func writeTunnelMetrics(metric func(name, help string) family, s *dataplane.Stat
 	metric("path_changes_total", "Times that the source address, next hop, MTU or WAN mode has changed.").count(s.PathChanges)
 	metric("wan_standby", "1 while a UDP socket stands in for AF_XDP on the WAN.").set(oneIf(s.OnStandby))
 	metric("handshakes_total", "Handshakes completed, key rotations included.").count(s.Handshakes)
+	metric("old_keys_seconds", "After a change of keys here, how long the peer has left to follow; otherwise 0.").set(s.Keys.OldKeysLeft.Seconds())
 	metric("epochs_total", "Times that the ends have started afresh, after a restart of either.").count(s.Epochs)
 	metric("shedding", "1 while work is shed under overload.").set(oneIf(shedding))
 }

@@ -14,6 +14,7 @@ import (
 
 	"refrain/dataplane"
 	"refrain/internal/build"
+	"refrain/internal/settings"
 )
 
 // Run runs one end of a tunnel until ctx ends. It calls load for the settings, at the start and
@@ -31,10 +32,10 @@ func RunBridge(ctx context.Context, load func() (dataplane.Settings, error), rel
 type preparer func(dataplane.Settings) (open func() (*dataplane.Host, error), err error)
 
 func prepareTunnel(s dataplane.Settings) (func() (*dataplane.Host, error), error) {
-	if err := s.Require("lan", "wan", "key-file"); err != nil {
+	if err := s.Require("lan", "wan"); err != nil && !settings.Routed(&s) {
 		return nil, err
 	}
-	key, err := ReadKey(s.KeyFile)
+	key, err := sharedKey(&s)
 	if err != nil {
 		return nil, err
 	}
@@ -64,7 +65,7 @@ func run(ctx context.Context, prepare preparer, load func() (dataplane.Settings,
 		}
 	}
 	// The listeners come first, so that a clash is found before any port is touched.
-	control, err := listenControl(s.Control)
+	control, err := listenControl(controlPath(&s))
 	if err != nil {
 		return err
 	}
@@ -89,13 +90,20 @@ func run(ctx context.Context, prepare preparer, load func() (dataplane.Settings,
 
 	d := newDaemon(host, s, slog.New(limitRate(log.Handler())))
 	lanMode, wanMode := host.Modes()
-	facts := []any{"version", build.Version(), "lan", s.LAN, "lan-mode", lanMode, "wan", s.WAN, "wan-mode", wanMode, "workers", len(d.history[0].Busy)}
+	lan := s.LAN
+	if routed := d.history[0].Routed; routed != nil {
+		lan = routed.Interface
+	}
+	facts := []any{"version", build.Version(), "lan", lan, "lan-mode", lanMode, "wan", s.WAN, "wan-mode", wanMode, "workers", len(d.history[0].Busy)}
 	if !d.bridge {
 		facts = append(facts, "cpu-kernel", d.history[0].Kernel)
 	}
 	d.log.Info("started", append(facts, "control", control.Addr())...)
 	if s.KeyIsExposed() {
 		d.log.Warn("Every user can read the key file: run chmod 600 on it.")
+	}
+	if file := settings.FileOf(&s); file != nil && file.IsExposed() {
+		d.log.Warn("Every user can read the private key in the configuration file: run chmod 600 on that.")
 	}
 	defer d.serve(control, d.controlRoutes())()
 	if metrics != nil {

@@ -2,6 +2,7 @@ package ctrl
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"time"
 
@@ -69,6 +70,13 @@ func (d *daemon) status() Status {
 		s.Encoding = encodingStatus(&now.Stats, &recent.Stats)
 		s.Stores = storeStatus(&now.Stats)
 		s.Listen = d.operator.Listen
+		s.Keys = &Keys{now.Keys.Cipher, now.Keys.PublicKey, now.Keys.PeerKey, now.Keys.OldKeysLeft.Seconds()}
+	}
+	if now.Keys.PublicKey != "" && !d.operator.Chosen("listen") {
+		s.Listen = fmt.Sprint(":", now.Port)
+	}
+	if s.Routed = routedStatus(now.Routed); s.Routed != nil {
+		s.LAN.Interface, s.WAN.Interface = now.Routed.Interface, cmp.Or(now.Egress, s.WAN.Interface)
 	}
 	if now.Handshakes > 0 {
 		s.LastHandshakeSeconds = new(now.SinceHandshake.Seconds())
@@ -95,6 +103,8 @@ func (d *daemon) status() Status {
 		s.Rejects[dataplane.Reject(reason).String()] = n
 		s.RecentRejects[dataplane.Reject(reason).String()] = n - min(n, base.Rejects[reason])
 	}
+	addReasons(s.Drops, s.RecentDrops, moreDrops(&now.Stats), moreDrops(&base.Stats))
+	addReasons(s.Rejects, s.RecentRejects, moreRejects(&now.Stats), moreRejects(&base.Stats))
 	return s
 }
 

@@ -1,6 +1,7 @@
 package ctrl
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 
@@ -39,7 +40,12 @@ func (d *daemon) warnings(now, before *sample) []string {
 		}
 	}
 	rejected := func(reason dataplane.Reject) bool { return now.Rejects[reason] > before.Rejects[reason] }
-	warn(stateWarnings[now.State] != "", stateWarnings[now.State])
+	state := stateWarnings[now.State]
+	if now.Keys.PublicKey != "" {
+		state = cmp.Or(pairWarnings[now.State], state)
+	}
+	warn(state != "", state)
+	warnings = append(warnings, keyWarnings(now, before)...)
 	if now.RouteError != nil && now.State == dataplane.Up {
 		warn(true, fmt.Sprintf("The tunnel keeps to its last path, because %v.", now.RouteError))
 	} else if now.RouteError != nil {
@@ -67,6 +73,7 @@ func (d *daemon) warnings(now, before *sample) []string {
 	opaque, earlier := now.Encoder.ByTreatment[shim.SearchedOpaque], before.Encoder.ByTreatment[shim.SearchedOpaque]
 	warn(bytes > 1<<20 && human.Percent(opaque.Bytes-opaque.Matched-(earlier.Bytes-earlier.Matched), bytes) > 90,
 		"Over 90% of the traffic is new and looks encrypted or compressed, so it cannot shrink.")
+	warn(d.reloadFailed, "The last reload has failed, and changed nothing: the log says why.")
 	warn(len(d.awaitRestart) > 0, "The configuration file changes "+strings.Join(d.awaitRestart, ", ")+", which needs a restart.")
 	warn(now.Stores.Warning != "", now.Stores.Warning)
 	if now.Labels != nil && now.Labels.Conflicts > 0 {

@@ -1,7 +1,6 @@
 package dataplane
 
 import (
-	"fmt"
 	"net/netip"
 	"time"
 
@@ -35,12 +34,16 @@ func (e *End) openAcceleration(s *Settings) (err error) {
 	if !s.Accelerate || len(e.peers) == 0 || e.acceleration != nil {
 		return nil
 	}
-	region, err := mem.MapIfRoom(e.config.Settings.AccelerateMemory)
-	if err != nil {
-		return fmt.Errorf("%w: lower accelerate-memory", err)
+	// It may be switched on long after the start, when the stores have yet to take some of what is theirs.
+	size := e.config.Settings.AccelerateMemory
+	status := e.peers[0].Status()
+	unfilled := mem.Need{Setting: "store-size", Bytes: 2*status.StoreSize - status.Used[0] - status.Used[1]}
+	if err := mem.FindRoom().Check(mem.Need{Setting: "accelerate-memory", Bytes: size}, unfilled); err != nil {
+		return err
 	}
-	if !e.config.Stepped {
-		region.Populate()
+	region, err := mem.Map(size)
+	if err != nil {
+		return err
 	}
 	e.acceleration = &acceleration{region, tcp.NewPool(region.Bytes), accelerate.NewReasons()}
 	stages := make([]*accelerateStage, len(e.workers))

@@ -2,7 +2,6 @@ package dataplane
 
 import (
 	"cmp"
-	"context"
 
 	"refrain/internal/nic"
 )
@@ -13,22 +12,26 @@ func OpenBridge(s Settings) (_ *Host, err error) {
 	if err != nil {
 		return nil, err
 	}
+	planned := s
+	planWorkers(&planned, max(lan.RxQueues, wan.RxQueues))
+	if err := checkMemory(&planned, true, queueNeeds(lan, wan)); err != nil {
+		return nil, err
+	}
 	h := newHost(s)
-	b := &bridgePort{host: h}
-	h.wan = b
-	defer func() {
-		if err != nil {
-			h.Close()
-		}
-	}()
-	if b.port, err = nic.OpenLAN(wan, s.BusyPoll); err != nil {
+	defer h.closeOn(&err)
+	wanPort, err := openEthernet(h, wan)
+	if err != nil {
 		return nil, err
 	}
-	if h.lan, err = nic.OpenLAN(lan, s.BusyPoll); err != nil {
+	h.wan = wanPort
+	lanPort, err := openEthernet(h, lan)
+	if err != nil {
 		return nil, err
 	}
-	planWorkers(&h.settings, max(len(h.lan.Sockets), len(b.port.Sockets)))
-	config := Config{Settings: h.settings, Origin: h.origin, LAN: wholePort(h.lan), WAN: b.queues()}
+	h.lan, h.bridgePorts = lanPort, []*ethernetPort{lanPort, wanPort}
+	config := Config{Origin: h.origin, LAN: h.lan.queues(), WAN: h.wan.queues()}
+	planWorkers(&h.settings, max(len(config.LAN.Receivers), len(config.WAN.Receivers)))
+	config.Settings = h.settings
 	if h.End, err = NewBridge(config); err != nil {
 		return nil, err
 	}
@@ -49,32 +52,4 @@ func findBridgePorts(s *Settings) (lan, wan *nic.Interface, err error) {
 		return nil, nil, err
 	}
 	return lan, wan, cmp.Or(nic.Privileged(), lan.FitToTake("lan"), wan.FitToTake("wan"), nic.NotLooped(lan, wan), nic.CheckCPUs(s.CPUs))
-}
-
-// A bridgePort is the WAN side of a bridge, which takes all of its frames as it does the LAN's.
-type bridgePort struct {
-	host *Host
-	port *nic.Port
-}
-
-func (b *bridgePort) serve(context.Context)  {}
-func (b *bridgePort) queues() Port           { return wholePort(b.port) }
-func (b *bridgePort) mode() string           { return b.port.Mode() }
-func (b *bridgePort) listWarnings() []string { return b.port.Warnings }
-
-func (b *bridgePort) watch(lan *nic.Interface) error {
-	h := b.host
-	wan, err := b.port.Refresh()
-	if err != nil {
-		return err
-	}
-	h.bridge.down = !lan.Running() || !wan.Running()
-	h.warnOfMTU(b.port, wan)
-	return h.follow(b.port, wan)
-}
-
-func (b *bridgePort) close() {
-	if b.port != nil {
-		b.port.Close()
-	}
 }

@@ -8,6 +8,7 @@ import (
 	"refrain/internal/httpcache"
 	"refrain/internal/mem"
 	"refrain/internal/objects"
+	"refrain/internal/settings"
 	"refrain/internal/tcp"
 	"refrain/workers"
 )
@@ -15,7 +16,7 @@ import (
 // These are shared out among the workers.
 const (
 	cacheConnections = 1 << 14
-	cacheMemory      = 128 << 20
+	cacheMemory      = settings.CacheMemory
 )
 
 // An httpCache is a node's cache, and the thread on which it hears from the workers.

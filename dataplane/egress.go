@@ -20,6 +20,7 @@ type egress struct {
 	stations *stations
 	services *services
 	lan      *lanOutput
+	sources  addressFilter
 
 	room      int // in the last Buffer
 	fullSince time.Duration
@@ -39,6 +40,8 @@ func (g *egress) Deliver(bytes []byte, cost int, accelerated bool) {
 	switch size := len(bytes); {
 	case g.room == 0:
 		g.step.counters.Drops[LANFull]++
+		return
+	case g.sources.refuses(bytes):
 		return
 	case accelerated && g.services.accelerate == nil && !accelerate.Handshake(g.describe(bytes, cost, true)):
 		return // it is from before this end's start

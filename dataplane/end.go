@@ -44,7 +44,7 @@ func DefaultSettings() Settings { return settings.Defaults() }
 // A Config is what an End is made from.
 type Config struct {
 	Settings Settings
-	Key      [32]byte
+	Key      [32]byte // unless the settings are from a WireGuard file
 	LAN, WAN Port
 	Peer     netip.AddrPort // whom to call, if anyone
 	// Standby may have queues that reach the peer another way, as a UDP socket does.
@@ -77,6 +77,7 @@ type End struct {
 	accelerationError error
 	stepped           time.Duration // the time of the last Step
 	stations          stations
+	allowed           allowedIPs
 	workers           []*worker
 
 	control              sync.Mutex  // never taken by a worker
@@ -218,7 +219,8 @@ func (e *End) Apply(s Settings) {
 	for _, p := range e.peers {
 		p.Apply(&s)
 	}
-	e.each(func(w *worker) { w.configure(&s) })
+	e.allowed.follow(&s)
+	e.each(func(w *worker) { w.configure(&s, &e.allowed) })
 	e.accelerationError = e.openAcceleration(&s)
 }
 

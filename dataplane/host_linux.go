@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"net/netip"
 	"os"
 	"runtime"
 	"time"
@@ -20,22 +19,36 @@ type Host struct {
 	*End
 	settings Settings
 	origin   time.Time
-	lan      *nic.Port
+	lan      lanSide
 	wan      wanSide
 	warnings warnings
+
+	bridgePorts []*ethernetPort
 }
 
-// A wanSide is what a Host has towards the WAN: a tunnel's uplink, or a bridge's second port.
-type wanSide interface {
-	// serve does whatever has to wait for the network, until ctx ends.
-	serve(ctx context.Context)
+// A hostSide is what a Host has towards the LAN or the WAN.
+type hostSide interface {
 	close()
 
 	// These are called under End.control.
 	queues() Port
 	mode() string
-	watch(lan *nic.Interface) error
+	watch() error
 	listWarnings() []string
+}
+
+// A lanSide is an Ethernet port, or a TUN device.
+type lanSide interface {
+	hostSide
+	prepareToStop()
+	stopReceiving()
+}
+
+// A wanSide is a tunnel's uplink, or a bridge's second port.
+type wanSide interface {
+	hostSide
+	// serve does whatever has to wait for the network, until ctx ends.
+	serve(ctx context.Context)
 }
 
 func newHost(s Settings) *Host {
@@ -43,44 +56,63 @@ func newHost(s Settings) *Host {
 }
 
 // Open takes the interfaces that s names into service, as one end of a tunnel. If it fails, they are as they were.
+// Settings from a WireGuard file need no key and, for a routed tunnel, no interfaces.
 func Open(s Settings, key [32]byte) (_ *Host, err error) {
+	if settings.Routed(&s) {
+		return openRouted(s)
+	}
 	lan, wan, err := findInterfaces(&s)
 	if err != nil {
 		return nil, err
 	}
-	if err := cmp.Or(nic.CheckCPUs(s.CPUs), mem.CheckStores(s.StoreSize)); err != nil {
+	planned := s
+	planWorkers(&planned, max(lan.RxQueues, wan.RxQueues))
+	queues := queueNeeds(lan, wan)
+	if s.WANMode == "socket" || wan.NeedsSocket() != "" {
+		queues = queueNeeds(lan)
+	}
+	if err := cmp.Or(nic.CheckCPUs(s.CPUs), checkMemory(&planned, false, queues)); err != nil {
 		return nil, err
 	}
 	h := newHost(s)
-	u := newUplink(h, lan)
-	h.wan = u
-	defer func() {
-		if err != nil {
-			h.Close()
-		}
-	}()
+	u := newUplink(h, lan, markOf(&s))
+	defer h.closeOn(&err)
 	if err := u.openPort(wan); err != nil {
 		return nil, err
 	}
-	if h.lan, err = nic.OpenLAN(lan, s.BusyPoll); err != nil {
+	port, err := openEthernet(h, lan)
+	if err != nil {
 		return nil, err
 	}
+	h.lan = port
 	// Only now are the queues known: attaching can change their number.
-	planWorkers(&h.settings, max(len(h.lan.Sockets), len(u.portQueues().Receivers), wan.RxQueues))
-	config := Config{Settings: h.settings, Key: key, Origin: h.origin, LAN: wholePort(h.lan)}
-	host, port := s.PeerAddress()
-	if literal, err := netip.ParseAddr(host); err == nil {
-		config.Peer = netip.AddrPortFrom(literal.Unmap(), port)
+	planWorkers(&h.settings, max(len(port.queues().Receivers), len(u.portQueues().Receivers), wan.RxQueues))
+	return h, h.startTunnel(u, key)
+}
+
+func checkMemory(s *Settings, bridge bool, more ...mem.Need) error {
+	return mem.FindRoom().Check(append(settings.Needs(s, bridge), more...)...)
+}
+
+func (h *Host) closeOn(err *error) {
+	if *err != nil {
+		h.Close()
 	}
+}
+
+func (h *Host) startTunnel(u *uplink, key [32]byte) (err error) {
+	config := Config{Settings: h.settings, Key: key, Origin: h.origin, LAN: h.lan.queues(), Peer: literalPeer(&h.settings)}
 	if err := u.listen(&config); err != nil {
-		return nil, err
+		return err
 	}
 	if h.End, err = newEnd(config, u); err != nil {
-		return nil, err
+		return err
 	}
 	u.peer = h.peers[0]
-	h.Populate()
-	return h, h.start()
+	if !settings.Routed(&h.settings) {
+		u.peer.PopulateIndex()
+	}
+	return h.start()
 }
 
 // JoinNeighbours lets the HTTP cache ask the nodes in cache-neighbours, and answer at cache-listen, if they hold the key.
@@ -103,16 +135,11 @@ func (h *Host) start() error {
 	return h.Start()
 }
 
-// wholePort is for an interface that gives up all its frames.
-func wholePort(p *nic.Port) Port {
-	port := portOf(p.Sockets, p.Senders, p.MaxFrame())
-	port.Offloaded = p.Virtual()
-	port.missed = p.Missed
-	return port
-}
-
 // Usable says why Open would refuse the interfaces that s names, if that can be told without touching them.
 func Usable(s Settings) error {
+	if settings.Routed(&s) {
+		return routedUsable(&s)
+	}
 	_, _, err := findInterfaces(&s)
 	return err
 }
@@ -132,10 +159,14 @@ func findInterfaces(s *Settings) (lan, wan *nic.Interface, err error) {
 	if lan, wan, err = findPair(s); err != nil {
 		return nil, nil, err
 	}
+	return lan, wan, cmp.Or(checkWANMTU(wan), nic.Privileged(), lan.FitToTake("lan"))
+}
+
+func checkWANMTU(wan *nic.Interface) error {
 	if wan.MTU < 1280 {
-		return nil, nil, fmt.Errorf("%s has an MTU of %d and the tunnel needs 1280: raise it with 'ip link set %[1]s mtu 1280'", wan.Name, wan.MTU)
+		return fmt.Errorf("%s has an MTU of %d and the tunnel needs 1280: raise it with 'ip link set %[1]s mtu 1280'", wan.Name, wan.MTU)
 	}
-	return lan, wan, cmp.Or(nic.Privileged(), lan.FitToTake("lan"))
+	return nil
 }
 
 // planWorkers settles the number of workers and their cores.
@@ -166,26 +197,29 @@ func portOf[Q duplex](queues []Q, senders, maxFrame int) Port {
 	return port
 }
 
-// Modes says how frames reach the workers on each side: zero-copy, copy, generic or socket.
+// Modes says how frames reach the workers on each side: zero-copy, copy, generic, socket or tun.
 func (h *Host) Modes() (lan, wan string) {
 	h.control.Lock()
 	defer h.control.Unlock()
-	return h.lan.Mode(), h.wan.mode()
+	return h.lan.mode(), h.wan.mode()
 }
 
 // Close sends what has been received, stops the end, and leaves the interfaces as they were found.
 func (h *Host) Close() {
 	if h.End != nil {
+		h.lan.prepareToStop()
 		h.HandOver(time.Sleep)
-		h.lan.StopReceiving()
+		h.lan.stopReceiving()
 		h.drain()
 		h.leave()
 		h.End.Close()
 	}
 	if h.lan != nil {
-		h.lan.Close()
+		h.lan.close()
 	}
-	h.wan.close()
+	if h.wan != nil {
+		h.wan.close()
+	}
 }
 
 func (h *Host) drain() {

@@ -16,6 +16,8 @@ type ingress struct {
 	links    []*peer.Link
 	services *services
 
+	destinations addressFilter
+
 	inputs  []*input
 	relays  []Sender // to the other workers; nil if every frame stays
 	spreads bool     // they take all flows, for want of queues, and not only the services'
@@ -42,6 +44,7 @@ func (g *ingress) admit(in *input, received [][]byte) []packet.Frame {
 		f.Parse(bytes)
 		switch {
 		case peer.MayLoop(f) && g.looped(f):
+		case g.destinations.refuses(bytes):
 		case len(bytes) > g.port.MaxFrame:
 			counters.Drops[TooLong]++
 		case g.step.settings.MACLearning && !sameStations(bytes, crossing) && g.stations.staysLocal(bytes, g.step.now):

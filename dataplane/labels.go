@@ -57,10 +57,9 @@ func openLabels(config *Config) (_ *labelStage, err error) {
 		c.Ports = portSet(settings.LabelPorts)
 	}
 	if settings.LabelCacheSize > 0 {
-		if s.memory, err = mem.MapIfRoom(settings.LabelCacheSize); err != nil {
+		if s.memory, err = mem.Map(settings.LabelCacheSize); err != nil {
 			return nil, fmt.Errorf("%w: lower label-cache-size", err)
 		}
-		s.memory.Populate()
 		c.Memory = s.memory.Bytes
 	}
 	s.Node = labels.New(c)

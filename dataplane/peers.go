@@ -77,7 +77,7 @@ type StoreStats struct {
 func (e *End) addPeer(network peer.Network) error {
 	c := &e.config
 	p, err := peer.New(peer.Config{
-		Settings: c.Settings, Key: c.Key, Address: c.Peer, Network: network,
+		Settings: c.Settings, Credentials: credentialsOf(&c.Settings, c.Key), Address: c.Peer, Network: network,
 		Workers: c.workers(), MaxFrame: c.LAN.MaxFrame, HasStandby: len(c.Standby.Senders) > 0,
 		Stepped: c.Stepped, Origin: c.Origin, Random: c.Random, Probe: c.Probe,
 	})
@@ -139,7 +139,9 @@ func (e *End) reportPeer(s *Stats, p peer.Status) {
 	s.SinceHandshake, s.Silences = p.SinceHandshake, p.Silences
 	s.Handshakes, s.Epochs = p.Handshakes, p.Epochs
 	s.Peer, s.Local = p.Address, p.Route.Local
+	s.Egress = p.Route.Interface
 	s.RouteError, s.PathChanges = p.RouteError, p.PathChanges
+	s.Keys, s.Port = keyStats(&p), p.Port
 	s.Protocol = p.Terms.Version
 	s.Lanes, s.OnStandby = p.Terms.Lanes, p.Route.OnStandby
 

@@ -115,6 +115,9 @@ type Stats struct {
 	Silences       uint64        // grows for as long as answers are two seconds overdue
 	Peer           netip.AddrPort
 	Local          netip.Addr // the source of the tunnel's datagrams
+	Egress         string     // their interface, if that is known
+	Port           uint16     // this end's
+	Keys           KeyStats
 	RouteError     error
 	Lanes          int
 	Protocol       int // the version that both ends speak, once they have met
@@ -135,6 +138,7 @@ type Stats struct {
 	Stores               StoreStats
 	Kernel               refrain.Kernel
 
+	Routed       *RoutedStats       // nil unless the tunnel carries IP packets
 	Cache        *CacheStats        // nil without one
 	Labels       *LabelStats        // nil without label-ports or label-cache-size
 	Acceleration *AccelerationStats // nil until accelerate is first on
@@ -181,6 +185,10 @@ func (e *End) Stats() Stats {
 	for _, p := range e.peers {
 		e.reportPeer(&s, p.Status())
 	}
+	if file := e.allowed.file; file != nil {
+		s.Routed = &RoutedStats{Interface: file.Name(), AllowedIPs: file.Peer.AllowedIPs}
+		s.Routed.addOffloads(e.config.LAN)
+	}
 	if e.cache != nil {
 		s.Cache = e.cache.stats()
 	}
@@ -221,6 +229,10 @@ func (w *worker) report(s *Stats) {
 		s.Contested = c.Estimate.Contested && w.step.settings.WANRate == settings.AutoRate
 		s.Path = PathStats{c.Estimate.Queue, c.Estimate.Drains, c.Estimate.LossCuts, c.Estimate.Contests}
 		s.RoundTrip, s.PathMTU = c.RoundTrip, c.MTU
+	}
+	if s.Routed != nil {
+		s.Routed.SourceNotAllowed += w.egress.sources.refusals
+		s.Routed.DestinationNotAllowed += w.ingress.destinations.refusals
 	}
 	if stage := w.services.cache; stage != nil {
 		s.Cache.Connections += stage.Counters.Connections

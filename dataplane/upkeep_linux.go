@@ -23,32 +23,40 @@ func (u *uplink) serve(ctx context.Context) {
 }
 
 func (u *uplink) receiveHandshakes(ctx context.Context) {
-	socket := u.handshakes
-	defer context.AfterFunc(ctx, func() { _ = socket.SetReadDeadline(time.Now()) })()
+	for ctx.Err() == nil { // once more for each change of the port
+		u.host.control.Lock()
+		socket := u.handshakes
+		u.host.control.Unlock()
+		u.receiveFrom(ctx, socket)
+	}
+}
+
+func (u *uplink) receiveFrom(ctx context.Context, socket *nic.Handshakes) {
+	_ = socket.SetReadDeadline(time.Time{}) // an earlier call may have left one
+	woken := make(chan struct{})
+	stop := context.AfterFunc(ctx, func() {
+		_ = socket.SetReadDeadline(time.Now())
+		close(woken)
+	})
 	for ctx.Err() == nil {
 		message, from, to, err := socket.Receive()
 		if errors.Is(err, net.ErrClosed) {
-			return
+			break
 		}
 		if err == nil {
 			u.host.eachPeer(func(p *peer.Peer) { p.Handshake(time.Since(u.host.origin), from, to, message) })
 		}
 	}
+	if !stop() {
+		<-woken
+	}
 }
 
 // resolvePeer looks the peer's name up for as long as the tunnel is down, and tries its addresses in turn.
 func (u *uplink) resolvePeer(ctx context.Context) {
-	host, port := u.settings.PeerAddress()
-	if host == "" || u.host.config.Peer.IsValid() {
-		return
-	}
 	for turn := 0; ; turn++ {
 		if !u.host.isUp() {
-			addresses, err := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
-			u.warnings.set("name", err != nil, "The peer's name does not resolve: %v.", err)
-			if err == nil {
-				u.host.SetPeer(netip.AddrPortFrom(addresses[turn%len(addresses)].Unmap(), port))
-			}
+			u.resolve(ctx, turn)
 		}
 		if !pause(ctx, resolveEvery) {
 			return
@@ -56,7 +64,31 @@ func (u *uplink) resolvePeer(ctx context.Context) {
 	}
 }
 
-func (u *uplink) watch(*nic.Interface) error {
+func (u *uplink) resolve(ctx context.Context, turn int) {
+	u.host.control.Lock()
+	s, mark := *u.settings, u.router.Mark
+	u.host.control.Unlock()
+	host, port := s.PeerAddress()
+	if host == "" || literalPeer(&s).IsValid() {
+		return
+	}
+	addresses, err := nic.Resolver(mark).LookupNetIP(ctx, "ip", host)
+	u.warnings.set("name", err != nil && ctx.Err() == nil, "The peer's name does not resolve: %v.", err)
+	if err == nil {
+		u.host.SetPeer(netip.AddrPortFrom(addresses[turn%len(addresses)].Unmap(), port))
+	}
+}
+
+// call follows a change of the peer's address or name.
+func (u *uplink) call(s *Settings) {
+	if s.Peer != u.settings.Peer {
+		u.settings.Peer = s.Peer
+		u.peer.Call(literalPeer(s))
+		u.warnings.set("name", false, "")
+	}
+}
+
+func (u *uplink) watch() error {
 	if u.port == nil {
 		u.retakeWAN()
 		return nil

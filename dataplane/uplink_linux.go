@@ -12,14 +12,13 @@ import (
 // An uplink is a tunnel's way to the peer: the WAN port, the sockets and the routes.
 // Once the end runs, it is used under End.control.
 type uplink struct {
-	host       *Host
-	peer       *peer.Peer
-	settings   *Settings
-	warnings   *warnings
-	router     nic.Router
-	port       *nic.Port // nil where sockets alone serve, and while the interface is gone
-	sockets    []*nic.Socket
-	handshakes *nic.Handshakes
+	host     *Host
+	peer     *peer.Peer
+	settings *Settings
+	warnings *warnings
+	router   nic.Router
+	port     *nic.Port // nil where sockets alone serve, and while the interface is gone
+	*listeners
 	hasStandby bool // the sockets are that
 	triedWAN   int  // the index of the interface that last came back under the WAN's name
 
@@ -40,10 +39,13 @@ type portRange struct {
 // maxLostChecks is the number of lostChecks that shows the port's sockets to get nothing.
 const maxLostChecks = 3
 
-func newUplink(h *Host, lan *nic.Interface) *uplink {
+// newUplink gives the host its WAN side.
+func newUplink(h *Host, lan *nic.Interface, mark uint32) *uplink {
 	s := &h.settings
-	router := nic.Router{LAN: lan, WAN: s.WAN, WANOnly: s.WANMode == "xdp", Listen: s.ListenAddress()}
-	return &uplink{host: h, settings: s, warnings: &h.warnings, router: router}
+	router := nic.Router{LAN: lan, WAN: s.WAN, WANOnly: s.WANMode == "xdp", Mark: mark}
+	u := &uplink{host: h, settings: s, warnings: &h.warnings, router: router}
+	h.wan = u
+	return u
 }
 
 // openPort attaches to the WAN interface, unless sockets must serve it.
@@ -70,24 +72,6 @@ func (u *uplink) openPort(wan *nic.Interface) (err error) {
 	return err
 }
 
-// listen opens the sockets, and gives the end its WAN.
-func (u *uplink) listen(config *Config) (err error) {
-	count := config.Settings.Workers
-	if u.settings.WANMode == "xdp" {
-		count = 0
-	}
-	u.handshakes, u.sockets, err = nic.Listen(u.settings.ListenAddress(), count)
-	sockets := portOf(u.sockets, count, peer.MaxFrame)
-	if u.port == nil {
-		config.WAN = sockets
-		config.Settings.SinglePort = true
-	} else {
-		config.WAN, config.Standby = u.portQueues(), sockets
-		u.hasStandby = count > 0
-	}
-	return err
-}
-
 func (u *uplink) mode() string {
 	if u.port == nil || u.peer.Status().Route.OnStandby {
 		return "socket"
@@ -97,7 +81,7 @@ func (u *uplink) mode() string {
 
 func (u *uplink) queues() Port {
 	if u.port == nil && !u.hasStandby {
-		return u.host.config.WAN
+		return u.listeners.queues()
 	}
 	return u.portQueues()
 }
@@ -134,7 +118,7 @@ func (u *uplink) FindRoute(q peer.RouteQuery) (peer.Route, error) {
 	if err != nil {
 		return peer.Route{}, err
 	}
-	r := peer.Route{Local: found.Source, MTU: found.Link.Attrs().MTU}
+	r := peer.Route{Interface: found.Name(), Local: found.Source, MTU: found.Link.Attrs().MTU, BySocket: u.mayMove()}
 	var obstacle string
 	if u.hasStandby {
 		u.checkReceiving(q.Received)
@@ -208,10 +192,5 @@ func (u *uplink) close() {
 	if u.port != nil {
 		u.port.Close()
 	}
-	for _, socket := range u.sockets {
-		socket.Close()
-	}
-	if u.handshakes != nil {
-		_ = u.handshakes.Close()
-	}
+	u.listeners.close()
 }

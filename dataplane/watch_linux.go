@@ -13,19 +13,14 @@ import (
 func (h *Host) watchInterfaces() error {
 	h.control.Lock()
 	defer h.control.Unlock()
-	now, err := h.lan.Refresh()
-	if err != nil {
+	if err := h.lan.watch(); err != nil {
 		return err
 	}
-	h.warnOfMTU(h.lan, now)
-	if err := h.follow(h.lan, now); err != nil {
-		return err
+	err := h.wan.watch()
+	if h.bridge != nil {
+		h.bridge.down = slices.ContainsFunc(h.bridgePorts, func(p *ethernetPort) bool { return p.down })
 	}
-	return h.wan.watch(now)
-}
-
-func (h *Host) warnOfMTU(port *nic.Port, now *nic.Interface) {
-	h.warnings.set(port.Name+" MTU", now.MTU > port.MTU, "The MTU of %s has grown to %d: restart refrain to carry such frames.", now.Name, now.MTU)
+	return err
 }
 
 func (h *Host) follow(port *nic.Port, now *nic.Interface) error {
@@ -34,7 +29,7 @@ func (h *Host) follow(port *nic.Port, now *nic.Interface) error {
 	return port.Resize(now, h.rewirePorts)
 }
 
-func (h *Host) rewirePorts() { h.rewire(wholePort(h.lan), h.wan.queues()) }
+func (h *Host) rewirePorts() { h.rewire(h.lan.queues(), h.wan.queues()) }
 
 // warnings are sentences that come and go, by subject.
 type warnings struct {
@@ -61,5 +56,5 @@ func (w *warnings) list() []string {
 func (h *Host) Warnings() []string {
 	h.control.Lock()
 	defer h.control.Unlock()
-	return slices.Concat(h.warnings.list(), h.lan.Warnings, h.wan.listWarnings())
+	return slices.Concat(h.warnings.list(), h.lan.listWarnings(), h.wan.listWarnings())
 }

@@ -82,8 +82,10 @@ func (e *End) addWorker() (err error) {
 		w.services.labels = e.labels
 	}
 	w.ingress = ingress{step: &w.step, id: w.id, port: &config.LAN, stations: &e.stations, links: w.links, services: &w.services}
+	w.ingress.destinations = newDestinationFilter()
 	w.demux = demux{step: &w.step, id: w.id, links: w.links}
 	w.egress = egress{step: &w.step, maxFrame: config.LAN.MaxFrame, stations: &e.stations, services: &w.services, lan: lan, fullSince: never}
+	w.egress.sources = newSourceFilter()
 	return nil
 }
 
@@ -120,9 +122,11 @@ func loopOptions(config *Config, id int) workers.Options {
 
 var schemes = map[string]queue.Scheme{"gop": queue.ByGOP, "priority": queue.ByPriority, "packet": queue.ByPacket}
 
-func (w *worker) configure(s *Settings) {
+func (w *worker) configure(s *Settings, allowed *allowedIPs) {
 	w.step.settings = *s
 	s = &w.step.settings
+	w.ingress.destinations.table, w.egress.sources.table = allowed.table, allowed.table
+	s.MACLearning = s.MACLearning && allowed.table == nil
 	for _, shaper := range w.shapers {
 		shaper.Configure(queue.Options{Rate: s.WANRate, Scheme: schemes[s.Discard], Exempt: s.Bypasses})
 	}

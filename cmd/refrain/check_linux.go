@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -14,14 +15,15 @@ import (
 	"refrain/internal/human"
 	"refrain/internal/nic"
 	"refrain/internal/settings"
+	"refrain/internal/tun"
 )
 
 func checkCommand() *cobra.Command {
 	var asJSON, bridge bool
 	c := &cobra.Command{
-		Use:   "check --lan IF --wan IF [--peer HOST | --bridge]",
+		Use:   "check --config FILE | --lan IF --wan IF [--peer HOST | --bridge]",
 		Short: "Look this machine over, and say what would stop or slow a tunnel or a bridge",
-		Long: `Look the kernel, privileges, memory and both interfaces over, and print the command
+		Long: `Look the kernel, privileges, memory, file and interfaces over, and print the command
 that fixes each fault. It takes the flags of run, changes nothing, and fails only if
 Refrain could not work. It sends nothing to the peer.`,
 		Args: onlyFlags,
@@ -33,17 +35,22 @@ Refrain could not work. It sends nothing to the peer.`,
 		if err != nil {
 			return err
 		}
-		if err := s.Require("lan", "wan"); err != nil {
-			return err
-		}
-		if err := nic.Distinct(s.LAN, s.WAN); err != nil {
+		routed := settings.Routed(&s) && !bridge
+		if err := cmp.Or(s.Require("lan", "wan"), nic.Distinct(s.LAN, s.WAN)); err != nil && !routed {
 			return err
 		}
 		var list nic.Checklist
-		if bridge {
+		switch {
+		case routed:
+			list = checkRouted(c.Context(), &s)
+		case bridge:
 			list = checkBridge(&s)
-		} else {
+		default:
 			list = checkTunnel(c.Context(), &s)
+		}
+		list.Memory(settings.Needs(&s, bridge))
+		if file := settings.FileOf(&s); file != nil {
+			list.Key(file.Path, nil, file.IsExposed())
 		}
 		list.Refuse("cache", s.CheckCache())
 		if s.KeyFile != "" {
@@ -80,12 +87,40 @@ func checkTunnel(ctx context.Context, s *settings.Values) (list nic.Checklist) {
 	list.LAN(s.LAN)
 	list.WAN(s.WAN, s.WANMode)
 	list.LockedMemory()
+	checkPeer(ctx, &list, s)
+	return list
+}
+
+func checkRouted(ctx context.Context, s *settings.Values) (list nic.Checklist) {
+	file := settings.FileOf(s)
+	if !list.Refuse("file", cmp.Or(tun.Usable(file), tun.Clash(file))) {
+		list.Pass("file", "%s has the addresses %v, and its peer %v", file.Name(), file.Addresses, file.Peer.AllowedIPs)
+	}
+	list.Routed(tun.Exists(file), netip.AddrPortFrom(s.ListenAddress().Addr(), portOf(s)))
+	list.Refuse("cpus", nic.CheckCPUs(s.CPUs))
+	if s.WANMode == "xdp" {
+		list.Machine(s.StoreSize)
+		list.WAN(s.WAN, s.WANMode)
+		list.LockedMemory()
+	}
+	checkPeer(ctx, &list, s)
+	return list
+}
+
+// portOf returns zero if any will do.
+func portOf(s *settings.Values) uint16 {
+	if s.Chosen("listen") {
+		return s.ListenAddress().Port()
+	}
+	return 0
+}
+
+func checkPeer(ctx context.Context, list *nic.Checklist, s *settings.Values) {
 	host, port := s.PeerAddress()
 	peer, err := resolve(ctx, host)
 	if !list.Refuse("peer", err) {
 		list.Peer(netip.AddrPortFrom(peer, port), s.ListenAddress(), s.WANMode)
 	}
-	return list
 }
 
 func resolve(ctx context.Context, host string) (netip.Addr, error) {

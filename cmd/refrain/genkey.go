@@ -12,7 +12,7 @@ import (
 func genkeyCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "genkey",
-		Short:   "Print a new key, for both ends to share",
+		Short:   "Print a new key: a private one, or one for both ends to share",
 		Example: "  (umask 077; refrain genkey > refrain.key)",
 		RunE: func(c *cobra.Command, arguments []string) error {
 			if len(arguments) > 0 {

@@ -1,4 +1,4 @@
-// Refrain joins two Ethernet sites over any IP path and does not send the same bytes twice.
+// Refrain joins two sites over any IP path and does not send the same bytes twice.
 //
 // This package turns flags into calls and results into text, one file for each command.
 package main
@@ -53,15 +53,15 @@ func rootCommand() *cobra.Command {
 	cobra.EnableCommandSorting = false
 	root := &cobra.Command{
 		Use:   "refrain",
-		Short: "Join two Ethernet sites over any IP path, without sending the same bytes twice",
-		Long: `Refrain joins two Ethernet sites over any IP path, encrypted, and does not send the same
-bytes twice. To see it work, try demo or analyze. To set a tunnel up, use genkey, check
-and run; then status, top, report and set. With only one box, use bridge.`,
+		Short: "Join two sites over any IP path, without sending the same bytes twice",
+		Long: `Refrain joins two sites over any IP path, encrypted, and does not send the same bytes
+twice. To see it work, try demo or analyze. To set a tunnel up, give run a WireGuard
+file at each end; then use status, top, report and set. With only one box, use bridge.`,
 		Version:       build.Version(),
 		SilenceErrors: true, SilenceUsage: true, DisableAutoGenTag: true,
 	}
 	root.SetFlagErrorFunc(explainFlagError)
-	root.AddCommand(demoCommand(), analyzeCommand(), genkeyCommand())
+	root.AddCommand(demoCommand(), analyzeCommand(), genkeyCommand(), pubkeyCommand())
 	root.AddCommand(linuxCommands()...)
 	root.AddCommand(statusCommand(), topCommand(), flowsCommand(), reportCommand())
 	root.AddCommand(getCommand(), setCommand(), showconfCommand(), flushCommand(), cacheCommand(), benchCommand(), versionCommand())

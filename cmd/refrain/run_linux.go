@@ -23,10 +23,12 @@ func linuxCommands() []*cobra.Command {
 
 func runCommand() *cobra.Command {
 	return asDaemon(ctrl.Run, &cobra.Command{
-		Use:   "run --lan IF --wan IF [--peer HOST[:PORT]] --key-file FILE",
+		Use:   "run --config FILE | --lan IF --wan IF [--peer HOST[:PORT]] --key-file FILE",
 		Short: "Run one end of a tunnel",
-		Long: `Run one end of a tunnel until SIGINT or SIGTERM. Both ends run the same command, in
-either order. Flags override the configuration file, which SIGHUP reloads.`,
+		Long: `Run one end of a tunnel until SIGINT or SIGTERM. With a WireGuard file it is routed, and
+with --lan it carries Ethernet. Both ends must run Refrain, in either order: the wire is
+not WireGuard's. Flags override the configuration file, which SIGHUP reloads.`,
+		Example: "  refrain run --config /etc/wireguard/wg0.conf",
 	})
 }
 
@@ -76,7 +78,7 @@ func withSettings(c *cobra.Command) func() (dataplane.Settings, error) {
 			c.Flags().Var(settingFlag{s, &pairs}, s.Name, strings.ToLower(s.Help[:1])+s.Help[1:])
 		}
 	}
-	path := c.Flags().String("config", "", "configuration `FILE`, in TOML")
+	path := c.Flags().String("config", "", "configuration `FILE`: wg-quick's, or TOML")
 	var set []string
 	withSet(c, &set)
 	return func() (dataplane.Settings, error) { return ctrl.Load(*path, slices.Concat(pairs, set)) }

@@ -82,7 +82,23 @@ func listenLine(s *ctrl.Status) string {
 	if s.LastHandshakeSeconds == nil {
 		return address + ", no handshake yet"
 	}
-	return fmt.Sprintf("%s, last handshake %v ago", address, time.Duration(*s.LastHandshakeSeconds)*time.Second)
+	return fmt.Sprintf("%s, last handshake %v ago", address, time.Duration(*s.LastHandshakeSeconds)*time.Second) + cipherWords(s.Keys)
+}
+
+// cipherWords is silent about the usual one.
+func cipherWords(k *ctrl.Keys) string {
+	if k != nil && k.Cipher == "chacha20-poly1305" {
+		return "; ChaCha20-Poly1305, since an end has no AES instructions"
+	}
+	return ""
+}
+
+func allowedLine(networks []string) string {
+	const shown = 6
+	if len(networks) > shown+1 {
+		return fmt.Sprintf("%s, and %d more", strings.Join(networks[:shown], ", "), len(networks)-shown)
+	}
+	return cmp.Or(strings.Join(networks, ", "), "nothing")
 }
 
 func pathWords(s *ctrl.Status) string {
@@ -127,7 +143,7 @@ func countsLine(counts map[string]uint64) string {
 }
 
 // harmless are the reasons that need no remedy. If one goes with a fault, a warning says so.
-var harmless = []string{"local-station", "foreign", "unknown-session", "misdirected", "replayed"}
+var harmless = []string{"local-station", "foreign", "unknown-session", "misdirected", "replayed", "stale-handshake", "throttled-handshake"}
 
 // faults are the drops and rejects, sorted by how much they matter now.
 type faults struct{ dropped, rejected, earlier, harmless map[string]uint64 }
@@ -242,8 +258,10 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 		mode := "AF_XDP " + side.Mode
 		if side.Mode == "socket" {
 			mode = "UDP socket"
+		} else if side.Mode == "tun" {
+			mode = "routed"
 		}
-		line(label, "%s (%s%s), in %s, out %s", side.Interface, mode, more, human.Rate(side.RxBitsPerSecond), human.Rate(side.TxBitsPerSecond))
+		line(label, "%s (%s%s), in %s, out %s", cmp.Or(side.Interface, "any"), mode, more, human.Rate(side.RxBitsPerSecond), human.Rate(side.TxBitsPerSecond))
 	}
 	if text := headline(s); text != "" {
 		line("saved", "%s", text)
@@ -252,6 +270,12 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	line(label, "%s", text)
 	if s.Listen != "" {
 		line("listen", "%s", listenLine(s))
+	}
+	if k := s.Keys; k != nil && k.PublicKey != "" {
+		line("keys", "%s here, %s there", k.PublicKey, k.PeerPublicKey)
+	}
+	if s.Routed != nil {
+		line("allowed", "%s", allowedLine(s.Routed.AllowedIPs))
 	}
 	side("lan", s.LAN, "")
 	if s.Up && !isBridge(s) {

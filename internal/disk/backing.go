@@ -100,7 +100,6 @@ func New(config Config) (*Backing, error) {
 	if err != nil {
 		return nil, err
 	}
-	region.Populate()
 	b := &Backing{
 		config: config, crypter: newCrypter(config.Key), indexer: shim.NewIndexer(config.Store, config.Kernel),
 		region: region, slots: make([]byte, groupPages*slotSize),
@@ -116,6 +115,16 @@ func (b *Backing) Follow(options shim.Options) {
 	b.mutex.Lock()
 	defer b.mutex.Unlock()
 	b.options = options
+}
+
+// Rekey has the pages saved anew under another key, and removes the files that the old one opens.
+func (b *Backing) Rekey(key [32]byte) {
+	b.mutex.Lock()
+	defer b.mutex.Unlock()
+	b.crypter = newCrypter(key)
+	b.round++
+	b.dropFiles()
+	b.surveyed, b.agreement = b.pages, agreement{concluded: true}
 }
 
 // An Epoch is what the ends have agreed.

@@ -16,8 +16,11 @@ type Region struct {
 }
 
 // Populate makes the region resident, so that traffic meets no page faults.
-func (r *Region) Populate() {
-	words := Slice[atomic.Uint32](r.Bytes)
+func (r *Region) Populate() { Populate(r.Bytes) }
+
+// Populate does that for a part of one, which may be in use.
+func Populate(bytes []byte) {
+	words := Slice[atomic.Uint32](bytes)
 	for at := 0; at < len(words); at += os.Getpagesize() / 4 {
 		words[at].Add(0) // a read would only map the shared page of zeros
 	}

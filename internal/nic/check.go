@@ -38,10 +38,10 @@ type Finding struct {
 type Checklist struct {
 	Findings []Finding `json:"findings"`
 
-	locked    int // bytes
-	lan, wan  *Interface
-	wanSocket bool
-	bridge    bool
+	locked         int // bytes
+	lan, wan       *Interface
+	wanSocket      bool
+	bridge, routed bool
 }
 
 // note adds a finding that has the given level and fix if wrong is set, and is good otherwise.
@@ -60,7 +60,7 @@ func (c *Checklist) Refuse(subject string, err error) bool {
 	return err != nil
 }
 
-// Machine checks the kernel and the memory, for stores of the given size. A bridge has none.
+// Machine checks the kernel and its huge pages, for stores of the given size. A bridge has none.
 func (c *Checklist) Machine(storeSize int) {
 	release := readLine("/proc/sys/kernel/osrelease")
 	var major, minor int
@@ -76,11 +76,26 @@ func (c *Checklist) Machine(storeSize int) {
 	if storeSize == 0 {
 		return
 	}
-	c.Refuse("memory", mem.CheckStores(storeSize))
 	_, mode, _ := strings.Cut(readLine("/sys/kernel/mm/transparent_hugepage/enabled"), "[")
 	mode, _, _ = strings.Cut(mode, "]")
 	c.note("huge pages", mode != "always" && mode != "madvise" && mem.ReservedHuge() < 2*storeSize, Doubtful,
 		"echo madvise > /sys/kernel/mm/transparent_hugepage/enabled", "transparent ones are %q, and %d MiB are reserved and free", mode, mem.ReservedHuge()>>20)
+}
+
+// Memory checks these needs, with those of the interfaces checked so far.
+func (c *Checklist) Memory(needs []mem.Need) {
+	if c.locked > 0 {
+		needs = append(needs, mem.Need{Setting: "the NICs' queues", Bytes: c.locked})
+	}
+	room := mem.FindRoom()
+	if !c.Refuse("memory", room.Check(needs...)) {
+		c.Pass("memory", "about %d MiB are needed when busy, and %d are available", mem.Sum(needs)>>20, room.Free>>20)
+	}
+}
+
+// Pass adds a good finding.
+func (c *Checklist) Pass(subject, format string, arguments ...any) {
+	c.note(subject, false, Good, "", format, arguments...)
 }
 
 // Key reports on a key file, given the result of reading it.
@@ -188,6 +203,8 @@ func (c *Checklist) Peer(peer, listen netip.AddrPort, mode string) {
 	}
 	if c.wan != nil {
 		c.route(peer, Router{LAN: c.lan, WAN: c.wan.Name, WANOnly: mode == "xdp", Listen: listen})
+	} else if c.routed {
+		c.route(peer, Router{Listen: listen})
 	}
 	c.note("peer", false, Good, "", "not tried: check sends nothing to %v, so only 'refrain status' can tell whether it answers", peer)
 }
@@ -254,7 +271,7 @@ func (c *Checklist) port(role string, i *Interface) {
 		c.note(role+" driver", false, Good, "", "%s has XDP with zero-copy", i.Driver)
 	}
 	c.link(role, i)
-	c.locked += i.RxQueues * i.socketOptions().Memory()
+	c.locked += i.QueueMemory()
 	cores := len(AllowedCPUs())
 	c.note(role+" queues", i.RxQueues > max(cores/2, 1) && !i.Virtual(), Doubtful, fmt.Sprintf("ethtool -L %s combined %d", i.Name, max(cores/2-1, 1)),
 		"%d receive and %d transmit, for %d cores", i.RxQueues, i.TxQueues, cores)

@@ -5,6 +5,7 @@ package nic
 import (
 	"net"
 	"net/netip"
+	"syscall"
 
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
@@ -32,6 +33,7 @@ func (h *Handshakes) Receive() (message []byte, from netip.AddrPort, to netip.Ad
 	if err != nil {
 		return nil, from, to, err
 	}
+	n = datagramLength(h.control[:controlSize], n) // what the kernel has joined to it is sent again
 	var v4 ipv4.ControlMessage
 	var v6 ipv6.ControlMessage
 	if v6.Parse(h.control[:controlSize]) == nil && v6.Dst != nil {
@@ -40,6 +42,27 @@ func (h *Handshakes) Receive() (message []byte, from netip.AddrPort, to netip.Ad
 		to, _ = netip.AddrFromSlice(v4.Dst)
 	}
 	return h.message[:n], netip.AddrPortFrom(from.Addr().Unmap(), from.Port()), to.Unmap(), nil
+}
+
+// Port returns the one that it listens on.
+func (h *Handshakes) Port() uint16 { return h.LocalAddr().(*net.UDPAddr).AddrPort().Port() }
+
+// SetMark is as for a Socket.
+func (h *Handshakes) SetMark(mark uint32) {
+	if raw, err := h.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { setMark(int(fd), mark) }) // it fails only once the socket is closed
+	}
+}
+
+// Resolver returns one whose queries carry the mark, and so pass by a tunnel that has the default route.
+func Resolver(mark uint32) *net.Resolver {
+	if mark == 0 {
+		return net.DefaultResolver
+	}
+	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
+		return raw.Control(func(fd uintptr) { setMark(int(fd), mark) })
+	}}
+	return &net.Resolver{PreferGo: true, Dial: dialer.DialContext}
 }
 
 // Send sends a message by the given route.

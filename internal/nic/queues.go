@@ -60,6 +60,9 @@ func (i *Interface) socketOptions() xsk.Options {
 	return options
 }
 
+// QueueMemory returns the bytes that sockets on all of its queues would take.
+func (i *Interface) QueueMemory() int { return i.RxQueues * i.socketOptions().Memory() }
+
 // addSockets binds a socket to each of the interface's queues that has none.
 func (p *Port) addSockets(now *Interface) error {
 	for queue := len(p.Sockets); queue < now.RxQueues; queue++ {

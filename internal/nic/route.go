@@ -39,6 +39,7 @@ type query struct {
 	to      netip.AddrPort
 	from    netip.AddrPort // with no address, the kernel chooses one
 	through int            // an interface's index, or zero for any
+	mark    uint32
 }
 
 // ask returns the kernel's answer without its Link. The netlink package cannot ask with ports.
@@ -55,6 +56,9 @@ func (q query) ask(flags uint32) (r Route, err error) {
 	request.AddData(nl.NewRtAttr(unix.RTA_DPORT, nl.BEUint16Attr(q.to.Port())))
 	if q.from.Addr().IsValid() {
 		request.AddData(nl.NewRtAttr(unix.RTA_SRC, q.from.Addr().AsSlice()))
+	}
+	if q.mark != 0 {
+		request.AddData(nl.NewRtAttr(unix.RTA_MARK, nl.Uint32Attr(q.mark)))
 	}
 	if q.through != 0 {
 		request.AddData(nl.NewRtAttr(unix.RTA_OIF, nl.Uint32Attr(uint32(q.through))))

@@ -15,8 +15,9 @@ import (
 // A Router chooses the way to the peer: the kernel's, unless that leads into the tunnel
 // itself or over a dead link. It belongs to one goroutine.
 type Router struct {
-	LAN     *Interface // may be nil
-	WAN     string
+	LAN     *Interface     // may be nil
+	WAN     string         // may be empty
+	Mark    uint32         // of the datagrams
 	WANOnly bool           // no other interface will do
 	Listen  netip.AddrPort // an address here is the source of all datagrams
 
@@ -72,7 +73,7 @@ func (r *Router) From(peer netip.AddrPort, source netip.Addr) (Route, error) {
 		r.zone = cmp.Or(address.Zone(), r.zone, r.WAN)
 		peer = netip.AddrPortFrom(address.WithZone(r.zone), peer.Port())
 	}
-	q := query{to: peer, from: r.Listen}
+	q := query{to: peer, from: r.Listen, mark: r.Mark}
 	if !q.from.Addr().IsValid() {
 		q.from = netip.AddrPortFrom(source, r.Listen.Port())
 	}
@@ -95,6 +96,8 @@ func (r *Router) From(peer netip.AddrPort, source netip.Addr) (Route, error) {
 		return other, nil
 	case looped && time.Since(r.loopedAt) > retryLoopAfter:
 		r.looped = Hop{}
+	case (intoTunnel || looped) && r.WAN == "":
+		return Route{}, fmt.Errorf("the only route to %v leads through the tunnel itself, by %s: add one with 'ip route add %[1]v via GATEWAY'", peer.Addr(), first.Name())
 	case (intoTunnel || looped) && q.from.Addr().Is6():
 		return Route{}, fmt.Errorf("the route to %v leads through the tunnel itself, by %s, and IPv6 from a set address can take no other: add one with 'ip route add %[1]v via GATEWAY dev %[3]s'", peer.Addr(), first.Name(), r.WAN)
 	case intoTunnel || looped:

@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"net"
-	"net/netip"
 	"sync/atomic"
 	"unsafe"
 
@@ -24,13 +23,14 @@ const (
 // A Socket is a batched UDP socket that looks like a queue of Ethernet frames, so
 // that the workers treat it as they do AF_XDP. The frames' MAC addresses mean nothing.
 type Socket struct {
-	fd      int
-	v6      bool
-	port    uint16
-	dscp    int
-	egress  atomic.Pointer[[]byte] // a control message
-	in, out messages
-	trains  trains
+	fd     int
+	v6     bool
+	port   uint16
+	dscp   int
+	egress atomic.Pointer[[]byte] // a control message
+	in     receiver
+	out    messages
+	trains trains
 
 	behind       bool // the last Receive may have left datagrams
 	queued, sent int
@@ -51,7 +51,7 @@ type messageHeader struct {
 
 type messageSlot struct {
 	address [unix.SizeofSockaddrInet6]byte
-	frame   [headroom + 1500]byte
+	frame   [headroom + longestDatagram]byte
 }
 
 func newMessages(n int) messages {
@@ -73,13 +73,11 @@ func (m *messages) point(i int, at []byte) {
 }
 
 // newSocket takes a socket away from Go's poller, which would wake for every datagram.
-func newSocket(conn *net.UDPConn, err error) (*Socket, error) {
-	if err != nil {
-		return nil, err
-	}
+func newSocket(conn *net.UDPConn, trains bool) (*Socket, error) {
 	defer conn.Close()
 	local := conn.LocalAddr().(*net.UDPAddr).AddrPort()
-	s := &Socket{v6: !local.Addr().Is4(), port: local.Port(), in: newMessages(socketReceives), out: newMessages(socketSends)}
+	s := &Socket{v6: !local.Addr().Is4(), port: local.Port(), out: newMessages(socketSends)}
+	s.in.init(trains)
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return nil, err
@@ -95,25 +93,6 @@ func (s *Socket) transfer(call uintptr, headers []messageHeader) (int, unix.Errn
 		return 0, errno
 	}
 	return int(n), 0
-}
-
-// Receive fills frames with the datagrams that are waiting.
-func (s *Socket) Receive(frames [][]byte) int {
-	n, _ := s.transfer(unix.SYS_RECVMMSG, s.in.headers[:min(len(frames), socketReceives)])
-	s.behind = n == min(len(frames), socketReceives)
-	for i := range n {
-		slot := &s.in.slots[i]
-		from, to := netip.AddrFrom4([4]byte(slot.address[4:])), netip.IPv4Unspecified()
-		if s.v6 {
-			if from = netip.AddrFrom16([16]byte(slot.address[8:])).Unmap(); from.Is6() {
-				to = netip.IPv6Unspecified()
-			}
-		}
-		envelope := packet.Envelope{From: netip.AddrPortFrom(from, binary.BigEndian.Uint16(slot.address[2:])), To: netip.AddrPortFrom(to, s.port)}
-		frames[i] = slot.frame[headroom-envelope.Size() : headroom+int(s.in.headers[i].length)]
-		envelope.Wrap(frames[i])
-	}
-	return n
 }
 
 // Fits reports whether n more frames can be sent.
@@ -207,6 +186,14 @@ func (s *Socket) memoryInfo() (info [unix.SK_MEMINFO_VARS]uint32) {
 	size := uint32(unsafe.Sizeof(info))
 	_, _, _ = unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(s.fd), unix.SOL_SOCKET, unix.SO_MEMINFO, uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
 	return info
+}
+
+// SetMark gives its datagrams a mark for policy rules, or none.
+func (s *Socket) SetMark(mark uint32) { setMark(s.fd, mark) }
+
+// setMark needs CAP_NET_ADMIN, as every tunnel does.
+func setMark(fd int, mark uint32) {
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, int(mark))
 }
 
 // Close closes the socket.

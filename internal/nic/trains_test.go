@@ -18,7 +18,11 @@ import (
 func TestTrainsArriveAsTheDatagramsThatWereSent(t *testing.T) {
 	for _, refuses := range []bool{false, true} {
 		loopback := &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}
-		socket, err := newSocket(net.ListenUDP("udp4", loopback))
+		conn, err := net.ListenUDP("udp4", loopback)
+		if err != nil {
+			t.Fatal(err)
+		}
+		socket, err := newSocket(conn, false)
 		if err != nil {
 			t.Fatal(err)
 		}

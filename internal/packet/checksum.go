@@ -48,7 +48,8 @@ func (l *Layout) checksumField() int {
 	return l.Transport + 6
 }
 
-func (l *Layout) pseudoHeaderSum(frame []byte) uint16 {
+// PseudoHeaderSum returns what the checksum of TCP or UDP starts from.
+func (l *Layout) PseudoHeaderSum(frame []byte) uint16 {
 	sum := Fold(uint64(l.Protocol) + uint64(l.End-l.Transport))
 	addresses := l.addressPair(frame)
 	if final := l.finalDestination(frame); final != nil {
@@ -85,7 +86,7 @@ func (l *Layout) finalDestination(frame []byte) []byte {
 // ChecksumIsRight reports whether a TCP segment has the right checksum, or a UDP datagram that or none.
 func (l *Layout) ChecksumIsRight(frame []byte) bool {
 	if l.Protocol == TCP {
-		return Sum(l.pseudoHeaderSum(frame), frame[l.Transport:l.End]) == 0xffff
+		return Sum(l.PseudoHeaderSum(frame), frame[l.Transport:l.End]) == 0xffff
 	}
 	return l.rightOrAbsent(frame)
 }
@@ -93,15 +94,16 @@ func (l *Layout) ChecksumIsRight(frame []byte) bool {
 // SetChecksums computes the checksums of the IPv4 header and of TCP or UDP afresh.
 func (l *Layout) SetChecksums(frame []byte) {
 	if l.Version == 4 {
-		setIPv4Checksum(frame[l.Network:l.Transport])
+		SetIPv4Checksum(frame[l.Network:l.Transport])
 	}
 	if field := l.checksumField(); field != 0 {
 		be.PutUint16(frame[field:], 0)
-		l.putChecksum(frame[field:], Sum(l.pseudoHeaderSum(frame), frame[l.Transport:l.End]))
+		l.putChecksum(frame[field:], Sum(l.PseudoHeaderSum(frame), frame[l.Transport:l.End]))
 	}
 }
 
-func setIPv4Checksum(header []byte) {
+// SetIPv4Checksum computes that of a header afresh.
+func SetIPv4Checksum(header []byte) {
 	be.PutUint16(header[10:], 0)
 	be.PutUint16(header[10:], ^Sum(0, header))
 }

@@ -7,6 +7,7 @@ type Envelope struct {
 	FromMAC, ToMAC [6]byte
 	From, To       netip.AddrPort
 	DSCP           uint8
+	Unsummed       bool // a socket sees to the checksum
 }
 
 const hopLimit = 64
@@ -39,6 +40,9 @@ func (e *Envelope) Wrap(frame []byte) {
 	be.PutUint16(frame[12:], TypeIPv6)
 	be.PutUint64(ip, 6<<60|uint64(e.DSCP)<<54|uint64(len(udp))<<16|UDP<<8|hopLimit)
 	*(*[16]byte)(ip[8:]), *(*[16]byte)(ip[24:]) = e.From.Addr().As16(), e.To.Addr().As16()
+	if e.Unsummed {
+		return
+	}
 	l := Layout{Network: EthernetSize, Transport: e.Size() - UDPSize, Payload: e.Size(), End: len(frame), Version: 6, Protocol: UDP}
 	l.SetChecksums(frame)
 }

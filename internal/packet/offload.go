@@ -89,7 +89,7 @@ func (l *Layout) rightOrAbsent(frame []byte) bool {
 	covered := frame[l.Transport:l.End]
 	switch {
 	case l.Protocol == UDP && be.Uint16(covered[6:]) != 0:
-		return Sum(l.pseudoHeaderSum(frame), covered) == 0xffff
+		return Sum(l.PseudoHeaderSum(frame), covered) == 0xffff
 	case l.Protocol == gre && covered[0]&greHasChecksum != 0:
 		return Sum(0, covered) == 0xffff
 	}
@@ -102,7 +102,7 @@ func (l *Layout) finishSum(frame []byte) edit {
 	if at == 0 {
 		return edit{}
 	}
-	pseudo := l.pseudoHeaderSum(frame)
+	pseudo := l.PseudoHeaderSum(frame)
 	if be.Uint16(frame[at:]) != pseudo {
 		return edit{}
 	}

@@ -115,7 +115,7 @@ func TestOnlyOffloadedChecksumsAreFinished(t *testing.T) {
 		var l Layout
 		l.Parse(want)
 		got := bytes.Clone(want)
-		be.PutUint16(got[l.checksumField():], l.pseudoHeaderSum(got))
+		be.PutUint16(got[l.checksumField():], l.PseudoHeaderSum(got))
 		if !l.FinishChecksum(got) || !bytes.Equal(got, want) {
 			t.Fatalf("got %x\nwant %x", got, want)
 		}

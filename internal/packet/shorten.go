@@ -24,7 +24,7 @@ func (l *Layout) Shorten(frame []byte, end int) []byte {
 	if be.Uint16(frame[l.Transport+6:]) != 0 {
 		l.SetChecksums(frame)
 	} else if l.Version == 4 {
-		setIPv4Checksum(frame[l.Network:l.Transport])
+		SetIPv4Checksum(frame[l.Network:l.Transport])
 	}
 	return frame[:end]
 }

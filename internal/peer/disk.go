@@ -70,7 +70,7 @@ func (p *Peer) startDisk(device disk.Device) (err error) {
 	}
 	d.Backing, err = disk.New(disk.Config{
 		Store: p.store, Mirror: p.mirror, Size: config.Settings.StoreSize, Kernel: refrain.Kernel(config.Settings.CPUKernel),
-		Key: config.Key, Device: device, SaveEvery: cmp.Or(config.Probe.SaveEvery, saveEvery),
+		Key: config.Credentials.Secret(), Device: device, SaveEvery: cmp.Or(config.Probe.SaveEvery, saveEvery),
 		Tell: func(epoch uint64, message []byte) {
 			d.toPeer.post(epoch, message)
 			p.links[0].loop.Wake()

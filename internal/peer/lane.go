@@ -2,10 +2,12 @@ package peer
 
 import (
 	"net/netip"
+	"time"
 
 	"refrain/internal/mem"
 	"refrain/internal/packet"
 	"refrain/internal/protocol"
+	"refrain/internal/settings"
 	"refrain/internal/tunnel"
 	"refrain/shim"
 )
@@ -32,7 +34,7 @@ type lane struct {
 func (l *Link) openLanes(terms tunnel.Terms, ownPorts bool) {
 	p := l.peer
 	l.Encoder.Reset()
-	l.features = terms.Features
+	l.features, l.port = terms.Features, p.session.port
 	l.uplink.test = portTest{}
 	l.stores = storeTalk{epoch: p.session.epochs}
 	if l.id == 0 {
@@ -81,6 +83,7 @@ func (l *Link) configureLanes() {
 		e := &lane.envelope
 		e.From = netip.AddrPortFrom(route.Local, e.From.Port())
 		e.FromMAC, e.ToMAC = route.LocalMAC, route.NextHop
+		e.Unsummed = route.BySocket
 		e.DSCP = uint8(l.settings.DSCP)
 		lane.routed = route.Local.BitLen() == e.To.Addr().BitLen()
 		largest := min(route.MTU, 1500) + packet.EthernetSize - e.Size()
@@ -90,11 +93,18 @@ func (l *Link) configureLanes() {
 		}
 		lane.Options = tunnel.Options{
 			Version: lane.version, Leader: lane.leader,
-			FlushDelay: l.settings.FlushDelay, KeepWhole: l.settings.MSSClamp,
+			Keepalive: keepaliveOf(l.settings), FlushDelay: l.settings.FlushDelay, KeepWhole: l.settings.MSSClamp,
 			Largest: max(largest, protocol.MinDatagram), Wrapping: e.Size(),
 		}
 	}
 	l.configureRepair()
+}
+
+func keepaliveOf(s *settings.Values) time.Duration {
+	if file := settings.FileOf(s); file != nil {
+		return file.Peer.Keepalive
+	}
+	return 0
 }
 
 func (l *lane) usePort(port uint16) {
@@ -125,7 +135,7 @@ func (l *lane) follow(frame []byte, layout *packet.Layout) {
 
 // sent reports whether a UDP frame is between this lane's two ends, on any lane's port.
 func (l *lane) sent(f *packet.Frame) bool {
-	port := l.link.peer.session.port
+	port := l.link.port
 	if from, to := f.Ports(f.Bytes); int(from-port) >= l.count && int(to-port) >= l.count {
 		return false
 	}

@@ -36,6 +36,7 @@ type Link struct {
 	now      time.Duration
 	settings *settings.Values
 	features tunnel.Features // of this epoch
+	port     uint16          // this end's
 	paused   bool            // while the store is changed under it
 
 	// lanes[i] is lane id + i × workers. The first carries this worker's records;
@@ -48,10 +49,10 @@ type Link struct {
 	uplink  uplink
 }
 
-// Join gives the next worker its link. The link reads settings, which only that worker may change.
-func (p *Peer) Join(loop *workers.Loop, lan LAN, settings *settings.Values) (_ *Link, err error) {
+// Join gives the next worker its link. The link reads the live settings, which only that worker may change.
+func (p *Peer) Join(loop *workers.Loop, lan LAN, live *settings.Values) (_ *Link, err error) {
 	config := &p.config
-	l := &Link{peer: p, id: len(p.links), loop: loop, lan: lan, settings: settings}
+	l := &Link{peer: p, id: len(p.links), loop: loop, lan: lan, settings: live}
 	if l.Shaper, err = queue.NewShaper(l, &p.estimator.Pacer, config.MaxFrame); err != nil {
 		return nil, err
 	}
@@ -59,7 +60,7 @@ func (p *Peer) Join(loop *workers.Loop, lan LAN, settings *settings.Values) (_ *
 	l.Shaper.DropWhileDown = config.Probe.DropWhileDown
 	l.Shaper.Queue.Patient = config.Probe.DropWhileDown != nil
 	l.Encoder = shim.NewEncoder(p.store.Shard(l.id), refrain.Kernel(config.Settings.CPUKernel), shim.Options{})
-	if !config.Stepped && compressions[config.Settings.Compress] == shim.Best {
+	if !config.Stepped && !settings.Routed(&config.Settings) && compressions[config.Settings.Compress] == shim.Best {
 		l.Encoder.Populate()
 	}
 	l.Encoder.Observe = config.Probe.Match

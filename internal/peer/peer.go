@@ -24,6 +24,7 @@ import (
 	"refrain/internal/protocol"
 	"refrain/internal/rate"
 	"refrain/internal/settings"
+	"refrain/internal/tunnel"
 	"refrain/shim"
 )
 
@@ -38,13 +39,13 @@ const (
 
 // A Config is what a Peer is made from.
 type Config struct {
-	Settings   settings.Values
-	Key        [32]byte
-	Address    netip.AddrPort // whom to call, if anyone
-	Network    Network
-	Workers    int
-	MaxFrame   int // from the LAN
-	HasStandby bool
+	Settings    settings.Values
+	Credentials tunnel.Credentials
+	Address     netip.AddrPort // whom to call, if anyone
+	Network     Network
+	Workers     int
+	MaxFrame    int // from the LAN
+	HasStandby  bool
 
 	Stepped bool // no thread is started, and Step does its work
 	Origin  time.Time
@@ -102,6 +103,9 @@ func (p *Peer) Populate() {
 		l.Shaper.Populate()
 	}
 }
+
+// PopulateIndex makes resident only what the first burst would touch all at once. A ring of AF_XDP overflows in less time than that takes.
+func (p *Peer) PopulateIndex() { p.store.PopulateIndex() }
 
 // each visits every link in turn, on its worker's thread.
 func (p *Peer) each(visit func(*Link)) {

@@ -27,9 +27,11 @@ type RouteQuery struct {
 
 // A Route is that way, and which port takes it.
 type Route struct {
+	Interface         string
 	Local             netip.Addr
 	LocalMAC, NextHop [6]byte
 	MTU               int
+	BySocket          bool // there is no other way
 	OffPort           bool // the WAN port cannot
 	OnStandby         bool // the standby does; this is for the Peer to decide
 }

@@ -7,6 +7,7 @@ import (
 
 	"refrain/internal/packet"
 	"refrain/internal/protocol"
+	"refrain/internal/settings"
 	"refrain/internal/tunnel"
 )
 
@@ -32,7 +33,7 @@ func (p *Peer) startSupervisor() {
 	s.configured, s.address = config.Address, config.Address
 	s.agreedAt, s.refusedAt = -never, -never
 	s.handshake = tunnel.NewHandshake(tunnel.HandshakeConfig{
-		Key: config.Key, Random: config.Random, Lanes: config.Workers, StoreSize: config.Settings.StoreSize,
+		Credentials: config.Credentials, Routed: settings.Routed(&config.Settings), Random: config.Random, Lanes: config.Workers, StoreSize: config.Settings.StoreSize,
 		Waits: config.Settings.Peer == "" && !config.Address.IsValid(), Origin: config.Origin, Install: p.install,
 		Version: cmp.Or(config.Probe.Version, protocol.Version), Features: featuresOf(config),
 		Send: func(to netip.AddrPort, message []byte) {
@@ -51,7 +52,37 @@ func featuresOf(config *Config) tunnel.Features {
 		return tunnel.Features{}
 	}
 	s := &config.Settings
-	return tunnel.Features{Repairs: true, Accelerates: true, HandsBack: true, Shares: s.BothWays, Restores: true, Saves: s.StoreDir != "", Blocks: true}
+	return tunnel.Features{
+		Repairs: true, Accelerates: true, HandsBack: true, Shares: s.BothWays, Restores: true, Saves: s.StoreDir != "",
+		Blocks: true, ChaCha: config.Probe.LacksAES || !tunnel.HasAES(),
+	}
+}
+
+// Rekey does nothing unless the credentials have changed.
+func (p *Peer) Rekey(c tunnel.Credentials) {
+	if c == p.config.Credentials {
+		return
+	}
+	p.config.Credentials = c
+	p.session.handshake.Rekey(p.now, c)
+	if p.disk != nil {
+		p.disk.Rekey(c.Secret())
+		p.disk.loop.Wake()
+	}
+}
+
+// UsePort follows a change of this end's port, which all lanes share.
+func (p *Peer) UsePort(port uint16) {
+	p.each(func(l *Link) {
+		for _, lane := range l.lanes {
+			lane.usePort(port)
+		}
+		l.port, l.uplink.moved = port, true
+	})
+	p.session.port = port
+	if p.session.address.IsValid() {
+		_ = p.FindRoute() // the status has it
+	}
 }
 
 // Call changes whom to call while the tunnel is down.
@@ -79,7 +110,7 @@ func (p *Peer) Handshake(now time.Duration, from netip.AddrPort, to netip.Addr, 
 
 func (p *Peer) install(terms tunnel.Terms, change tunnel.Change) {
 	s := &p.session
-	agreed := terms.Keys.Current != s.terms.Keys.Current
+	agreed := change != tunnel.Expired && terms.Keys.Current != s.terms.Keys.Current
 	s.terms = terms
 	if agreed {
 		s.agreedAt = p.now

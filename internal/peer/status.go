@@ -18,6 +18,10 @@ type Status struct {
 	Address               netip.AddrPort
 	Terms                 tunnel.Terms
 	Flushing              bool
+	Port                  uint16
+
+	PublicKey, PeerKey string // empty with a shared key
+	OldKeysLeft        time.Duration
 
 	Handshakes, Epochs uint64
 	Messages           Messages
@@ -47,6 +51,8 @@ func (p *Peer) Status() Status {
 		Handshakes: session.handshakes, Epochs: session.epochs, Messages: session.messages,
 		Route: p.routing.route, RouteError: p.routing.err, RoutedFor: p.now - p.routing.changedAt, PathChanges: p.routing.changes,
 	}
+	s.Port, s.OldKeysLeft = session.port, session.handshake.OldKeysLeft(p.now)
+	s.PublicKey, s.PeerKey = session.handshake.PublicKeys()
 	if p.Up() {
 		s.UpFor = p.now - p.health.upSince
 	}

@@ -20,6 +20,8 @@ type Hooks struct {
 	Released bool
 	// Version, if set, is the newest protocol that the end speaks.
 	Version int
+	// LacksAES makes the end ask for ChaCha20-Poly1305.
+	LacksAES bool
 	// Busy, if set, stands in for the time that a worker has spent on work.
 	Busy func(worker int) time.Duration
 	// Connections, if set, is the size of each worker's table for accelerate.

@@ -62,3 +62,11 @@ func (v *Values) ListenAddress() netip.AddrPort {
 	}
 	return netip.AddrPortFrom(address.Unmap(), port)
 }
+
+// FormatListen undoes ListenAddress.
+func FormatListen(address netip.AddrPort) string {
+	if address.Addr().IsValid() {
+		return address.String()
+	}
+	return ":" + strconv.Itoa(int(address.Port()))
+}

@@ -7,6 +7,8 @@ package settings
 import (
 	"net/netip"
 	"time"
+
+	"refrain/internal/wgconf"
 )
 
 // Values holds a value for every setting.
@@ -49,7 +51,8 @@ type Values struct {
 	DSCP                 int
 	Autotune             bool
 
-	chosen uint64 // a bit for each row of the table that the operator has set
+	file   *wgconf.File // or nil
+	chosen uint64       // a bit for each row of the table that the operator has set
 }
 
 // A Setting is one row of the table.
@@ -77,7 +80,7 @@ const (
 
 // Table lists every setting, in the order in which they are shown.
 var Table = []Setting{
-	{Name: "lan", Flag: true, Bridge: true, Help: "Interface that faces this site's LAN",
+	{Name: "lan", Flag: true, Bridge: true, Help: "Interface that faces this site's LAN; a routed tunnel has none",
 		Kind: text("an interface name", nil, func(v *Values) *string { return &v.LAN })},
 	{Name: "wan", Flag: true, Bridge: true, Help: "Interface that leads to the other side",
 		Kind: text("an interface name", nil, func(v *Values) *string { return &v.WAN })},
@@ -103,7 +106,7 @@ var Table = []Setting{
 		Kind: toggle(func(v *Values) *bool { return &v.BusyPoll })},
 	{Name: "cpu-kernel", Default: "auto", Help: "Fingerprint code; one that the processor lacks stands for auto",
 		Kind: choice(func(v *Values) *string { return &v.CPUKernel }, "auto", "avx512", "avx2", "portable")},
-	{Name: "store-size", Default: "512MiB", Help: "Bytes remembered in each direction; the smaller of the two ends' sizes is used",
+	{Name: "store-size", Default: "512MiB", Help: "Bytes remembered in each direction; the smaller of the two ends' sizes is used. With under 4 GiB of memory, the default is at most an eighth of that",
 		Kind: size(64<<10, 64<<30, func(v *Values) *int { return &v.StoreSize })},
 	{Name: "store-dir", Help: "Folder in which the stores outlive a restart, encrypted; it takes a little over twice store-size",
 		Kind: text("a path", nil, func(v *Values) *string { return &v.StoreDir })},
@@ -127,7 +130,7 @@ var Table = []Setting{
 		Kind: sizeOrNone(64<<10, 64<<30, func(v *Values) *int { return &v.LabelCacheSize })},
 	{Name: "label-flows", Default: "16384", Bridge: true, Help: "Most connections that such a router follows; with 0 it answers only for another router, nearer to the clients",
 		Kind: number(0, 1<<18, func(v *Values) *int { return &v.LabelFlows })},
-	{Name: "accelerate-memory", Default: "256MiB", Help: "Memory for the bytes that accelerate has acknowledged and not yet delivered",
+	{Name: "accelerate-memory", Default: "256MiB", Help: "Memory for the bytes that accelerate has acknowledged and not yet delivered. The default is at most an eighth of the memory",
 		Kind: size(1<<20, 64<<30, func(v *Values) *int { return &v.AccelerateMemory })},
 
 	{Name: "policy", Default: "lsa", Live: true, Help: "Eviction: lsa spares pages that have saved bytes, fifo takes the oldest",

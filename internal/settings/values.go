@@ -118,6 +118,9 @@ func (v *Values) Require(names ...string) error {
 
 // SuitBridge names each setting that has been chosen and needs a tunnel.
 func (v *Values) SuitBridge() error {
+	if v.file != nil {
+		return fmt.Errorf("%q is a WireGuard file, and a bridge has no peer: use 'refrain run'", v.file.Path)
+	}
 	var faults []error
 	for _, s := range Table {
 		needsTunnel := !s.Bridge || s.Name == "key-file" && !v.HasNeighbours()

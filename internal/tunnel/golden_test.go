@@ -34,7 +34,7 @@ func (t *transcript) Deliver(record []byte, _ uint64, _ bool) repair.Result {
 
 func goldenEnd(random constant, link *Terms, sent *[]byte) *Handshake {
 	return NewHandshake(HandshakeConfig{
-		Key: [32]byte(bytes.Repeat([]byte{0x33}, 32)), Random: random, Version: 1, Lanes: 2, StoreSize: 1 << 20, Origin: time.Unix(1e9, 0),
+		Credentials: Credentials{Shared: [32]byte(bytes.Repeat([]byte{0x33}, 32))}, Random: random, Version: 1, Lanes: 2, StoreSize: 1 << 20, Origin: time.Unix(1e9, 0),
 		Send: func(_ netip.AddrPort, message []byte) { *sent = message }, Install: func(l Terms, _ Change) { *link = l },
 	})
 }

@@ -26,14 +26,15 @@ const (
 
 // HandshakeConfig describes this end.
 type HandshakeConfig struct {
-	Key       [32]byte
-	Random    io.Reader
-	Version   int // the newest that it speaks
-	Lanes     int
-	StoreSize int
-	Waits     bool      // it has no peer to call
-	Features            // that it has
-	Origin    time.Time // the wall clock's reading at time zero
+	Credentials Credentials // at the start
+	Random      io.Reader
+	Version     int // the newest that it speaks
+	Lanes       int
+	StoreSize   int
+	Waits       bool      // it has no peer to call
+	Routed      bool      // it carries IP packets
+	Features              // that it has
+	Origin      time.Time // the wall clock's reading at time zero
 
 	// Send transmits a handshake message.
 	Send func(to netip.AddrPort, message []byte)
@@ -64,6 +65,7 @@ const (
 	NewKeys  Change = iota
 	Flush           // stop using what the store holds
 	NewEpoch        // reset the stores and the lanes
+	Expired         // the keys are of no use to anybody
 )
 
 // A Refusal is a reason why a handshake message was refused.
@@ -76,6 +78,8 @@ const (
 	WrongKey             // or forged
 	WrongVersion         // the peer speaks no protocol that this end does, or carries another kind of frame
 	Reflected            // it is this end's own
+	Stale                // a replay, or from a peer whose clock has gone back
+	Throttled            // under load
 	Refusals             // counts them
 )
 
@@ -92,6 +96,15 @@ type Handshake struct {
 
 	attempt *attempt
 	offers  []*offer
+
+	id         identity
+	outdated   bool // the session is from earlier credentials
+	outdatedAt time.Duration
+
+	// These are for key pairs.
+	gate        gate
+	jar         cookieJar
+	newestStamp uint64 // of the peer's initiations
 }
 
 // An attempt is a handshake that this end began.
@@ -108,9 +121,9 @@ type attempt struct {
 
 // initiate gives the same result each time, so each response can be tried on a
 // state that no forged one has changed.
-func (a *attempt) initiate(key *[32]byte) (*noise.HandshakeState, []byte) {
-	state := newNoise(key, bytes.NewReader(a.ephemeral[:]), true)
-	message, _, _, _ := state.WriteMessage(messageHeader(initiation, 0), a.own.bytes()) // nothing here can fail
+func (a *attempt) initiate(id *identity) (*noise.HandshakeState, []byte) {
+	state := id.newNoise(bytes.NewReader(a.ephemeral[:]), true)
+	message, _, _, _ := state.WriteMessage(messageHeader(id.initiationKind(), 0), a.own.bytes()) // nothing here can fail
 	return state, message
 }
 
@@ -119,6 +132,7 @@ type offer struct {
 	initiation, response []byte
 	own, peer            hello
 	session              *Session
+	from                 netip.AddrPort
 	made                 time.Duration
 }
 
@@ -126,6 +140,7 @@ type offer struct {
 func NewHandshake(config HandshakeConfig) *Handshake {
 	h := &Handshake{HandshakeConfig: config}
 	h.instance = h.random()
+	h.useCredentials(config.Credentials)
 	return h
 }
 
@@ -142,7 +157,7 @@ func (h *Handshake) random() uint64 {
 }
 
 func (h *Handshake) hello(now time.Duration) hello {
-	own := hello{features: h.Features, payload: ethernet, greeting: greeting{
+	own := hello{features: h.Features, payload: ethernetPayload, greeting: greeting{
 		MinVersion: protocol.OldestVersion, MaxVersion: uint8(h.Version), Lanes: uint8(h.Lanes), Instance: h.instance, Epoch: h.terms.epoch,
 		StoreSize: uint64(h.StoreSize), Stamp: uint64(h.Origin.Add(now).UnixNano()),
 	}}
@@ -152,6 +167,9 @@ func (h *Handshake) hello(now time.Duration) hello {
 		if h.Version > 1 {
 			own.Session %= 1 << pathShift
 		}
+	}
+	if h.Routed {
+		own.payload = ipPayload
 	}
 	if h.Waits {
 		own.Flags |= waitsForCall
@@ -179,6 +197,7 @@ type Activity struct {
 // Tick starts and repeats handshakes with peer, which may be unknown.
 func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, lanes Activity) {
 	h.lanes = lanes
+	h.expire(now)
 	h.offers = slices.DeleteFunc(h.offers, func(o *offer) bool { return now-o.made > 2*attemptLimit })
 	age := now - h.since
 	if age > keyGrace && h.terms.Keys.forgetOlder() {
@@ -191,7 +210,7 @@ func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, lanes Activity)
 	worn := age > rotateAfter && lanes.Frames > h.lanesThen.Frames || age > rotateIdle || lanes.Sent-h.lanesThen.Sent > rotateAt
 	// Two handshakes that cross can each win at one end. That must be mended before the other's keys are forgotten.
 	split := lanes.HeardOld > h.since+keyGrace/2
-	needed := h.terms.epoch == 0 || h.flush || silence > suspectAt || worn || split
+	needed := h.terms.epoch == 0 || h.flush || h.outdated || silence > suspectAt || worn || split
 	if h.attempt != nil && now-h.attempt.began > attemptLimit {
 		h.attempt = nil
 	}
@@ -201,12 +220,25 @@ func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, lanes Activity)
 	if h.attempt == nil && needed {
 		a := &attempt{own: h.hello(now), began: now, sentAt: -never}
 		h.fill(a.ephemeral[:])
-		_, a.message = a.initiate(&h.Key)
+		_, a.message = a.initiate(&h.id)
 		h.attempt = a
 	}
+	if h.outdated {
+		silence = max(silence, now-h.outdatedAt)
+	}
 	if a := h.attempt; a != nil && now-a.sentAt >= min(max(silence/64, retryEvery), time.Second) {
-		a.sentAt = now
-		h.Send(cmp.Or(a.from, peer), a.message)
+		h.call(now, cmp.Or(a.from, peer))
+	}
+}
+
+// call sends the attempt's message.
+func (h *Handshake) call(now time.Duration, to netip.AddrPort) {
+	a := h.attempt
+	a.sentAt = now
+	if a.message[0] == pairInitiation {
+		h.Send(to, h.jar.sign(now, h.id.Peer, a.message))
+	} else {
+		h.Send(to, a.message)
 	}
 }
 
@@ -216,8 +248,12 @@ func (h *Handshake) Receive(now time.Duration, from netip.AddrPort, message []by
 		return Garbled
 	}
 	switch message[0] {
-	case initiation:
-		return h.respond(now, from, message)
+	case initiation, pairInitiation:
+		return h.admit(now, from, message)
+	case cookieReply:
+		if a := h.attempt; a != nil && h.jar.take(now, h.id.Peer, a.message, message) {
+			return NotRefused
+		}
 	case response:
 		return h.confirm(now, from, message)
 	case confirmation:
@@ -232,17 +268,40 @@ func (h *Handshake) Receive(now time.Duration, from netip.AddrPort, message []by
 	return Garbled
 }
 
+// admit keeps the costly part of an initiation from strangers.
+func (h *Handshake) admit(now time.Duration, from netip.AddrPort, message []byte) Refusal {
+	switch {
+	case message[0] != h.id.initiationKind():
+		return WrongKey
+	case !h.id.paired():
+		return h.respond(now, from, message)
+	}
+	message, cookie, refusal := h.gate.admit(now, from, message)
+	if cookie != nil {
+		h.Send(from, cookie)
+	}
+	if refusal != NotRefused {
+		return refusal
+	}
+	return h.respond(now, from, message)
+}
+
+// mayAnswerAgain keeps an end with a key pair silent to whoever replays a message of its peer's.
+func (h *Handshake) mayAnswerAgain(from, firstFrom netip.AddrPort) bool {
+	return from == firstFrom || !h.id.paired()
+}
+
 func (h *Handshake) respond(now time.Duration, from netip.AddrPort, message []byte) Refusal {
-	if i := slices.IndexFunc(h.offers, func(o *offer) bool { return bytes.Equal(o.initiation, message) }); i >= 0 {
+	if i := slices.IndexFunc(h.offers, func(o *offer) bool { return bytes.Equal(o.initiation, message) && h.mayAnswerAgain(from, o.from) }); i >= 0 {
 		h.Send(from, h.offers[i].response)
 		return NotRefused
 	}
 	if be.Uint32(message)&sessionMask != 0 || len(message) < 4+32+tagSize {
 		return Garbled
 	}
-	state := newNoise(&h.Key, h.Random, false)
+	state := h.id.newNoise(h.Random, false)
 	payload, _, _, err := state.ReadMessage(nil, message[4:])
-	if err != nil {
+	if err != nil || h.id.paired() && [32]byte(state.PeerStatic()) != h.id.Peer {
 		return WrongKey
 	}
 	peer, ok := parseHello(payload)
@@ -253,6 +312,8 @@ func (h *Handshake) respond(now time.Duration, from netip.AddrPort, message []by
 		return Garbled
 	case peer.Instance == h.instance:
 		return Reflected
+	case h.id.paired() && peer.Stamp <= h.newestStamp:
+		return Stale
 	}
 	// Recorded initiations are older than the one that the peer is making now, so they cannot crowd it out.
 	if len(h.offers) == maxOffers {
@@ -262,7 +323,7 @@ func (h *Handshake) respond(now time.Duration, from netip.AddrPort, message []by
 		}
 		h.offers = slices.DeleteFunc(h.offers, func(o *offer) bool { return o == oldest })
 	}
-	o := &offer{initiation: bytes.Clone(message), own: own, peer: peer, made: now}
+	o := &offer{initiation: bytes.Clone(message), own: own, peer: peer, from: from, made: now}
 	if peer.Epoch != h.terms.epoch || peer.Instance != h.terms.instance || peer.Epoch == 0 {
 		o.own.Epoch = h.random() | 1
 	}
@@ -274,7 +335,8 @@ func (h *Handshake) respond(now time.Duration, from netip.AddrPort, message []by
 	if !compatible {
 		return WrongVersion
 	}
-	o.session = newSession(o.own.Session, peer.Session, seal, open)
+	h.newestStamp = peer.Stamp
+	o.session = newSession(o.own.Session, peer.Session, seal.UnsafeKey(), open.UnsafeKey(), own.common(&peer).ChaCha)
 	h.offers = append(h.offers, o)
 	return NotRefused
 }
@@ -284,18 +346,20 @@ func (h *Handshake) confirm(now time.Duration, from netip.AddrPort, message []by
 	if a == nil || a.session != nil || be.Uint32(message)&sessionMask != a.own.Session {
 		return Garbled
 	}
-	state, _ := a.initiate(&h.Key)
+	state, _ := a.initiate(&h.id)
 	payload, seal, open, err := state.ReadMessage(nil, message[4:])
 	peer, ok := parseHello(payload)
 	switch {
 	case err == nil && ok && a.own.version(&peer) == 0:
 		return WrongVersion
+	case err != nil && h.id.paired(): // the responder has had no way to check the preshared key
+		return WrongKey
 	case err != nil || !ok || !peer.sane() || peer.Epoch == 0:
 		return Garbled
 	}
 	a.peer = peer
 	a.from = from
-	a.session = newSession(a.own.Session, peer.Session, seal, open)
+	a.session = newSession(a.own.Session, peer.Session, seal.UnsafeKey(), open.UnsafeKey(), a.own.common(&peer).ChaCha)
 	a.message = a.session.proof(confirmation)
 	a.firstTrip, a.began = now-a.began, now
 	a.sentAt = now
@@ -308,7 +372,7 @@ func (h *Handshake) confirm(now time.Duration, from netip.AddrPort, message []by
 }
 
 func (h *Handshake) complete(now time.Duration, from netip.AddrPort, message []byte) Refusal {
-	if current := h.terms.Keys.Current; current.proves(message) {
+	if current := h.terms.Keys.Current; current.proves(message) && h.mayAnswerAgain(from, h.terms.Peer) {
 		h.Send(from, current.proof(completion)) // the first one was lost
 		return NotRefused
 	}
@@ -348,10 +412,11 @@ func (h *Handshake) install(now time.Duration, session *Session, own, peer *hell
 		}
 		flushed := change == Flush || h.flush // if the hello was made too early to ask, another handshake follows
 		change = NewEpoch
+		h.newestStamp = min(h.newestStamp, peer.Stamp) // the peer's clock may have gone back with its restart
 		h.terms = Terms{
 			Keys: Keys{Current: session}, Leader: leader, Flushed: flushed, epoch: epoch, instance: peer.Instance,
 			Lanes: int(max(own.Lanes, peer.Lanes)), StoreSize: int(min(own.StoreSize, peer.StoreSize)),
-			RoundTrip: h.terms.RoundTrip, Version: own.version(peer), Features: own.features.and(peer.features),
+			RoundTrip: h.terms.RoundTrip, Version: own.version(peer), Features: own.common(peer),
 		}
 	}
 	// Every other handshake under way assumed the link as it was.
@@ -360,5 +425,6 @@ func (h *Handshake) install(now time.Duration, session *Session, own, peer *hell
 	h.lanesThen = h.lanes
 	h.attempt = nil
 	h.offers = nil
+	h.outdated = false
 	h.Install(h.terms, change)
 }

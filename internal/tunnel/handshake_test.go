@@ -21,8 +21,8 @@ type handshakes struct {
 	frames   uint64
 	ends     [2]*Handshake
 	links    [2]Terms
-	changes  [2][3]int
-	refusals [Reflected + 1]int
+	changes  [2][Expired + 1]int
+	refusals [Refusals]int
 	now      time.Duration
 	random   *rand.ChaCha8
 	flying   []message
@@ -40,8 +40,8 @@ func newHandshakes(seed byte) *handshakes {
 func (h *handshakes) start(i int, key byte) {
 	h.links[i] = Terms{}
 	h.ends[i] = NewHandshake(HandshakeConfig{
-		Version: protocol.Version,
-		Key:     [32]byte{key}, Random: h.random, Lanes: 1 + 2*i, StoreSize: 1 << (20 + i), Origin: time.Unix(1e9, 0),
+		Version:     protocol.Version,
+		Credentials: Credentials{Shared: [32]byte{key}}, Random: h.random, Lanes: 1 + 2*i, StoreSize: 1 << (20 + i), Origin: time.Unix(1e9, 0),
 		Send: func(_ netip.AddrPort, m []byte) {
 			h.flying, h.all = append(h.flying, message{1 - i, m}), append(h.all, message{1 - i, m})
 		},
@@ -185,7 +185,7 @@ func TestRefusalsAreToldApart(t *testing.T) {
 	future := *own
 	future.own.Instance++
 	future.own.MinVersion, future.own.MaxVersion = protocol.Version+1, protocol.Version+1
-	if _, m := future.initiate(&h.ends[0].Key); h.ends[0].Receive(h.now, addresses[1], m) != WrongVersion {
+	if _, m := future.initiate(&h.ends[0].id); h.ends[0].Receive(h.now, addresses[1], m) != WrongVersion {
 		t.Error("a later version was not told apart")
 	}
 }

@@ -1,27 +1,23 @@
 package tunnel
 
 import (
-	"crypto/aes"
-	"crypto/cipher"
 	"encoding/binary"
-	"io"
 	"slices"
-
-	"github.com/flynn/noise"
 )
 
 // The first byte of a handshake message. The three after it name the receiver's
 // session, except in an initiation.
 const (
-	initiation   = 1 + iota // Noise: psk, e; then a hello
-	response                // Noise: e, ee; then a hello
-	confirmation            // an empty sealed message, which proves that the initiation was no replay
-	completion              // the same in return
+	initiation     = 1 + iota // Noise: psk, e; then a hello
+	response                  // Noise: e, ee; then a hello
+	confirmation              // an empty sealed message, which proves that the initiation was no replay
+	completion                // the same in return
+	pairInitiation            // Noise: e, es, s, ss; then a hello and two MACs. Its response is: e, ee, se, psk.
+	cookieReply               // asks for it again, with a cookie
 )
 
 const (
 	sessionMask = 1<<24 - 1
-	prologue    = "refrain tunnel"
 	maxMessage  = 512
 )
 
@@ -54,10 +50,14 @@ const (
 const (
 	payloadFeature = 1 // what the frames are, in a byte
 	blocksFeature  = 2
+	chaChaFeature  = 3
 )
 
-// ethernet is the only payload that this build carries. The next is for IP packets.
-const ethernet = 0
+// The payloads. An IP packet crosses behind an Ethernet header with no addresses, which its flow's base makes free.
+const (
+	ethernetPayload = iota
+	ipPayload
+)
 
 // Features are what has been added since the first release.
 type Features struct {
@@ -67,12 +67,14 @@ type Features struct {
 	Restores             bool // it can agree on pages from an earlier epoch
 	Saves                bool // it keeps its stores on disk; of Terms, either end does
 	Blocks               bool // it takes trains and blocks
+	ChaCha               bool // it has no instructions for AES, and seals with ChaCha20-Poly1305; of Terms, either end does
 }
 
 func (f Features) and(o Features) Features {
 	return Features{
 		Repairs: f.Repairs && o.Repairs, Accelerates: f.Accelerates && o.Accelerates, HandsBack: f.HandsBack && o.HandsBack,
 		Shares: f.Shares && o.Shares, Restores: f.Restores && o.Restores, Saves: f.Saves || o.Saves, Blocks: f.Blocks && o.Blocks,
+		ChaCha: f.ChaCha || o.ChaCha,
 	}
 }
 
@@ -85,6 +87,9 @@ func (h hello) bytes() []byte {
 	out = append(out, payloadFeature, 1, h.payload)
 	if h.features.Blocks {
 		out = append(out, blocksFeature, 0)
+	}
+	if h.features.ChaCha {
+		out = append(out, chaChaFeature, 0)
 	}
 	return out
 }
@@ -106,6 +111,8 @@ func parseHello(payload []byte) (h hello, ok bool) {
 			h.payload = value[0]
 		case kind == blocksFeature:
 			h.features.Blocks = true
+		case kind == chaChaFeature:
+			h.features.ChaCha = true
 		}
 	}
 	return h, true
@@ -120,47 +127,17 @@ func (h *hello) version(peer *hello) int {
 	return int(newest)
 }
 
+// common returns the features that the two ends will use.
+func (h *hello) common(peer *hello) Features {
+	f := h.features.and(peer.features)
+	f.ChaCha = f.ChaCha && h.version(peer) > 1
+	return f
+}
+
 func (h *hello) sane() bool {
 	return h.Lanes >= 1 && h.Lanes <= MaxLanes && h.Session <= sessionMask && h.StoreSize >= 64<<10
 }
 
-var suite = noise.NewCipherSuite(noise.DH25519, noise.CipherAESGCM, noise.HashSHA256)
-
-func newNoise(key *[32]byte, random io.Reader, initiator bool) *noise.HandshakeState {
-	// The only error is a key of the wrong length.
-	state, _ := noise.NewHandshakeState(noise.Config{
-		CipherSuite: suite, Pattern: noise.HandshakeNN, Initiator: initiator,
-		Prologue: []byte(prologue), PresharedKey: key[:], Random: random,
-	})
-	return state
-}
-
-// newSession takes the keys out of Noise, whose nonces could not be split among lanes.
-func newSession(local, remote uint32, seal, open *noise.CipherState) *Session {
-	gcm := func(state *noise.CipherState) cipher.AEAD {
-		key := state.UnsafeKey()
-		block, _ := aes.NewCipher(key[:]) // the key has a valid length
-		aead, _ := cipher.NewGCM(block)
-		return aead
-	}
-	return &Session{local: local, remote: remote, seal: gcm(seal), open: gcm(open)}
-}
-
 func messageHeader(kind byte, session uint32) []byte {
 	return be.AppendUint32(nil, uint32(kind)<<24|session)
-}
-
-// proofNonce differs from every lane's in its first byte.
-func proofNonce(kind byte) []byte { return append([]byte{kind}, make([]byte, 11)...) }
-
-func (s *Session) proof(kind byte) []byte {
-	return s.seal.Seal(messageHeader(kind, s.remote), proofNonce(kind), nil, nil)
-}
-
-func (s *Session) proves(message []byte) bool {
-	if s == nil || be.Uint32(message)&sessionMask != s.local {
-		return false
-	}
-	_, err := s.open.Open(nil, proofNonce(message[0]), message[4:], nil)
-	return err == nil
 }

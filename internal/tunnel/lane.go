@@ -3,7 +3,6 @@ package tunnel
 import (
 	"time"
 
-	"refrain/internal/mem"
 	"refrain/internal/protocol"
 	"refrain/internal/rate"
 	"refrain/internal/repair"
@@ -37,6 +36,7 @@ type Options struct {
 	Version    int // of the protocol
 	Leader     bool
 	FlushDelay time.Duration
+	Keepalive  time.Duration // of a quiet lane; zero is the usual, and below zero there is none
 	Largest    int           // the longest datagram that the local interface takes
 	KeepWhole  bool          // do not split a record that fits a datagram of its own
 	Wrapping   int           // what the wire adds to a datagram
@@ -86,7 +86,6 @@ type Lane struct {
 func NewLane(id int, wire Wire, codec Codec) *Lane {
 	l := &Lane{id: byte(id), wire: wire, codec: codec}
 	l.ledger.log, l.in.parts = make([]sent, logSize), new(parts)
-	mem.Touch(l.ledger.log)
 	return l
 }
 

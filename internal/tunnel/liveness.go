@@ -109,9 +109,12 @@ func (l *Lane) pingAt() time.Duration {
 	case !l.isQuiet():
 	case l.awaits():
 		overdueAt = min(overdueAt, l.live.askedAt+l.ackTimeout())
-	case l.id == 0 && l.Options.Leader:
+	case l.id != 0 || l.Options.Keepalive < 0:
+	case l.Options.Keepalive > 0:
+		return l.out.lastSeal + l.Options.Keepalive
+	case l.Options.Leader:
 		return l.out.lastSeal + quietKeepalive
-	case l.id == 0: // the leader's ping does for both
+	default: // the leader's ping does for both
 		return l.out.lastSeal + quietKeepalive + 2*time.Second
 	}
 	return min(max(overdueAt+protocol.LazyAckDelay, l.out.lastPing+max(l.ackTimeout(), calling)), l.tailPingAt())

@@ -6,7 +6,6 @@
 package tunnel
 
 import (
-	"crypto/cipher"
 	"encoding/binary"
 	"time"
 
@@ -77,48 +76,6 @@ const (
 const never = time.Duration(1 << 62)
 
 var be = binary.BigEndian
-
-// A Session is a pair of keys and the names that the two ends know them by.
-type Session struct {
-	local, remote uint32
-	seal, open    cipher.AEAD
-	rank          int // grows with each session that this end puts in its Keys
-}
-
-// Keys are the sessions in use.
-type Keys struct {
-	Current *Session
-	// others are older sessions, for datagrams still under way, and newer ones, for a
-	// peer that has changed over while its word of that was lost. The latest is first.
-	others [4]*Session
-}
-
-func (k *Keys) keep(s *Session) {
-	copy(k.others[1:], k.others[:])
-	k.others[0] = s
-}
-
-// forgetOlder reports whether there were any sessions older than the current one.
-func (k *Keys) forgetOlder() (had bool) {
-	for i, s := range k.others {
-		if s != nil && s.rank < k.Current.rank {
-			k.others[i], had = nil, true
-		}
-	}
-	return had
-}
-
-func (k *Keys) find(name uint32) *Session {
-	if k.Current != nil && k.Current.local == name {
-		return k.Current
-	}
-	for _, s := range k.others {
-		if s != nil && s.local == name {
-			return s
-		}
-	}
-	return nil
-}
 
 // LaneOf returns the lane that a datagram claims, or false if it is no datagram of data.
 func LaneOf(datagram []byte) (lane int, ok bool) {

@@ -15,6 +15,7 @@ import (
 	"refrain/dataplane"
 	"refrain/internal/mem"
 	"refrain/internal/probe"
+	"refrain/internal/settings"
 	"refrain/perf/internal/pair"
 	"refrain/workers"
 )
@@ -66,7 +67,7 @@ type rigQueue struct {
 
 // newRig makes rings for a set rate if offering, and otherwise for rounds at full effort.
 func newRig(s dataplane.Settings, offering bool) (_ *rig, err error) {
-	if err := mem.CheckStores(s.StoreSize); err != nil {
+	if err := mem.FindRoom().Check(settings.Needs(&s, false)...); err != nil {
 		return nil, err
 	}
 	r := &rig{}

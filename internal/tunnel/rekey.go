@@ -1,0 +1,55 @@
+package tunnel
+
+import (
+	"encoding/base64"
+	"time"
+)
+
+// OldKeysLast is for how long a session outlives the credentials that it was made with, so that the ends can change theirs in turn.
+const OldKeysLast = 10 * time.Minute
+
+// Rekey changes the credentials. No further handshake uses the old ones.
+func (h *Handshake) Rekey(now time.Duration, c Credentials) {
+	if c.Peer != h.id.Peer {
+		h.newestStamp = 0
+	}
+	h.useCredentials(c)
+	h.attempt, h.offers = nil, nil
+	if h.terms.epoch != 0 && !h.outdated {
+		h.outdated, h.outdatedAt = true, now
+	}
+}
+
+func (h *Handshake) useCredentials(c Credentials) {
+	h.id = newIdentity(c)
+	h.gate, h.jar = newGate(h.id.public, h.fill), cookieJar{}
+}
+
+// PublicKeys returns this end's and the peer's in base64, or nothing with a shared key.
+func (h *Handshake) PublicKeys() (own, peer string) {
+	if !h.id.paired() {
+		return "", ""
+	}
+	return base64.StdEncoding.EncodeToString(h.id.public[:]), base64.StdEncoding.EncodeToString(h.id.Peer[:])
+}
+
+// OldKeysLeft returns for how long a session of earlier credentials may still be used, or zero if there is none.
+func (h *Handshake) OldKeysLeft(now time.Duration) time.Duration {
+	if !h.outdated {
+		return 0
+	}
+	return max(h.outdatedAt+OldKeysLast-now, 1)
+}
+
+// expire ends such a session by keys that nobody else has. The epoch stays, for a peer that catches up.
+func (h *Handshake) expire(now time.Duration) {
+	if !h.outdated || now-h.outdatedAt < OldKeysLast {
+		return
+	}
+	var seal, open [32]byte
+	h.fill(seal[:])
+	h.fill(open[:])
+	h.outdated = false
+	h.terms.Keys = Keys{Current: h.ranked(newSession(0, 0, seal, open, h.terms.ChaCha))}
+	h.Install(h.terms, Expired)
+}
