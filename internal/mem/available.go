@@ -20,8 +20,10 @@ func numberAfter(path, label string) int {
 }
 
 // ReservedHuge returns the bytes of reserved huge pages that are free.
-func ReservedHuge() int {
-	return numberAfter("/proc/meminfo", "HugePages_Free:") * numberAfter("/proc/meminfo", "Hugepagesize:") << 10
+func ReservedHuge() int { return reservedHuge("/proc/meminfo") }
+
+func reservedHuge(info string) int {
+	return numberAfter(info, "HugePages_Free:") * numberAfter(info, "Hugepagesize:") << 10
 }
 
 // Room is how much memory this process can have. Both are the greatest int where that is unknown.
@@ -49,7 +51,7 @@ func roomUnder(root string) Room {
 			r.narrow(filepath.Join(root, "sys/fs/cgroup/memory"), fields[2], "total_rss ", "memory.limit_in_bytes")
 		}
 	}
-	r.Free += ReservedHuge()
+	r.Free += reservedHuge(info)
 	return r
 }
 

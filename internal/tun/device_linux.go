@@ -85,6 +85,7 @@ func Open(f *wgconf.File) (*Device, error) {
 		d.Close()
 		return nil, fmt.Errorf("find the new interface %s: %w", d.Name, err)
 	}
+	// As on WireGuard's device, there is no link-local address.
 	const noLinkLocalAddress = 1
 	_ = netlink.LinkSetIP6AddrGenMode(d.link, noLinkLocalAddress) // a host without IPv6 refuses
 	return d, nil

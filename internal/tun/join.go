@@ -37,7 +37,7 @@ func joinable(frames [][]byte, l *packet.Layout) (n int) {
 			break
 		}
 	}
-	if n > 1 && !l.ChecksumIsRight(first) {
+	if n > 1 && !follows(first, first, l, 0, 0) {
 		return 1
 	}
 	return n

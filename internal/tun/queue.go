@@ -70,12 +70,23 @@ func (q *Queue) readPacket() bool {
 	switch {
 	case !s.start(q.packet[:at+size], q.maxFrame):
 		q.unreadable.Add(1)
+	case isOwnReport(s.frame, &s.layout):
+		s.left = 0
 	case s.left > 1:
 		q.cut.Add(uint64(s.left))
 	default:
 		q.clampMSS(s.frame, &s.layout)
 	}
 	return true
+}
+
+// isOwnReport is true of what the kernel says of its multicast groups from no address. That is no host's packet, and no peer would take it.
+func isOwnReport(frame []byte, l *packet.Layout) bool {
+	if l.Protocol != packet.ICMPv6 {
+		return false
+	}
+	source, _ := l.Addresses(frame)
+	return source.IsUnspecified()
 }
 
 // clampMSS keeps TCP going where the MTU is lower than the hosts', and ICMP does not get through to tell them.

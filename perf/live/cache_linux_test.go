@@ -18,19 +18,22 @@ import (
 	"refrain/perf/internal/testbed"
 )
 
+func tunnelledWeb(t *testing.T, options testbed.Options) *web {
+	w := serveWeb(newLab(t, options))
+	w.start(0, append(cacheAt(w.dir), "--workers", "2")...)
+	w.start(1, "--workers", "2")
+	w.must(w.WaitUp(t.Context()))
+	return w
+}
+
 func TestARepeatIsAnsweredAtTheEdge(t *testing.T) {
 	t.Parallel()
 	webs := map[string]func(*testing.T) *web{
 		"bridge":             func(t *testing.T) *web { return newWeb(t, testbed.Options{}) },
 		"jumbo frames":       func(t *testing.T) *web { return newWeb(t, testbed.Options{LANMTU: 9000}) },
 		"queues and workers": func(t *testing.T) *web { return newWeb(t, testbed.Options{Queues: 2}, "--workers", "3") },
-		"tunnel": func(t *testing.T) *web {
-			w := serveWeb(newLab(t, testbed.Options{}))
-			w.start(0, append(cacheAt(w.dir), "--workers", "2")...)
-			w.start(1, "--workers", "2")
-			w.must(w.WaitUp(t.Context()))
-			return w
-		},
+		"tunnel":             func(t *testing.T) *web { return tunnelledWeb(t, testbed.Options{}) },
+		"routed tunnel":      func(t *testing.T) *web { return tunnelledWeb(t, testbed.Options{Routed: true}) },
 	}
 	for name, open := range webs {
 		t.Run(name, func(t *testing.T) {

@@ -90,7 +90,7 @@ func TestDrivers(t *testing.T) {
 }
 
 // guestTests need devices that not every host's kernel has, or show that the guest's older one will do.
-const guestTests = "TestRecipe|TestABridgeBeside|TestOffloadedChecksums|TestTheTunnelFollows|TestTheUnitsCapabilities|TestASenderWaits|TestTheSocketStandsInWhenXDPCannotReceive"
+const guestTests = "TestRecipe|TestABridgeBeside|TestOffloadedChecksums|TestTheTunnelFollows|TestTheUnitsCapabilities|TestADefaultRoute|TestEveryLengthOfATail|TestASenderWaits|TestTheSocketStandsInWhenXDPCannotReceive"
 
 // The bridge joins two namespaces of the guest.
 func testTheBridgesUnit(g *guest) {

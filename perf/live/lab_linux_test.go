@@ -67,7 +67,7 @@ type lab struct {
 	*testbed.Bed
 }
 
-// These keep a start quick, since all such memory is made resident. Benchmarks and soaks have more.
+// These keep a start quick, and many at once small. Benchmarks and soaks have more.
 var (
 	smallStores      = []string{"--set", "store-size=32MiB"}
 	accelerateMemory = "accelerate-memory=64MiB"

@@ -15,7 +15,7 @@ import (
 	"refrain/perf/internal/testbed"
 )
 
-var linkRuns = flag.Int("runs", 5, "how often BenchmarkLinks loads each link")
+var linkRuns = flag.Int("runs", 5, "how often BenchmarkLinks loads each link, and BenchmarkRouted its own")
 
 // A passage is one way across a link: a lab, and the far site's address in its tunnel.
 type passage struct {

@@ -5,6 +5,8 @@ package live
 import (
 	"encoding/base64"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -40,23 +42,33 @@ func (l lab) reaches(from *testbed.Namespace, address string) {
 	})
 }
 
-// The guest is site A's host, with one of that site's others behind it. Site 1 stands for site B's.
+// The guest is site A's host, with one of that site's others behind it. End 1 stands for site B's.
 func testTheRecipeForOneNIC(g *guest) {
-	g.sh("systemctl stop refrain@site")
-	defer g.try("systemctl disable --now refrain@site; rm -r /etc/systemd/system/refrain@site.service.d; systemctl daemon-reload; ip link del far0")
-	g.all(g.Sites[1], "ip addr add 10.255.0.2/30 dev eth0", "ip addr add 192.168.2.9/24 dev eth0", "ip route add 192.168.1.0/24 via 10.255.0.1")
-	g.sh("ip addr add 192.168.1.1/24 dev wan-one")
+	g.sh("systemctl stop refrain@site; ip addr add 192.168.1.1/24 dev wan-one")
+	defer g.try("systemctl disable --now refrain-routed@wg0")
 	neighbour, err := g.NewNamespace()
 	g.must(err)
 	g.must(testbed.Join(neighbour, "eth0", g.Ends[0], "neighbour", 1500, 1))
 	g.in(g.Ends[0], "ip link set neighbour master br-wan")
 	g.all(neighbour, "ip addr add 192.168.1.9/24 dev eth0", "ip route add 192.168.2.0/24 via 192.168.1.1")
 
-	g.follow("A host with one NIC", "eth0", "wan-one", "203.0.113.2", testbed.EndAddress[1])
+	g.sh("mkdir -p /etc/wireguard; refrain genkey > /etc/wireguard/private.key")
+	ours, theirs := strings.TrimSpace(g.sh("refrain pubkey < /etc/wireguard/private.key")), testbed.NewKeypair()
+	file := filepath.Join(g.TempDir(), "wg0.conf")
+	text := "[Interface]\nPrivateKey = " + theirs.Private + "\nAddress = 10.255.0.2/30, 192.168.2.9/24\nListenPort = 51820\n" +
+		"[Peer]\nPublicKey = " + ours + "\nAllowedIPs = 10.255.0.1, 192.168.1.0/24\n" +
+		"# refrain: store-size = 32MiB\n# refrain: store-dir = store\n"
+	g.must(os.WriteFile(file, []byte(text), 0o600))
+	far := exec.Command(program, "run", "--config", file, "--control", file+".sock")
+	g.must(g.Ends[1].Start(far))
+	defer func() { _, _ = far.Process.Signal(os.Interrupt), far.Wait() }()
+
+	g.follow("A host with one NIC", "203.0.113.2", testbed.EndAddress[1], "SITE_B_PUBLIC_KEY", theirs.Public)
 	g.reaches(neighbour, "192.168.2.9")
 	g.in(neighbour, "ping -c 20 -i 0.05 -s 1400 192.168.2.9")
-	g.reboot("refrain@site", "far0")
-	g.in(g.Sites[1], "ip neigh flush dev eth0")
+	g.sh("sed -i 's|^AllowedIPs = |&10.77.0.0/16, |' /etc/wireguard/wg0.conf; systemctl reload refrain-routed@wg0")
+	g.eventually("the edit is in force", func() bool { return strings.Contains(g.sh("ip route"), "10.77.0.0/16 dev wg0") })
+	g.reboot("refrain-routed@wg0")
 	g.reaches(neighbour, "192.168.2.9")
 	g.eventually("the stores are back from the unit's folder", func() bool {
 		stores := g.status().Stores

@@ -177,9 +177,9 @@ func TestVideoLosesOnlyWholePictures(t *testing.T) {
 		{"mpeg2", "ts-in-rtp"}, {"h264-open-gop", "ts-in-rtp"}, {"h265", "ts-in-rtp"},
 	}
 	for i, c := range cases {
-		links := []string{"tunnel", "bridge"}
+		links := []string{"tunnel", "bridge", "routed tunnel"}
 		if !*soak {
-			links = links[i%2:][:1]
+			links = links[(i+i/3)%3:][:1]
 		}
 		for _, link := range links {
 			t.Run(c[0]+" in "+c[1]+" by "+link, func(t *testing.T) {
@@ -192,9 +192,12 @@ func TestVideoLosesOnlyWholePictures(t *testing.T) {
 
 func testVideo(t *testing.T, source clip, format, link string) {
 	var l lab
-	if link == "tunnel" {
+	switch link {
+	case "tunnel":
 		l = connected(t, "--set", "store-size=16MiB")
-	} else {
+	case "routed tunnel":
+		l = routed(t)
+	default:
 		l = bridged(t, testbed.Options{})
 	}
 	l.awaitTraffic("the start")

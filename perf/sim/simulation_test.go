@@ -149,6 +149,11 @@ func newSimulation(seed uint64) *simulation {
 		}
 		site.Receive = func(frame []byte) { s.must(to.noteDelivered(s.Now, frame, s.inOrder)) }
 	}
+	if seed%9 == 4 {
+		s.must(useKeyPair(&s.Sites[0], 1, 2, ""))
+		s.must(useKeyPair(&s.Sites[1], 2, 1, ""))
+	}
+	s.Sites[1].Probe.LacksAES = seed%5 == 4
 	if seed%13 == 0 {
 		s.Sites[0].Probe.Version = 1
 	}

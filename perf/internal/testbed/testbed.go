@@ -41,6 +41,7 @@ type Options struct {
 	Program string // the refrain binary; this one by default
 	Router  bool
 	Bridges bool // the ends are bridges, joined by one veth pair without addresses
+	Routed  bool // the ends run from WireGuard files, and are their sites' gateways
 	// Line joins the wan ports, and gives the hosts cubic. With Plain, it joins the sites themselves.
 	Line  *Line
 	Plain bool
@@ -57,6 +58,7 @@ type Bed struct {
 	Router      *Namespace
 	Directory   string
 	Daemons     [2]*Daemon
+	Keys        [2]Keypair // if it is Routed
 
 	namespaces []*Namespace
 	stopLines  []func()
@@ -90,6 +92,9 @@ func New(options Options) (_ *Bed, err error) {
 	}
 	for i, site := range b.Sites {
 		err = cmp.Or(err, b.joinSite(i), site.Configure("eth0", SiteAddress[i]+"/24", SiteAddress6[i]+"/64"))
+	}
+	if options.Routed {
+		err = cmp.Or(err, b.routeSites())
 	}
 	if options.Line != nil {
 		return b, cmp.Or(err, b.stretch(b.Ends, "wan", EndAddress, "/14"), b.Sites[0].useCubic("eth0"), b.Sites[1].useCubic("eth0"))
@@ -186,6 +191,9 @@ type Daemon struct {
 // Command returns the command that runs an end. Later arguments override the usual ones.
 func (b *Bed) Command(end int, arguments ...string) *exec.Cmd {
 	usual := []string{"run", "--lan", "lan", "--wan", "wan", "--peer", EndAddress[1-end], "--key-file", b.KeyFile(), "--control", b.socket(end)}
+	if b.Routed {
+		usual = []string{"run", "--config", b.ConfigFile(end), "--control", b.socket(end)}
+	}
 	if b.Bridges {
 		usual = []string{"bridge", "--lan", "lan", "--wan", "wan", "--control", b.socket(end)}
 	}

@@ -33,7 +33,7 @@ done
 add "$refrain" /usr/bin/refrain
 add "$tests" /usr/bin/live.test
 
-modules=(virtio_pci virtio_net e1000e vmxnet3 veth bonding 8021q bridge vxlan sctp wireguard
+modules=(virtio_pci virtio_net e1000e vmxnet3 veth bonding 8021q bridge vxlan sctp wireguard tun nft_ct nft_fib_inet nft_masq nft_chain_nat
   xfrm_user esp4 gcm ctr ghash-generic aes_generic seqiv drbg hmac sha512_generic sha3_generic jitterentropy_rng)
 for file in $(modprobe -d "$kernel" -S "$version" -aq --show-depends "${modules[@]}" | awk '$1 == "insmod" { print $2 }' | sort -u); do
   install -D "$file" "$root/lib/modules/${file#*/lib/modules/}"
