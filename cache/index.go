@@ -15,12 +15,13 @@ const (
 	positionBits   = 40
 	positionMask   = 1<<positionBits - 1
 	borrowedEntry  = 1 << positionBits
+	tagShift       = positionBits + 1
 )
 
 func (s *Store) bucket(key uint64) (b *bucket, tag uint64) {
 	// A fingerprint is linear in the data; multiplying spreads it.
-	slot, rest := bits.Mul64(key*0x9e3779b97f4a7c15, uint64(len(s.index)))
-	return &s.index[slot], rest &^ (borrowedEntry | positionMask)
+	slot, rest := bits.Mul64(key*0x9e3779b97f4a7c15, s.stride)
+	return &s.index[slot+s.stride*(rest>>tagShift&s.strideMask.Load())], rest &^ (borrowedEntry | positionMask)
 }
 
 // Lookup returns the last two positions indexed under key, or zero for each that is missing.

@@ -26,6 +26,8 @@ type Mirror struct {
 	pages  []mirrorPage
 	dirty  atomic.Bool
 
+	resident int // as in a Store
+
 	// The era changes with each epoch and flush. Pages from before the floor are only for the peer's references.
 	era, floor atomic.Uint64
 	limit      atomic.Uint64 // of the lease: the peer may reuse pages at ticks before it

@@ -54,6 +54,12 @@ type Store struct {
 	pages  []page
 	index  []bucket
 	shards []*Shard
+
+	// The index is in use up to a number of strides, among which a tag's lowest bits choose.
+	stride     uint64
+	strideMask atomic.Uint64
+	resident   int // of the data, as far as Grow knows
+
 	floor  Position // everything before it has been flushed
 	policy atomic.Uint32
 	lap    atomic.Uint64 // no generation is more than one above it
@@ -85,6 +91,7 @@ func NewStore(size, shards int) (*Store, error) {
 	}
 	s := &Store{region: region, data: take(pages * PageSize)}
 	s.index = mem.Slice[bucket](take(indexSize))
+	s.stride = uint64(len(s.index))
 	s.pages = mem.Slice[page](take(pages * pageInfoSize))
 	for id := range shards {
 		s.shards = append(s.shards, newShard(s, id, mem.Slice[atomic.Uint64](take(8*pages))))

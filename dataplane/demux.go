@@ -27,7 +27,11 @@ type demux struct {
 
 func (d *demux) receive() {
 	for _, in := range d.inputs {
-		if !in.skipped(d.step.now) {
+		if in.skipped(d.step.now) {
+			continue
+		}
+		d.receiveFrom(in)
+		for more := midwayBatches; more > 0 && len(in.waiting) == 0 && in.isMidway(); more-- {
 			d.receiveFrom(in)
 		}
 	}

@@ -109,9 +109,7 @@ func (h *Host) startTunnel(u *uplink, key [32]byte) (err error) {
 		return err
 	}
 	u.peer = h.peers[0]
-	if !settings.Routed(&h.settings) {
-		u.peer.PopulateIndex()
-	}
+	u.peer.PopulateIndex()
 	return h.start()
 }
 

@@ -66,6 +66,7 @@ func (r relay) Flush() bool {
 type input struct {
 	Receiver
 	gauge   backlogged // may be nil
+	midway  midway     // may be nil
 	relayed bool       // another worker has counted and sorted its frames
 	frames  [batchSize][]byte
 	waiting [][]byte
@@ -74,6 +75,12 @@ type input struct {
 	costly              bool // to read, and seldom used
 	readAt, activeUntil time.Duration
 }
+
+// A midway Receiver tells when its last batch has ended within what one system call has brought.
+type midway interface{ Midway() bool }
+
+// isMidway reports whether another batch comes without a system call. Taking it in the same step spares those of the outputs too.
+func (in *input) isMidway() bool { return in.midway != nil && in.midway.Midway() }
 
 // take returns the next batch, which is valid until the one after.
 func (in *input) take(most int) [][]byte { return in.frames[:in.Receive(in.frames[:most])] }

@@ -89,6 +89,7 @@ func (e *End) takeQueues(w *worker) {
 		for q := w.id; q < len(port.Receivers); q += count {
 			in := &input{Receiver: port.Receivers[q], standby: port == &config.Standby}
 			in.gauge, _ = in.Receiver.(backlogged)
+			in.midway, _ = in.Receiver.(midway)
 			if file, ok := in.Receiver.(interface{ File() int }); ok {
 				files = append(files, file.File())
 				in.costly = in.standby
@@ -184,7 +185,7 @@ func (e *End) emptyRelays() {
 	for _, w := range e.workers {
 		for _, in := range slices.Concat(w.ingress.inputs, w.demux.inputs) {
 			if !in.relayed {
-				in.Receiver = noFrames{}
+				in.Receiver, in.midway = noFrames{}, nil
 			}
 		}
 	}

@@ -12,6 +12,7 @@ import (
 const (
 	batchSize     = 64
 	queuedBatches = 4 // that a step may take besides, from each input
+	midwayBatches = 2 // and from one that is midway
 	pinnedSpin    = 200 * time.Microsecond
 	never         = time.Duration(1 << 62)
 )
@@ -148,6 +149,9 @@ func (w *worker) run(now time.Duration) (busy bool, due time.Duration) {
 	s.batch = w.overload.plan(s, w.links, w.ingress.inputs, w.demux.inputs)
 	for _, in := range w.ingress.inputs {
 		w.forward(in)
+		for more := midwayBatches; more > 0 && in.isMidway(); more-- {
+			w.forward(in)
+		}
 		// Queueing is quick and compressing is slow, and only in the queue can a short frame pass a long burst.
 		for range queuedBatches {
 			if !w.route().Queues() || !w.take(in, batchSize) {

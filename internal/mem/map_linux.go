@@ -33,3 +33,6 @@ func (r *Region) Free() {
 	_ = unix.Munmap(r.mapped) // fails only when already freed
 	*r = Region{}
 }
+
+// Reserve is Populate for whole pages, without touching them. Before Linux 5.14 it does nothing.
+func Reserve(bytes []byte) { _ = unix.Madvise(bytes, unix.MADV_POPULATE_WRITE) }

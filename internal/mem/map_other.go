@@ -10,3 +10,6 @@ func Map(size int) (*Region, error) {
 
 // Free returns the memory. Nothing may use it afterwards.
 func (r *Region) Free() { *r = Region{} }
+
+// Reserve is Populate for whole pages, without touching them. Here it does nothing.
+func Reserve([]byte) {}

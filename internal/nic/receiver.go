@@ -59,14 +59,11 @@ func (r *receiver) init(trains bool) {
 // Receive fills frames with the datagrams that are waiting.
 func (s *Socket) Receive(frames [][]byte) (n int) {
 	r := &s.in
-	if len(r.rest) == 0 && r.next == r.count {
+	if !s.Midway() {
 		r.count, _ = s.transfer(unix.SYS_RECVMMSG, r.headers)
 		r.next, s.behind = 0, r.count == len(r.headers)
 	}
-	for ; n < min(len(frames), socketReceives); n++ {
-		if len(r.rest) == 0 && r.next == r.count {
-			break
-		}
+	for ; n < min(len(frames), socketReceives) && s.Midway(); n++ {
 		if len(r.rest) == 0 {
 			r.takeMessage(s.v6, s.port)
 		}
@@ -78,6 +75,9 @@ func (s *Socket) Receive(frames [][]byte) (n int) {
 	}
 	return n
 }
+
+// Midway reports whether datagrams are left of those that the kernel has given.
+func (s *Socket) Midway() bool { return len(s.in.rest) > 0 || s.in.next < s.in.count }
 
 func (r *receiver) takeMessage(v6 bool, port uint16) {
 	header, address := &r.headers[r.next], &r.addresses[r.next]

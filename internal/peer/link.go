@@ -43,6 +43,8 @@ type Link struct {
 	// the others exist because the peer has more workers.
 	lanes, spareLanes []*lane
 
+	growAt uint64 // datagrams
+
 	sending sending
 	pace    pace
 	stores  storeTalk
@@ -59,10 +61,9 @@ func (p *Peer) Join(loop *workers.Loop, lan LAN, live *settings.Values) (_ *Link
 	l.Shaper.Blocks = l
 	l.Shaper.DropWhileDown = config.Probe.DropWhileDown
 	l.Shaper.Queue.Patient = config.Probe.DropWhileDown != nil
-	l.Encoder = shim.NewEncoder(p.store.Shard(l.id), refrain.Kernel(config.Settings.CPUKernel), shim.Options{})
-	if !config.Stepped && !settings.Routed(&config.Settings) && compressions[config.Settings.Compress] == shim.Best {
-		l.Encoder.Populate()
-	}
+	options := shim.Options{ShortHistory: config.Settings.StoreSize <= smallStore}
+	l.Encoder = shim.NewEncoder(p.store.Shard(l.id), refrain.Kernel(config.Settings.CPUKernel), options)
+	l.populateCoder()
 	l.Encoder.Observe = config.Probe.Match
 	l.sending = sending{emit: l.put, observe: config.Probe.Record, outbox: newOutbox(config.MaxFrame)}
 	l.sending.record.Flows = make([]repair.Flow, 0, protocol.MaxFrames)
@@ -104,6 +105,7 @@ func (l *Link) Tick() (due time.Duration) {
 	hold := l.Shaper.Busy(l.now)
 	due = l.testPort()
 	l.followPath(hold)
+	l.wakeGrower()
 	due = min(due, l.keepLease(), l.tellForDisk())
 	for _, lane := range l.lanes {
 		due = min(due, lane.Tick(hold))

@@ -26,6 +26,7 @@ import (
 	"refrain/internal/settings"
 	"refrain/internal/tunnel"
 	"refrain/shim"
+	"refrain/workers"
 )
 
 const (
@@ -61,7 +62,8 @@ type Peer struct {
 
 	store    *cache.Store
 	mirror   *cache.Mirror
-	disk     *storeDisk // nil unless either end has had store-dir
+	disk     *storeDisk    // nil unless either end has had store-dir
+	grower   *workers.Loop // nil if it is Stepped
 	sampling shim.Options
 
 	estimator rate.Shared
@@ -91,21 +93,15 @@ func New(config Config) (_ *Peer, err error) {
 			return nil, err
 		}
 	}
+	if !config.Stepped {
+		if err := p.startGrower(); err != nil {
+			p.Close()
+			return nil, err
+		}
+	}
 	p.startSupervisor()
 	return p, nil
 }
-
-// Populate makes the memory of the stores and the queues resident.
-func (p *Peer) Populate() {
-	p.store.Populate()
-	p.mirror.Populate()
-	for _, l := range p.links {
-		l.Shaper.Populate()
-	}
-}
-
-// PopulateIndex makes resident only what the first burst would touch all at once. A ring of AF_XDP overflows in less time than that takes.
-func (p *Peer) PopulateIndex() { p.store.PopulateIndex() }
 
 // each visits every link in turn, on its worker's thread.
 func (p *Peer) each(visit func(*Link)) {
@@ -136,6 +132,7 @@ func (p *Peer) Leave() {
 
 // Close comes after the workers have stopped, and before their loops are closed.
 func (p *Peer) Close() {
+	p.stopGrower()
 	p.stopDisk()
 	for _, l := range p.links {
 		l.close()

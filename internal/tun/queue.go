@@ -60,6 +60,9 @@ func (q *Queue) Receive(frames [][]byte) (n int) {
 	return n
 }
 
+// Midway reports whether the last batch has ended within a packet.
+func (q *Queue) Midway() bool { return q.splitter.left > 0 }
+
 func (q *Queue) readPacket() bool {
 	const at = packet.EthernetSize - offloadSize
 	size := q.kernel.read(q.packet[at:])
