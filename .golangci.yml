@@ -97,7 +97,7 @@ linters:
             - "!**/internal/queue/**"
             - "!**/internal/repair/**"
           list-mode: lax
-          allow: [refrain/internal/gf2, refrain/internal/human, refrain/internal/mem, refrain/internal/packet, refrain/internal/protocol]
+          allow: [refrain/internal/gf2, refrain/internal/human, refrain/internal/mem, refrain/internal/packet, refrain/internal/protocol, refrain/internal/vector, refrain/internal/wgconf]
           deny: [{pkg: refrain}]
   exclusions:
     generated: strict

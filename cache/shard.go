@@ -48,9 +48,11 @@ type write struct {
 }
 
 func newShard(store *Store, id int, holds []atomic.Uint64) *Shard {
+	// A small store is full long before a full journal would be, unless its writes are tiny.
+	writes := min(len(holds)*chunksPerPage, max(len(holds)*4, journalSize/8))
 	return &Shard{
 		store: store, id: uint64(id), holds: holds, referred: make([]Position, 0, 512),
-		journal: make([]write, min(journalSize, 1<<bits.Len(uint(len(holds)*chunksPerPage)))),
+		journal: make([]write, min(journalSize, 1<<bits.Len(uint(writes)))),
 	}
 }
 

@@ -75,7 +75,7 @@ func NewEncoder(shard *cache.Shard, kernel refrain.Kernel, options Options) *Enc
 	for i := range e.sorter.lists {
 		e.sorter.lists[i] = make([]*job, 0, batchFrames)
 	}
-	e.stream.short = options.ShortHistory
+	e.stream.frugal = options.Frugal
 	e.SetOptions(options)
 	return e
 }

@@ -18,8 +18,8 @@ type Options struct {
 
 	BypassBelow int // frames with less IP payload have only their header coded
 	Compression Compression
-	// ShortHistory saves memory at both ends, and fewer bytes. Only NewEncoder heeds it.
-	ShortHistory bool
+	// Frugal keeps zstd to one level and a shorter history, which saves memory at both ends. Only NewEncoder heeds it.
+	Frugal bool
 
 	// Frames from or to these are carried as they are.
 	BypassPorts    [][2]uint16 // first and last of each range

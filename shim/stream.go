@@ -11,7 +11,7 @@ import (
 )
 
 // historySize is how far back the stream's blocks may refer.
-const historySize, shortHistory = 4 << 20, 1 << 20
+const historySize, frugalHistory = 4 << 20, 1 << 20
 
 var streamLevels = [protocol.MostSpare]zstd.EncoderLevel{zstd.SpeedDefault, zstd.SpeedBetterCompression}
 
@@ -19,7 +19,7 @@ var streamLevels = [protocol.MostSpare]zstd.EncoderLevel{zstd.SpeedDefault, zstd
 // Any verdict against them starts a new frame.
 type streamWriter struct {
 	encoders [len(streamLevels)]*zstd.Encoder
-	short    bool          // its history is
+	frugal   bool
 	current  *zstd.Encoder // or nil
 	packed   bytes.Buffer
 	number   uint64 // of the last block; it counts on through new frames
@@ -43,11 +43,11 @@ func (s *streamWriter) pack(literals []byte, spare int, record uint64) (how byte
 }
 
 func (s *streamWriter) encoder(level int) *zstd.Encoder {
+	history := historySize
+	if s.frugal {
+		level, history = 0, frugalHistory
+	}
 	if s.encoders[level] == nil {
-		history := historySize
-		if s.short {
-			history = shortHistory
-		}
 		s.encoders[level] = newZstd(streamLevels[level], history)
 		s.packed.Grow(protocol.MaxRecord)
 	}

@@ -43,7 +43,7 @@ func asDaemon(run runner, c *cobra.Command) *cobra.Command {
 		signal.Notify(reload, syscall.SIGHUP)
 		signal.Ignore(syscall.SIGPIPE) // the node outlives whatever reads its log
 		if os.Getenv("GOGC") == "" {
-			debug.SetGCPercent(20) // the heap is mostly buffers that stay, and by default as much garbage would gather beside them
+			debug.SetGCPercent(10) // the heap is mostly buffers that stay, and by default as much garbage would gather beside them
 		}
 		return run(c.Context(), load, reload, slog.New(slog.NewTextHandler(c.ErrOrStderr(), nil)))
 	}

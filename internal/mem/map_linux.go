@@ -21,10 +21,10 @@ func Map(size int) (*Region, error) {
 	if err != nil {
 		return nil, fmt.Errorf("reserve %d MiB of memory: %w", rounded>>20, err)
 	}
-	if size >= hugePage {
-		_ = unix.Madvise(mapped, unix.MADV_HUGEPAGE) // small pages are only slower
-	}
 	skip := -uintptr(unsafe.Pointer(&mapped[0])) & (hugePage - 1)
+	if whole := size &^ (hugePage - 1); whole > 0 {
+		_ = unix.Madvise(mapped[skip:][:whole], unix.MADV_HUGEPAGE) // small pages are only slower
+	}
 	return &Region{mapped[skip:][:size], mapped}, nil
 }
 

@@ -14,8 +14,8 @@ import (
 
 const (
 	longestDatagram = 1500
-	// A train is datagrams that the kernel has joined. Few of these buffers are ever touched beyond their first page.
-	trainReceives, trainSize = 32, 1 << 16
+	// A train is datagrams that the kernel has joined.
+	trainReceives, trainSize = 16, 1 << 16
 )
 
 // A receiver takes messages from the kernel, each a datagram or a train of them, and makes frames of those.

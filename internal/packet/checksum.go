@@ -3,6 +3,8 @@ package packet
 import (
 	"encoding/binary"
 	"math/bits"
+
+	"refrain/internal/vector"
 )
 
 // Sum adds data, as big-endian 16-bit words, to a ones' complement sum.
@@ -10,6 +12,11 @@ func Sum(start uint16, data []byte) uint16 {
 	// The sum is the same in either byte order, but for a final swap.
 	le := binary.LittleEndian
 	sum := uint64(bits.ReverseBytes16(start))
+	if len(data) >= 4*vector.SumStep {
+		var summed uint64
+		summed, data = vector.Sum(data)
+		sum += summed
+	}
 	for ; len(data) >= 32; data = data[32:] {
 		var carry uint64
 		sum, carry = bits.Add64(sum, le.Uint64(data), 0)

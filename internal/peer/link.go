@@ -61,7 +61,7 @@ func (p *Peer) Join(loop *workers.Loop, lan LAN, live *settings.Values) (_ *Link
 	l.Shaper.Blocks = l
 	l.Shaper.DropWhileDown = config.Probe.DropWhileDown
 	l.Shaper.Queue.Patient = config.Probe.DropWhileDown != nil
-	options := shim.Options{ShortHistory: config.Settings.StoreSize <= smallStore}
+	options := shim.Options{Frugal: p.takesMemoryLate() && config.Settings.StoreSize <= smallStore}
 	l.Encoder = shim.NewEncoder(p.store.Shard(l.id), refrain.Kernel(config.Settings.CPUKernel), options)
 	l.populateCoder()
 	l.Encoder.Observe = config.Probe.Match

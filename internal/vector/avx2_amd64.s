@@ -150,3 +150,35 @@ TEXT ·scatterAVX2(SB), NOSPLIT, $0-48
 	SCATTER(32)
 	SCATTER(48)
 	RET
+
+// Each lane of Y0 adds up pairs of words whole, and that of Y1 their high halves, which tells what has overflowed.
+TEXT ·sumAVX2(SB), NOSPLIT, $0-32
+	MOVQ  data_base+0(FP), SI
+	MOVQ  data_len+8(FP), CX
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+
+step:
+	VMOVDQU (SI), Y2
+	VMOVDQU 32(SI), Y3
+	VPADDD  Y2, Y3, Y4
+	VPSRLD  $16, Y2, Y2
+	VPSRLD  $16, Y3, Y3
+	VPADDD  Y4, Y0, Y0
+	VPADDD  Y2, Y3, Y2
+	VPADDD  Y2, Y1, Y1
+	ADDQ    $64, SI
+	SUBQ    $64, CX
+	JNZ     step
+
+	VPSLLD       $16, Y1, Y2
+	VPSUBD       Y2, Y0, Y0
+	VPADDD       Y1, Y0, Y0
+	VEXTRACTI128 $1, Y0, X1
+	VPADDD       X1, X0, X0
+	VPHADDD      X0, X0, X0
+	VPHADDD      X0, X0, X0
+	VMOVD        X0, AX
+	MOVQ         AX, ret+24(FP)
+	VZEROUPPER
+	RET

@@ -58,3 +58,6 @@ func gatherAVX2(dst, src *Block, mask uint64)
 
 //go:noescape
 func scatterAVX2(dst, base *Block, src []byte, mask uint64)
+
+//go:noescape
+func sumAVX2(data []byte) uint64

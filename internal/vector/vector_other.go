@@ -8,3 +8,5 @@ var (
 	commonPrefixAVX2, commonSuffixAVX2, differencesAVX2, gatherAVX2, scatterAVX2           = commonPrefix, commonSuffix, differences, gather, scatter
 	commonPrefixAVX512, commonSuffixAVX512, differencesAVX512, gatherAVX512, scatterAVX512 = commonPrefix, commonSuffix, differences, gather, scatter
 )
+
+var sumAVX2 func([]byte) uint64
