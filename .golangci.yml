@@ -57,6 +57,11 @@ linters:
           list-mode: lax
           allow: [refrain/bpf, refrain/xsk, refrain/internal/mem, refrain/internal/packet]
           deny: [{pkg: refrain}]
+        tun:
+          files: ["**/internal/tun/**", "!$test"]
+          list-mode: lax
+          allow: [refrain/internal/packet, refrain/internal/wgconf]
+          deny: [{pkg: refrain}]
         shim:
           files: ["**/shim/**", "!$test"]
           list-mode: lax
@@ -92,6 +97,7 @@ linters:
             - "!**/internal/probe/**"
             - "!**/internal/disk/**"
             - "!**/internal/nic/**"
+            - "!**/internal/tun/**"
             - "!**/shim/**"
             - "!**/internal/tunnel/**"
             - "!**/internal/queue/**"

@@ -45,7 +45,7 @@ test-race:
 	go test -race ./workers ./cache ./ctrl ./internal/disk ./internal/httpcache
 	go build -race -pgo=off -o dist/refrain-race ./cmd/refrain
 	go test -count 1 ./perf/live -parallel 2 -program $(abspath dist/refrain-race) \
-		-run 'BesideEveryStage|ChangeOfQueues|ThousandChanges|StoresOutliveRestarts|FollowsTheRoute|NeighboursHear'
+		-run 'BesideEveryStage|ChangeOfQueues|ThousandChanges|StoresOutliveRestarts|AReloadApplies|KeysChangeWith|FollowsTheRoute|NeighboursHear'
 
 # Other drivers, an older kernel and a real systemd, under QEMU. Needs root.
 test-drivers: $(KERNEL)
@@ -62,7 +62,7 @@ soak:
 	go test -v -timeout 3h ./perf/sim -run 'Promises|Repair|Stores|OnlyTheRightBytes' -seeds 10000
 	go test -v -timeout 1h ./perf/live -run 'Restarts|Overload|Video|ManyAccelerated|Outage|Sleeping' -bench Everything -benchtime 1x -soak
 
-# TRACES names a folder of captures to measure too, and CELLULAR one of Mahimahi's traces.
+# TRACES names a folder of captures to measure too, CELLULAR one of Mahimahi's traces, and WIREGUARD a wireguard-go.
 # The manual's pictures are drawn from the output.
 bench: refrain
 	mkdir -p dist

@@ -250,17 +250,14 @@ func picturesWords(sent, dropped uint64) string {
 	return fmt.Sprintf("%d pictures sent, %d dropped", sent, dropped)
 }
 
+var modeWords = map[string]string{"socket": "UDP socket", "tun": "routed"}
+
 func printStatus(out io.Writer, s *ctrl.Status) {
 	line := func(label, format string, values ...any) {
 		fmt.Fprintf(out, "%-9s %s\n", label, human.Printable(fmt.Sprintf(format, values...)))
 	}
 	side := func(label string, side ctrl.Side, more string) {
-		mode := "AF_XDP " + side.Mode
-		if side.Mode == "socket" {
-			mode = "UDP socket"
-		} else if side.Mode == "tun" {
-			mode = "routed"
-		}
+		mode := cmp.Or(modeWords[side.Mode], "AF_XDP "+side.Mode)
 		line(label, "%s (%s%s), in %s, out %s", cmp.Or(side.Interface, "any"), mode, more, human.Rate(side.RxBitsPerSecond), human.Rate(side.TxBitsPerSecond))
 	}
 	if text := headline(s); text != "" {

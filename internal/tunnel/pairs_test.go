@@ -157,11 +157,11 @@ func TestAFloodGetsCookiesAndThePeerGetsThrough(t *testing.T) {
 		}
 		h.flying = nil
 		h.ends[1].Tick(h.now, addresses[0], Activity{Heard: h.now})
-		for i := 0; i < len(h.flying); i++ {
-			m := h.flying[i]
+		for len(h.flying) > 0 {
+			m := h.flying[0]
+			h.flying = h.flying[1:]
 			h.ends[m.to].Receive(h.now, addresses[1-m.to], m.bytes)
 		}
-		h.flying = nil
 		h.now += 100 * time.Millisecond
 	}
 	if !h.agreed() || refusals[WrongKey] != calmRate || h.ends[1].jar.until == 0 {

@@ -79,6 +79,8 @@ if ((EUID == 0)); then
   benchmark ./perf/live 'FirstDownload|PingBeside' -count 3
   benchmark ./perf/live Unrepaired
   benchmark ./perf/live RepairDownload -count 7
+  title 'A routed tunnel, beside the wireguard-go that WIREGUARD names'
+  benchmark ./perf/live '^BenchmarkRouted' -wireguard "${WIREGUARD:-}" -runs 7
   title 'Links as they are'
   benchmark ./perf/live 'Links|RateIdle' -timeout 2h
   benchmark ./perf/live 'RateStart|RateSteps' -count 5

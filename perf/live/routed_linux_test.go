@@ -49,10 +49,10 @@ func (l lab) reload(end int) bool {
 	return !strings.Contains(d.Log()[before:], "not reloaded")
 }
 
-// network describes all that a routed end may change.
-func (l lab) network(end int) (text string) {
+// network describes all that end 0 may change.
+func (l lab) network() (text string) {
 	for _, command := range []string{"ip -br addr show to 10.0.0.0/8", "ip -4 route show table all", "ip -4 rule", "ip -6 rule", "nft list ruleset"} {
-		text += l.in(l.Ends[end], command)
+		text += l.in(l.Ends[0], command)
 	}
 	return text
 }
@@ -92,9 +92,9 @@ func withDefaultRoute(t testing.TB) lab {
 func TestADefaultRouteComesAndGoes(t *testing.T) {
 	t.Parallel()
 	l := withDefaultRoute(t)
-	before := l.network(0)
+	before := l.network()
 	l.connect()
-	during := l.network(0)
+	during := l.network()
 	for _, address := range []string{testbed.EndAddress[1], testbed.EndAddress6[1]} { // even these are reached through it
 		l.in(l.Ends[0], "ping -c1 -w20 "+address)
 	}
@@ -107,12 +107,14 @@ func TestADefaultRouteComesAndGoes(t *testing.T) {
 	if _, err := l.Router.Run("ping", "-c1", "-W1", testbed.TunnelAddress[0]); err == nil {
 		t.Error("the tunnel's address can be reached from outside it")
 	}
+	l.restart(1, syscall.SIGTERM) // which must wait to be called
+	l.awaitTraffic("the peer's restart")
 	l.restart(0, syscall.SIGKILL)
-	if now := l.network(0); now != during {
+	if now := l.network(); now != during {
 		t.Errorf("after a crash:\n%s\nwant:\n%s", now, during)
 	}
 	l.stop(0)
-	if now := l.network(0); now != before {
+	if now := l.network(); now != before {
 		t.Errorf("at the end:\n%s\nwant:\n%s", now, before)
 	}
 }
@@ -149,12 +151,12 @@ func TestHooksAndDNSAreUndoneEvenAfterACrash(t *testing.T) {
 func TestAStartThatFailsLeavesNothing(t *testing.T) {
 	t.Parallel()
 	l := withDefaultRoute(t)
-	before := l.network(0)
+	before := l.network()
 	refused := func(want string) {
 		t.Helper()
 		output, err := l.Ends[0].Run(program, l.Command(0, smallStores...).Args[1:]...)
-		if err == nil || !strings.Contains(output, want) || l.network(0) != before {
-			t.Errorf("%s\n%s", output, l.network(0))
+		if err == nil || !strings.Contains(output, want) || l.network() != before {
+			t.Errorf("%s\n%s", output, l.network())
 		}
 	}
 	l.addToInterface(0, "PostUp = false")
@@ -189,11 +191,11 @@ func TestAReloadAppliesTheFileOrNothing(t *testing.T) {
 		t.Error(text)
 	}
 
-	before := l.network(0)
+	before := l.network()
 	for _, fault := range [][]string{{"10.8.0.0/16", "10.6.0.0/16, 10.1.0.0/24", "10.9.0.3/24", "10.9.0.4/24", l.Keys[1].Public, testbed.NewKeypair().Public}, {"MTU", "MUT"}} {
 		l.edit(0, fault...)
-		if l.reload(0) || !sameWords(l.network(0), before) || l.status(0).Keys.PeerPublicKey != l.Keys[1].Public {
-			t.Errorf("with %q:\n%s\nwant:\n%s", fault, l.network(0), before)
+		if l.reload(0) || !sameWords(l.network(), before) || l.status(0).Keys.PeerPublicKey != l.Keys[1].Public {
+			t.Errorf("with %q:\n%s\nwant:\n%s", fault, l.network(), before)
 		}
 	}
 	l.warns(0, "last reload has failed")

@@ -53,21 +53,25 @@ func BenchmarkRouted(b *testing.B) {
 	figures := map[string][]float64{}
 	note := func(unit string, value float64) { figures[unit] = append(figures[unit], value) }
 	ping := "ping -c1 -w20 " + testbed.TunnelAddress[1]
-	data := noise(1, 400<<20)
+	const size = 400 << 20
+	data := noise(1, 3*size)
 	for range *linkRuns {
 		l.wgQuick("up")
 		l.in(l.Ends[0], ping)
-		theirs, _ := l.endToEnd(data)
+		theirs, _ := l.endToEnd(data[:size])
 		l.wgQuick("down")
 		l.must(l.Connect(b.Context()))
 		l.in(l.Ends[0], ping)
 		note("idle-MiB", l.peakResident(0))
-		first, _ := l.endToEnd(data)
-		again, _ := l.endToEnd(data)
+		first, _ := l.endToEnd(data[:size])
+		again, _ := l.endToEnd(data[:size])
+		l.endToEnd(data[2*size:]) // which fills the stores
+		later, _ := l.endToEnd(data[size : 2*size])
 		l.stop(0)
 		l.stop(1)
 		note("wireguard-Gbit/s", theirs)
-		note("new-ratio", first/theirs)
+		note("first-ratio", first/theirs)
+		note("new-ratio", later/theirs)
 		note("repeat-ratio", again/theirs)
 	}
 	for unit, values := range figures {

@@ -61,12 +61,12 @@ func (p *routedPath) must(err error) {
 	}
 }
 
-// trickle sends a frame every so often, and returns how many were lost.
-func (p *routedPath) trickle(span, every time.Duration) (lost int) {
+// trickle sends a frame a second, and returns how many were lost.
+func (p *routedPath) trickle(span time.Duration) (lost int) {
 	lost = p.arrived
 	for end := p.Now + span; p.Now < end; lost++ {
 		p.Send(0, p.flow.Datagram(nil, noise[:100]))
-		p.RunUntil(p.Now + every)
+		p.RunUntil(p.Now + time.Second)
 	}
 	p.RunUntil(p.Now + time.Second)
 	return lost - p.arrived
@@ -106,7 +106,7 @@ func TestOnlyThePeersAddressesPass(t *testing.T) {
 			p.must(useKeyPair(&p.Sites[i], byte(1+i), byte(2-i), networks))
 			p.Sites[i].Apply(p.Sites[i].Settings)
 		}
-		p.trickle(time.Second, time.Second)
+		p.trickle(time.Second)
 		got := [3]int{p.arrived, int(p.Sites[0].Stats().Routed.DestinationNotAllowed), int(p.Sites[1].Stats().Routed.SourceNotAllowed)}
 		if got != c.want {
 			t.Errorf("with %s and %s: %v; want %v", c.there, c.here, got, c.want)
@@ -123,7 +123,7 @@ func TestAKeyChangesOneEndAtATime(t *testing.T) {
 		keys := [2]byte{3, 2}
 		for _, site := range []int{first, 1 - first} {
 			p.rekey(site, keys[site], keys[1-site])
-			if lost := p.trickle(tunnel.OldKeysLast*3/4, time.Second); lost > 0 {
+			if lost := p.trickle(tunnel.OldKeysLast * 3 / 4); lost > 0 {
 				t.Errorf("%d frames were lost after site %d had changed", lost, site)
 			}
 		}
@@ -143,8 +143,8 @@ func TestAnOldKeyIsOfNoUseForLong(t *testing.T) {
 	p := newRoutedPath(t, "0.0.0.0/0", func(*pair.Site) {})
 	p.cost()
 	p.rekey(1, 2, 3)
-	p.trickle(tunnel.OldKeysLast, time.Second)
-	if lost := p.trickle(time.Minute, time.Second); lost != 60 || p.Sites[1].Stats().State != dataplane.KeysDiffer {
+	p.trickle(tunnel.OldKeysLast)
+	if lost := p.trickle(time.Minute); lost != 60 || p.Sites[1].Stats().State != dataplane.KeysDiffer {
 		t.Errorf("%d of 60 frames were lost, and the state is %s", lost, p.Sites[1].Stats().State)
 	}
 	p.rekey(0, 3, 2)
@@ -160,7 +160,7 @@ func TestPersistentKeepaliveSetsThePause(t *testing.T) {
 		p.RunUntil(p.Now + time.Minute)
 		before := p.Sites[0].Stats().WANOut.Frames
 		p.RunUntil(p.Now + 10*time.Minute)
-		if sent := p.Sites[0].Stats().WANOut.Frames - before; sent < want[0] || sent > 2*want[1] || p.trickle(time.Second, time.Second) > 0 {
+		if sent := p.Sites[0].Stats().WANOut.Frames - before; sent < want[0] || sent > 2*want[1] || p.trickle(time.Second) > 0 {
 			t.Errorf("with %s, %d datagrams have left in ten idle minutes, or a frame was lost", keepalive, sent)
 		}
 	}
