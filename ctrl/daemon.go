@@ -183,6 +183,9 @@ func (d *daemon) reload(next dataplane.Settings, err error) {
 		s, _ := settings.Find(name)
 		_ = next.Set(name, d.operator.Get(s)) // a value in use is valid
 	}
+	if settings.FileOf(&next) != nil && !next.Chosen("listen") {
+		next.Listen = d.operator.Listen // a file that leaves the port open keeps it
+	}
 	d.operator = next
 	d.apply()
 	d.log.Info("configuration reloaded")

@@ -73,7 +73,7 @@ func (d *daemon) warnings(now, before *sample) []string {
 	opaque, earlier := now.Encoder.ByTreatment[shim.SearchedOpaque], before.Encoder.ByTreatment[shim.SearchedOpaque]
 	warn(bytes > 1<<20 && human.Percent(opaque.Bytes-opaque.Matched-(earlier.Bytes-earlier.Matched), bytes) > 90,
 		"Over 90% of the traffic is new and looks encrypted or compressed, so it cannot shrink.")
-	warn(d.reloadFailed, "The last reload has failed, and changed nothing: the log says why.")
+	warn(d.reloadFailed, "The last reload has failed, and changed nothing: the log or 'refrain check' says why.")
 	warn(len(d.awaitRestart) > 0, "The configuration file changes "+strings.Join(d.awaitRestart, ", ")+", which needs a restart.")
 	warn(now.Stores.Warning != "", now.Stores.Warning)
 	if now.Labels != nil && now.Labels.Conflicts > 0 {

@@ -75,7 +75,8 @@ var pairWarnings = map[dataplane.State]string{
 
 func keyWarnings(now, before *sample) (list []string) {
 	if now.Keys.OldKeysLeft > 0 {
-		list = append(list, "The keys have changed here and not yet at the peer: the tunnel keeps its session for ten minutes from that change.")
+		list = append(list, "The keys have changed here and not yet at the peer: the tunnel keeps its session for ten minutes from that change. "+
+			"To lock the old key out now, restart refrain.")
 	}
 	if now.State != dataplane.Up && now.Keys.Stale > before.Keys.Stale {
 		list = append(list, "The peer's handshakes are older than its earlier ones: set its clock, or restart this end.")

@@ -1,6 +1,7 @@
 package dataplane
 
 import (
+	"slices"
 	"time"
 
 	"refrain/internal/peer"
@@ -28,8 +29,14 @@ func credentialsOf(s *Settings, shared [32]byte) tunnel.Credentials {
 
 // Rekey takes the keys of the WireGuard file that s is from, or else the shared key. If they have changed, the
 // tunnel goes on with its session and its stores, and has ten minutes for a handshake with the new ones.
+// But a replaced public key never gets other AllowedIPs than it had: its session ends with them.
 func (e *End) Rekey(s Settings, key [32]byte) {
-	e.eachPeer(func(p *peer.Peer) { p.Rekey(credentialsOf(&s, key)) })
+	e.eachPeer(func(p *peer.Peer) {
+		p.Rekey(credentialsOf(&s, key))
+		if was, is := e.allowed.file, settings.FileOf(&s); was != nil && is != nil && !slices.Equal(was.Peer.AllowedIPs, is.Peer.AllowedIPs) {
+			p.DropFormerPeer()
+		}
+	})
 }
 
 func keyStats(p *peer.Status) KeyStats {

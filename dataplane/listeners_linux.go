@@ -85,6 +85,12 @@ func (u *uplink) setMark(mark uint32) {
 // mayMove reports whether sockets alone serve the port, so that it can change while the end runs.
 func (u *uplink) mayMove() bool { return u.port == nil && !u.hasStandby }
 
+// inTheWay reports whether the sockets hold the port that their successors need, at another address.
+func (u *uplink) inTheWay(s *Settings) bool {
+	to := s.ListenAddress()
+	return !anyPort(s) && to != u.address && to.Port() == u.address.Port()
+}
+
 // listenAnew returns nil if the port stays.
 func (u *uplink) listenAnew(s *Settings) (*listeners, error) {
 	if anyPort(s) || s.ListenAddress() == u.address {

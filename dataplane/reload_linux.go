@@ -32,7 +32,7 @@ func (h *Host) reload(u *uplink, s *Settings) (taken []string, err error) {
 		taken = append(taken, "key-file")
 	}
 	var moved *listeners
-	if u.mayMove() {
+	if u.mayMove() && !u.inTheWay(s) {
 		taken = append(taken, "listen")
 		if moved, err = u.listenAnew(s); err != nil {
 			return nil, err

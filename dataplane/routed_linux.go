@@ -74,7 +74,9 @@ func openRouted(s Settings) (_ *Host, err error) {
 	// The peer's name is looked up before the file's DNS and routes can lead that into the tunnel.
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
-	u.resolve(ctx, 0)
+	if err := u.resolve(ctx, 0); err != nil && len(file.DNS) > 0 {
+		return nil, file.Fault(file.Line("Endpoint"), "the name does not resolve (%w), and with this file's DNS in force it might never: correct it, or start again when DNS works", err)
+	}
 	return h, h.whileServing(func() error { return device.Up(file) })
 }
 
@@ -125,6 +127,6 @@ func (r *routedPort) prepareToStop() {
 
 func (r *routedPort) watch() error {
 	up, err := r.device.Refresh()
-	r.host.warnings.set("lan", !up, "%s is down, which has removed its routes: restart refrain.", r.device.Name)
+	r.host.warnings.set("lan", !up, "%s is down, which has removed its routes: run 'ip link set %[1]s up'.", r.device.Name)
 	return err
 }

@@ -56,7 +56,7 @@ func (u *uplink) receiveFrom(ctx context.Context, socket *nic.Handshakes) {
 func (u *uplink) resolvePeer(ctx context.Context) {
 	for turn := 0; ; turn++ {
 		if !u.host.isUp() {
-			u.resolve(ctx, turn)
+			_ = u.resolve(ctx, turn) // it is a warning too
 		}
 		if !pause(ctx, resolveEvery) {
 			return
@@ -64,19 +64,20 @@ func (u *uplink) resolvePeer(ctx context.Context) {
 	}
 }
 
-func (u *uplink) resolve(ctx context.Context, turn int) {
+func (u *uplink) resolve(ctx context.Context, turn int) error {
 	u.host.control.Lock()
 	s, mark := *u.settings, u.router.Mark
 	u.host.control.Unlock()
 	host, port := s.PeerAddress()
 	if host == "" || literalPeer(&s).IsValid() {
-		return
+		return nil
 	}
 	addresses, err := nic.Resolver(mark).LookupNetIP(ctx, "ip", host)
 	u.warnings.set("name", err != nil && ctx.Err() == nil, "The peer's name does not resolve: %v.", err)
 	if err == nil {
 		u.host.SetPeer(netip.AddrPortFrom(addresses[turn%len(addresses)].Unmap(), port))
 	}
+	return err
 }
 
 // call follows a change of the peer's address or name.

@@ -71,6 +71,9 @@ func (p *Peer) Rekey(c tunnel.Credentials) {
 	}
 }
 
+// DropFormerPeer ends a session whose public key has been replaced.
+func (p *Peer) DropFormerPeer() { p.session.handshake.DropFormerPeer(p.now) }
+
 // UsePort follows a change of this end's port, which all lanes share.
 func (p *Peer) UsePort(port uint16) {
 	p.each(func(l *Link) {

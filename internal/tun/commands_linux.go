@@ -50,17 +50,20 @@ func namespace() string {
 	return strings.Trim(inode, "net:[]")
 }
 
-func shell(command, input string) error {
+// shell gives a command what it has under wg-quick: bash's strict options, and $INTERFACE.
+func (c *commands) shell(command, input string) error {
 	ctx, cancel := context.WithTimeout(context.Background(), commandTimeout)
 	defer cancel()
-	bash, _ := exec.LookPath("bash")
-	c := exec.CommandContext(ctx, cmp.Or(bash, "sh"), "-ec", command)
-	c.Stdout, c.Stderr = os.Stderr, os.Stderr
-	c.Env = append(os.Environ(), "NOTIFY_SOCKET=") // a hook does not speak for the service
-	if input != "" {
-		c.Stdin = strings.NewReader(input)
+	process := exec.CommandContext(ctx, "bash", "-o", "pipefail", "-ec", command)
+	if process.Err != nil {
+		process = exec.CommandContext(ctx, "sh", "-ec", command)
 	}
-	err := c.Run()
+	process.Stdout, process.Stderr = os.Stderr, os.Stderr
+	process.Env = append(os.Environ(), "INTERFACE="+c.name, "NOTIFY_SOCKET=") // a hook does not speak for the service
+	if input != "" {
+		process.Stdin = strings.NewReader(input)
+	}
+	err := process.Run()
 	return cmp.Or(ctx.Err(), err)
 }
 
@@ -75,7 +78,7 @@ func (c *commands) expand(hook wgconf.Hook, mark uint32) string {
 // run stops at the first hook that fails.
 func (c *commands) run(f *wgconf.File, key string, hooks []wgconf.Hook, mark uint32) error {
 	for _, hook := range hooks {
-		if err := shell(c.expand(hook, mark), ""); err != nil {
+		if err := c.shell(c.expand(hook, mark), ""); err != nil {
 			return f.Fault(hook.Line, "%s has failed (%w): correct the command, or end it with '|| true'", key, err)
 		}
 	}
@@ -85,7 +88,7 @@ func (c *commands) run(f *wgconf.File, key string, hooks []wgconf.Hook, mark uin
 // runAll goes on, so that as much as can be is undone.
 func (c *commands) runAll(hooks []wgconf.Hook, mark uint32) {
 	for _, hook := range hooks {
-		if err := shell(c.expand(hook, mark), ""); err != nil {
+		if err := c.shell(c.expand(hook, mark), ""); err != nil {
 			fmt.Fprintf(os.Stderr, "refrain: the command on line %d has failed: %v\n", hook.Line, err)
 		}
 	}
@@ -125,9 +128,9 @@ func (c *commands) setResolver(f *wgconf.File) (err error) {
 	case c.resolver:
 		return nil
 	case "":
-		err = shell(c.unsetResolver(), "")
+		err = c.shell(c.unsetResolver(), "")
 	default:
-		err = shell("resolvconf -a "+c.resolverName()+" -m 0 -x", text.String())
+		err = c.shell("resolvconf -a "+c.resolverName()+" -m 0 -x", text.String())
 	}
 	if err != nil {
 		return f.Fault(f.Line("DNS"), "resolvconf has failed (%w): see what it has printed, or remove the line", err)
@@ -168,7 +171,7 @@ func (c *commands) undoCrash() {
 	var list []string
 	if known && json.Unmarshal([]byte(encoded), &list) == nil {
 		for _, command := range list {
-			_ = shell(command, "") // much of it has gone with the interface
+			_ = c.shell(command, "") // much of it has gone with the interface
 		}
 	}
 	c.forgetUndo()

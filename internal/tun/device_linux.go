@@ -2,9 +2,11 @@ package tun
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net"
+	"os"
 	"regexp"
 	"strings"
 	"sync/atomic"
@@ -54,6 +56,8 @@ type Device struct {
 	file     *wgconf.File // that is in force; nil until Up
 	state    state
 	commands commands
+	wentDown atomic.Bool
+	unwatch  context.CancelFunc
 
 	hooks      string // of the start
 	otherHooks bool   // are in the file now
@@ -67,7 +71,7 @@ func Open(f *wgconf.File) (*Device, error) {
 	if err := Usable(f); err != nil {
 		return nil, err
 	}
-	d := &Device{Name: f.Name(), MaxFrame: packet.EthernetSize + max(mtuOf(f), usualMTU)}
+	d := &Device{Name: f.Name(), MaxFrame: packet.EthernetSize + max(mtuOf(f), usualMTU), unwatch: func() {}}
 	d.commands = newCommands(d.Name)
 	// The hooks of a run that has crashed expect no interface, and must not run while another still has it.
 	if err := Exists(f); err != nil {
@@ -88,6 +92,8 @@ func Open(f *wgconf.File) (*Device, error) {
 	// As on WireGuard's device, there is no link-local address.
 	const noLinkLocalAddress = 1
 	_ = netlink.LinkSetIP6AddrGenMode(d.link, noLinkLocalAddress) // a host without IPv6 refuses
+	// Otherwise an address that a reload removes takes its successor along, and so every route. In a container this may be read-only.
+	_ = os.WriteFile("/proc/sys/net/ipv4/conf/"+d.Name+"/promote_secondaries", []byte("1"), 0)
 	return d, nil
 }
 
@@ -108,12 +114,10 @@ func (d *Device) Up(f *wgconf.File) error {
 	if err := d.apply(f); err != nil {
 		return err
 	}
+	d.watchForDown()
 	d.commands.leaveUndo(f, d.Mark)
-	if err := d.commands.run(f, "PostUp", f.PostUp, d.Mark); err != nil {
-		return err
-	}
-	d.file, d.hooks = f, hooksOf(f)
-	return nil
+	d.file, d.hooks = f, hooksOf(f) // from here on the down hooks are due, even if PostUp fails
+	return d.commands.run(f, "PostUp", f.PostUp, d.Mark)
 }
 
 // hooksOf returns a text that changes when they do.
@@ -129,7 +133,7 @@ func hooksOf(f *wgconf.File) string {
 
 // Change follows a file that has changed, or else leaves all as it was. The hooks stay those of the start, since each undoes another.
 func (d *Device) Change(f *wgconf.File) error {
-	if err := checkResolver(f); err != nil {
+	if err := cmp.Or(checkResolver(f), Clash(f)); err != nil {
 		return err
 	}
 	if mtu := mtuOf(f); packet.EthernetSize+mtu > d.MaxFrame {
@@ -169,13 +173,34 @@ func (d *Device) apply(f *wgconf.File) error {
 	return d.commands.setResolver(f)
 }
 
-// Refresh says so if the device is gone, and otherwise whether it is up.
+// Refresh says so if the device is gone, and otherwise whether it is up. It puts back what the kernel has removed while it was down.
 func (d *Device) Refresh() (up bool, err error) {
 	link, err := netlink.LinkByIndex(d.link.Attrs().Index)
 	if err != nil {
 		return false, fmt.Errorf("%s has been removed: start refrain again to have it back", d.Name)
 	}
-	return link.Attrs().Flags&net.FlagUp != 0, nil
+	up = link.Attrs().Flags&net.FlagUp != 0
+	if up && d.wentDown.Swap(false) {
+		d.restore()
+	}
+	return up, nil
+}
+
+// watchForDown is told by the kernel, since Refresh may miss a short while. It ends with the device.
+func (d *Device) watchForDown() {
+	updates, index := make(chan netlink.LinkUpdate), d.link.Attrs().Index
+	ctx, cancel := context.WithCancel(context.Background())
+	d.unwatch = cancel
+	if netlink.LinkSubscribe(updates, ctx.Done()) != nil {
+		return
+	}
+	go func() {
+		for update := range updates {
+			if update.Attrs().Index == index && update.Flags&unix.IFF_UP == 0 {
+				d.wentDown.Store(true)
+			}
+		}
+	}()
 }
 
 // Missed returns how many packets the kernel has dropped because a queue was full.
@@ -206,6 +231,7 @@ func (d *Device) PreDown() { d.commands.runAll(d.file.PreDown, d.Mark) }
 
 // Close removes the device and all that came with it.
 func (d *Device) Close() {
+	d.unwatch()
 	for _, q := range d.Queues {
 		_ = unix.Close(q.File())
 	}

@@ -59,30 +59,42 @@ func reconcile[T comparable](had *[]T, wanted []T, add func(T) error, remove fun
 	return nil
 }
 
+func (d *Device) addAddress(address netip.Prefix) error {
+	return netlink.AddrReplace(d.link, &netlink.Addr{IPNet: ipNet(address), Broadcast: net.IPv4zero})
+}
+
 func (d *Device) setAddresses(f *wgconf.File) error {
 	add := func(address netip.Prefix) error {
-		err := netlink.AddrReplace(d.link, &netlink.Addr{IPNet: ipNet(address), Broadcast: net.IPv4zero})
-		if err != nil {
+		if err := d.addAddress(address); err != nil {
 			return f.Fault(f.Line("Address"), "cannot give %s the address %v: %w", d.Name, address, explain(err, address))
 		}
 		return nil
 	}
 	removed := false
-	err := reconcile(&d.state.addresses, f.Addresses, add, func(address netip.Prefix) {
+	remove := func(address netip.Prefix) {
 		_ = netlink.AddrDel(d.link, &netlink.Addr{IPNet: ipNet(address)}) // it may be gone already
 		removed = true
-	})
-	if !removed {
-		return err
 	}
-	// With an address, the kernel may remove others of its network, and routes.
+	// The new ones come first: with its last address, an interface loses its routes, those of hooks too.
+	for _, wanted := range [][]netip.Prefix{slices.Concat(d.state.addresses, f.Addresses), f.Addresses} {
+		if err := reconcile(&d.state.addresses, wanted, add, remove); err != nil {
+			return err
+		}
+	}
+	if removed {
+		d.restore()
+	}
+	return nil
+}
+
+// restore adds again what the kernel may have removed of its own accord. It refuses what has stayed.
+func (d *Device) restore() {
 	for _, address := range d.state.addresses {
-		err = errors.Join(err, add(address))
+		_ = d.addAddress(address)
 	}
 	for _, r := range d.state.routes {
-		_ = netlink.RouteAdd(d.kernelRoute(r)) // it may have stayed
+		_ = netlink.RouteAdd(d.kernelRoute(r))
 	}
-	return err
 }
 
 func explain(err error, prefix netip.Prefix) error {

@@ -67,18 +67,35 @@ func (r rule) kernelRules() (unmarked, specific *netlink.Rule) {
 	return unmarked, specific
 }
 
-// add gives no priorities, so that each rule goes before all earlier ones.
+// priority returns that of the rule for unmarked packets, or zero if there is none.
+func (r rule) priority() int {
+	rules, _ := netlink.RuleList(r.family) // a kernel without any refuses
+	for _, other := range rules {
+		if other.Protocol == ruleProtocol && other.Invert && other.Table == int(r.table) {
+			return other.Priority
+		}
+	}
+	return 0
+}
+
+// add lets the kernel put the rule before all earlier ones. Only its priority tells the second rule from another tunnel's.
 func (r rule) add() error {
 	unmarked, specific := r.kernelRules()
-	if err := netlink.RuleAdd(unmarked); err != nil {
+	err := netlink.RuleAdd(unmarked)
+	if err == nil {
+		specific.Priority = r.priority() - 1
+		err = netlink.RuleAdd(specific)
+	}
+	if err != nil {
+		r.remove()
 		return fmt.Errorf("cannot add a policy rule for the default route (%w): use a kernel with multiple routing tables, or set Table = off", err)
 	}
-	_ = netlink.RuleAdd(specific) // the kernel may refuse it as a copy of another tunnel's
 	return nil
 }
 
 func (r rule) remove() {
 	unmarked, specific := r.kernelRules()
+	specific.Priority = r.priority() - 1
 	if netlink.RuleDel(unmarked) == nil {
 		_ = netlink.RuleDel(specific) // it may be gone already
 	}

@@ -100,6 +100,7 @@ type Handshake struct {
 	id         identity
 	outdated   bool // the session is from earlier credentials
 	outdatedAt time.Duration
+	otherPeer  bool // those had another public key of the peer
 
 	// These are for key pairs.
 	gate        gate

@@ -10,13 +10,22 @@ const OldKeysLast = 10 * time.Minute
 
 // Rekey changes the credentials. No further handshake uses the old ones.
 func (h *Handshake) Rekey(now time.Duration, c Credentials) {
+	h.otherPeer = h.otherPeer && h.outdated
 	if c.Peer != h.id.Peer {
-		h.newestStamp = 0
+		h.newestStamp, h.otherPeer = 0, true
 	}
 	h.useCredentials(c)
 	h.attempt, h.offers = nil, nil
 	if h.terms.epoch != 0 && !h.outdated {
 		h.outdated, h.outdatedAt = true, now
+	}
+}
+
+// DropFormerPeer ends a session at once if it was made with a public key that is no longer the peer's.
+func (h *Handshake) DropFormerPeer(now time.Duration) {
+	if h.outdated && h.otherPeer {
+		h.outdatedAt = now - OldKeysLast
+		h.expire(now)
 	}
 }
 

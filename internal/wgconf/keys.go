@@ -184,6 +184,7 @@ var (
 
 func hookKey(name string, hooks func(*File) *[]Hook) key {
 	return key{section: interfaceSection, name: name, repeats: true, isHook: true, set: func(p *parser, command string) error {
+		command = strings.ReplaceAll(command, "wg show "+p.Name()+" fwmark", "wg show %i fwmark")
 		if usesWG.MatchString(strings.ReplaceAll(MarkQuery.ReplaceAllString(command, ""), " "+p.Name()+" ", " NAME ")) {
 			return errors.New("runs wg on this interface, which is not WireGuard's: write in this file what it sets")
 		}

@@ -19,7 +19,7 @@ const (
 )
 
 var (
-	telltale       = regexp.MustCompile(`(?im)^[ \t]*(\[[ \t]*(interface|peer)[ \t]*\]|(private|public)key[ \t]*=)`)
+	telltale       = regexp.MustCompile(`(?im)^[ \t]*(\[[ \t]*interface[ \t]*\]|(privatekey|publickey|allowedips)[ \t]*=)`)
 	settingComment = regexp.MustCompile(`(?i)^[#;\s]*refrain\s*[-:.\s]\s*([\w-]+)\s*=([^#]*)`)
 	lacksValue     = regexp.MustCompile(`(?i)^[#;\s]*refrain\s*:\s*(\w+-[\w-]+)(?:[\s:]+\S+)?\s*$`)
 )

@@ -101,6 +101,8 @@ func TestADefaultRouteComesAndGoes(t *testing.T) {
 	if s := l.status(0); s.LAN.RxFrames < 2 || s.LAN.TxFrames < 2 || l.status(1).Drops["source-not-allowed"] > 0 {
 		t.Error(s.LAN, l.status(1).Drops)
 	}
+	l.all(l.Ends[0], "ip link set wg0 down", "ip link set wg0 up")
+	l.await("the routes are back", func() bool { return sameWords(l.network(), during) })
 	l.in(l.Ends[0], "ip route add 10.0.0.2 dev wg0") // the LAN's own route would take it
 	l.repeatIsCheap(0, 0.15)
 	l.in(l.Router, "ip route add 10.9.0.1 via "+testbed.EndAddress[0])
@@ -159,9 +161,9 @@ func TestAStartThatFailsLeavesNothing(t *testing.T) {
 			t.Errorf("%s\n%s", output, l.network())
 		}
 	}
-	l.addToInterface(0, "PostUp = false")
+	l.addToInterface(0, "PostUp = false | cat", "PreUp = ip rule add oif $INTERFACE table 7", "PostDown = ip rule del table 7")
 	refused("line 6: PostUp has failed")
-	l.edit(0, "PostUp = false", "", "::/0", "10.1.0.0/24")
+	l.edit(0, "PostUp = false | cat", "", "PreUp", "#", "PostDown", "#", "::/0", "10.1.0.0/24")
 	refused("cannot route 10.1.0.0/24 to wg0: another interface has that route")
 	if output, err := l.Ends[0].Run(program, "check", "--config", l.ConfigFile(0)); err == nil || !strings.Contains(output, "wan has the route to 10.1.0.0/24") {
 		t.Error(output)
@@ -180,6 +182,14 @@ func TestAReloadAppliesTheFileOrNothing(t *testing.T) {
 		return l.status(0).Drops["source-not-allowed"] == 1 && l.status(1).Drops["destination-not-allowed"] == 1
 	})
 	l.warns(0, "not in AllowedIPs")
+
+	l.in(l.Ends[0], "ip route add 10.5.0.0/16 dev wg0") // as a hook would
+	for _, change := range [][]string{{"10.9.0.1/24", "10.9.0.1/25"}, {"10.9.0.1/25", "10.9.0.5/25"}, {"10.9.0.5/25", "10.9.0.1/24"}} {
+		l.edit(0, change...)
+		if !l.reload(0) || !strings.Contains(l.network(), "10.5.0.0/16") || strings.Contains(l.network(), change[0]) {
+			t.Error(change, l.network())
+		}
+	}
 
 	l.edit(0, "AllowedIPs = ", "AllowedIPs = 10.8.0.0/16, ", "10.9.0.1/24", "10.9.0.3/24, 10.9.0.1/24", "ListenPort = 51820", "ListenPort = 51821\nMTU = 1400\n# refrain: compress = off")
 	if !l.reload(0) {
@@ -200,6 +210,38 @@ func TestAReloadAppliesTheFileOrNothing(t *testing.T) {
 	}
 	l.warns(0, "last reload has failed")
 	l.repeatIsCheap(0, 0.15)
+}
+
+func TestAReplacedPeerGetsNoNewAddresses(t *testing.T) {
+	t.Parallel()
+	l := routed(t)
+	l.in(l.Ends[1], "ip addr add 10.8.0.1/32 dev lo")
+	l.edit(0, l.Keys[1].Public, testbed.NewKeypair().Public)
+	l.reload(0)
+	l.in(l.Ends[1], "ping -c1 -w20 "+testbed.TunnelAddress[0])
+	l.edit(0, "AllowedIPs = ", "AllowedIPs = 10.8.0.0/16, ")
+	l.reload(0)
+	before := l.status(0).LAN.TxFrames
+	_, _ = l.Ends[1].Run("ping", "-c1", "-W1", "-I", "10.8.0.1", testbed.TunnelAddress[0]) // in vain
+	if s := l.status(0); s.LAN.TxFrames != before || s.Keys.OldKeysSeconds > 0 {
+		t.Errorf("%+v, %+v", s.LAN, s.Keys)
+	}
+}
+
+func TestTwoDefaultRoutesKeepTheirOwnRules(t *testing.T) {
+	t.Parallel()
+	l := withDefaultRoute(t)
+	l.connect()
+	path := filepath.Join(l.Directory, "wg1.conf")
+	l.must(os.WriteFile(path, fmt.Appendf(nil, "[Interface]\nPrivateKey=%s\n[Peer]\nPublicKey=%s\nAllowedIPs=0.0.0.0/0", l.Keys[0].Private, l.Keys[1].Public), 0o600))
+	second := exec.Command(program, "run", "--config", path, "--control", path+".sock")
+	l.must(l.Ends[0].Start(second))
+	defer func() { _, _ = second.Process.Kill(), second.Wait() }()
+	l.await("both have rules", func() bool { return strings.Count(l.in(l.Ends[0], "ip -4 rule"), "suppress") == 2 })
+	l.stop(0)
+	if route := l.in(l.Ends[0], "ip route get 10.1.0.77"); !strings.Contains(route, "dev wan") {
+		t.Error(route, l.network())
+	}
 }
 
 func sameWords(a, b string) bool {
