@@ -201,8 +201,13 @@ func TestAReloadAppliesTheFileOrNothing(t *testing.T) {
 		t.Error(text)
 	}
 
+	l.in(l.Ends[0], "ip route add blackhole 10.6.0.0/16 table 77") // which shows only when half of a change is made
 	before := l.network()
-	for _, fault := range [][]string{{"10.8.0.0/16", "10.6.0.0/16, 10.1.0.0/24", "10.9.0.3/24", "10.9.0.4/24", l.Keys[1].Public, testbed.NewKeypair().Public}, {"MTU", "MUT"}} {
+	for _, fault := range [][]string{
+		{"MTU", "Table = 77\nMTU", "10.8.0.0/16", "10.6.0.0/16", "10.9.0.3/24", "10.9.0.4/24", l.Keys[1].Public, testbed.NewKeypair().Public},
+		{"Table = 77", "", "10.6.0.0/16", "10.1.0.0/24"},
+		{"MTU", "MUT"},
+	} {
 		l.edit(0, fault...)
 		if l.reload(0) || !sameWords(l.network(), before) || l.status(0).Keys.PeerPublicKey != l.Keys[1].Public {
 			t.Errorf("with %q:\n%s\nwant:\n%s", fault, l.network(), before)
@@ -210,6 +215,19 @@ func TestAReloadAppliesTheFileOrNothing(t *testing.T) {
 	}
 	l.warns(0, "last reload has failed")
 	l.repeatIsCheap(0, 0.15)
+}
+
+func TestAReloadKeepsAPortThatItCannotOrNeedNotChange(t *testing.T) {
+	t.Parallel()
+	l := routed(t)
+	for _, change := range [][]string{{"ListenPort = 51820", "# none"}, {"# none", "# refrain: listen = " + testbed.EndAddress[0] + ":51820"}} {
+		l.edit(0, change...)
+		taken := l.reload(0)
+		if listen, _, _ := l.cli(0, "get", "listen"); !taken || listen != ":51820\n" {
+			t.Errorf("%q: %v, %q", change, taken, listen)
+		}
+	}
+	l.warns(0, "changes listen, which needs a restart")
 }
 
 func TestAReplacedPeerGetsNoNewAddresses(t *testing.T) {
