@@ -148,7 +148,9 @@ func TestAnOldKeyIsOfNoUseForLong(t *testing.T) {
 		t.Errorf("%d of 60 frames were lost, and the state is %s", lost, p.Sites[1].Stats().State)
 	}
 	p.rekey(0, 3, 2)
-	p.RunUntil(p.Now + time.Minute) // for repair to forget the outage
+	p.RunUntil(p.Now + 5*time.Second)
+	p.Sites[0].Settings.Repair = "off" // it takes the outage for loss, and its parity would hide what the stores save
+	p.Sites[0].Apply(p.Sites[0].Settings)
 	if cost := p.cost(); !p.Up() || cost > 0.1 {
 		t.Errorf("once the peer has caught up, a repeat costs %.2f", cost)
 	}
