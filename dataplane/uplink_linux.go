@@ -26,6 +26,9 @@ type uplink struct {
 	taken portRange
 	ipsec bool
 
+	answers      int // to handshakes
+	answersSince time.Time
+
 	checkedAt  time.Time
 	received   uint64
 	lostChecks int // route checks since a frame last came, at which XDP had taken some
@@ -96,6 +99,10 @@ func (u *uplink) portQueues() Port {
 }
 
 func (u *uplink) SendHandshake(from netip.Addr, to netip.AddrPort, message []byte) {
+	if from.IsValid() && u.isFlooded() {
+		_ = u.handshakes.Send(message, to, &nic.Route{Source: from}) // it is sent again
+		return
+	}
 	route, err := u.router.From(to, from)
 	if err != nil || !from.IsValid() {
 		route, err = u.router.Find(to)
@@ -104,6 +111,16 @@ func (u *uplink) SendHandshake(from netip.Addr, to netip.AddrPort, message []byt
 	if err == nil {
 		_ = u.handshakes.Send(message, to, &route) // it is sent again
 	}
+}
+
+// isFlooded counts an answer. In a flood the kernel chooses their routes: asking it takes so long that the peer's calls would be lost in the queue.
+func (u *uplink) isFlooded() bool {
+	const calmRate = 50 // in a second
+	if now := time.Now(); now.Sub(u.answersSince) > time.Second {
+		u.answersSince, u.answers = now, 0
+	}
+	u.answers++
+	return u.answers > calmRate
 }
 
 func (u *uplink) AnswerFrom(called netip.Addr, by netip.AddrPort) {

@@ -130,7 +130,7 @@ func (r *Route) Name() string { return r.Link.Attrs().Name }
 // control returns the control message that holds a datagram to the route, whatever the table says by then.
 func (r *Route) control() []byte {
 	index := r.Index
-	if r.Link.Attrs().Flags&net.FlagLoopback != 0 {
+	if index != 0 && r.Link.Attrs().Flags&net.FlagLoopback != 0 {
 		index = 0
 	}
 	if r.Source.Is4() {
