@@ -26,7 +26,7 @@ demo: refrain
 	./refrain demo
 
 # These build other programs: the releases, and the simulator with each guard taken out in turn.
-SLOW = TheRelease|Teeth
+SLOW = TheRelease|Teeth|OnlyWholePictures|GroupOfHEVC
 
 # The live tests come last, because they need the cores. No result of theirs is
 # taken from Go's cache, which cannot see that they build and run the binary.

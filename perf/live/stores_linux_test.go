@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"refrain/internal/protocol"
 	"refrain/perf/internal/testbed"
 )
 
@@ -61,6 +62,13 @@ func (k keeping) resume(ends ...int) {
 		k.start(end, append([]string{"--set", "store-dir=" + k.storeDir(end)}, k.arguments...)...)
 	}
 	k.must(k.WaitUp(k.Context()))
+}
+
+// stop first lets the last acknowledgements come, since only confirmed pages are saved.
+func (k keeping) stop(end int) {
+	k.Helper()
+	time.Sleep(2 * protocol.LazyAckDelay)
+	k.lab.stop(end)
 }
 
 func (k keeping) awaitRestored(bytes int) {
