@@ -25,7 +25,7 @@ dist/share: $(SOURCES)
 demo: refrain
 	./refrain demo
 
-# These build other programs: the releases, and the simulator with each guard taken out in turn.
+# These build the releases, or the simulator with each guard taken out in turn, or encode much video.
 SLOW = TheRelease|Teeth|OnlyWholePictures|GroupOfHEVC
 
 # The live tests come last, because they need the cores. No result of theirs is
