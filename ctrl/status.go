@@ -75,7 +75,8 @@ func (d *daemon) status() Status {
 	if now.Keys.PublicKey != "" && !d.operator.Chosen("listen") {
 		s.Listen = fmt.Sprint(":", now.Port)
 	}
-	if s.Routed = routedStatus(now.Routed); s.Routed != nil {
+	s.Routed = routedStatus(now.Routed)
+	if now.Routed != nil {
 		s.LAN.Interface, s.WAN.Interface = now.Routed.Interface, cmp.Or(now.Egress, s.WAN.Interface)
 	}
 	if now.Handshakes > 0 {

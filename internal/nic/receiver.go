@@ -87,9 +87,10 @@ func (r *receiver) takeMessage(v6 bool, port uint16) {
 	r.next++
 	from, to := netip.AddrFrom4([4]byte(address[4:])), netip.IPv4Unspecified()
 	if v6 {
-		if from = netip.AddrFrom16([16]byte(address[8:])).Unmap(); from.Is6() {
-			to = netip.IPv6Unspecified()
-		}
+		from = netip.AddrFrom16([16]byte(address[8:])).Unmap()
+	}
+	if from.Is6() {
+		to = netip.IPv6Unspecified()
 	}
 	r.envelope = packet.Envelope{From: netip.AddrPortFrom(from, binary.BigEndian.Uint16(address[2:])), To: netip.AddrPortFrom(to, port), Unsummed: true}
 }
