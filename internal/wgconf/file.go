@@ -45,11 +45,11 @@ type Peer struct {
 	PresharedKey [32]byte // all zero if there is none
 	AllowedIPs   []netip.Prefix
 	Endpoint     string
-	Keepalive    time.Duration // zero if it is not set, or NoKeepalive
+	Keepalive    time.Duration // zero if it is not set, and negative if it is off
 }
 
-// NoKeepalive stands for PersistentKeepalive = off.
-const NoKeepalive time.Duration = -1
+// noKeepalive stands for PersistentKeepalive = off.
+const noKeepalive time.Duration = -1
 
 // A Hook is a command for the shell.
 type Hook struct {

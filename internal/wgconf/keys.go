@@ -213,7 +213,7 @@ func (p *parser) setKeepalive(value string) error {
 	seconds, err := strconv.ParseUint(value, 10, 16)
 	switch {
 	case slices.Contains([]string{"off", "0"}, strings.ToLower(value)):
-		p.Peer.Keepalive = NoKeepalive
+		p.Peer.Keepalive = noKeepalive
 	case err != nil:
 		return cannotBe(value, "seconds from 1 to 65535, or off")
 	default:
