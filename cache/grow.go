@@ -27,27 +27,29 @@ func (m *Mirror) Grow() bool { return growAhead(m.data, int(m.used.Load())*PageS
 
 // Grow is as for a Mirror.
 func (s *Store) Grow() bool {
-	return s.growIndex() || growAhead(s.data, int(s.used.Load())*PageSize, &s.resident)
+	return s.index.grow() || growAhead(s.data, int(s.used.Load())*PageSize, &s.resident)
 }
 
 // ShrinkIndex is for a new store whose owner will call Grow. Otherwise the first few anchors touch all of the index.
-func (s *Store) ShrinkIndex() {
+func (s *Store) ShrinkIndex() { s.index.shrink() }
+
+func (x *index) shrink() {
 	for range maxDoublings {
-		if s.stride*bucketSize > growthStep {
-			s.stride /= 2
+		if x.stride*bucketSize > growthStep {
+			x.stride /= 2
 		}
 	}
 }
 
-// growIndex doubles an index that is a quarter full. A look-up may miss meanwhile, and an entry may be lost.
-func (s *Store) growIndex() bool {
+// grow doubles an index that is a quarter full. A look-up may miss meanwhile, and an entry may be lost.
+func (x *index) grow() bool {
 	const samples = 256
-	strides := s.strideMask.Load() + 1
-	size, taken := strides*s.stride, 0
-	if 2*size > uint64(len(s.index)) {
+	strides := x.strideMask.Load() + 1
+	size, taken := strides*x.stride, 0
+	if 2*size > uint64(len(x.buckets)) {
 		return false
 	}
-	for _, b := range s.index[:samples] {
+	for _, b := range x.buckets[:samples] {
 		if b[0] != 0 {
 			taken++
 		}
@@ -55,10 +57,10 @@ func (s *Store) growIndex() bool {
 	if taken < samples/4 {
 		return false
 	}
-	mem.Reserve(s.region.Bytes[len(s.data):][:2*size*bucketSize])
-	s.strideMask.Store(2*strides - 1)
+	mem.Reserve(x.memory[:2*size*bucketSize])
+	x.strideMask.Store(2*strides - 1)
 	for i := range size {
-		split(&s.index[i], &s.index[size+i], strides<<tagShift)
+		split(&x.buckets[i], &x.buckets[size+i], strides<<tagShift)
 	}
 	return true
 }

@@ -12,7 +12,7 @@ func TestAnIndexThatGrowsKeepsItsEntries(t *testing.T) {
 	}
 	defer s.Close()
 	s.ShrinkIndex()
-	if size := s.stride * bucketSize; size > growthStep || s.Grow() {
+	if size := s.index.stride * bucketSize; size > growthStep || s.Grow() {
 		t.Fatalf("an empty store takes %d bytes of index, or more memory", size)
 	}
 	shard := s.Shard(0)
@@ -33,7 +33,7 @@ func TestAnIndexThatGrowsKeepsItsEntries(t *testing.T) {
 			found++
 		}
 	}
-	if buckets := (s.strideMask.Load() + 1) * s.stride; found < count*97/100 || buckets > 8*count {
+	if buckets := (s.index.strideMask.Load() + 1) * s.index.stride; found < count*97/100 || buckets > 8*count {
 		t.Errorf("%d of %d entries are found, in %d buckets", found, count, buckets)
 	}
 }

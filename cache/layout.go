@@ -13,6 +13,8 @@
 // The peer may refer to a Store's pages too. A refusal and a resend would cost frames or their order, so there is a
 // lease instead (lease.go), without which a frame is sent unstored. Pages can also outlive an epoch (suspend.go).
 //
+// A node with many peers gives each a Store and a Mirror that keep their bytes in one Pool.
+//
 // Nothing here takes a lock. Each Shard of a Store belongs to one goroutine,
 // which writes only its own pages and reads everyone's. Any number of goroutines
 // may use a Mirror. Reset, Suspend, Share, Store.Flush and Close must not run beside anything else.

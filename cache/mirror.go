@@ -14,7 +14,8 @@ type mirrorPage struct {
 	next, prev atomic.Uint64
 	era        atomic.Uint64 // in which the generation began, or zero once the page is forgotten
 	suspended  atomic.Uint64 // the generation that it holds while the state is zero
-	_          [16]byte
+	loan       loan          // in the mirror of a Pool
+	_          [8]byte
 	arrived    tally
 }
 
@@ -26,7 +27,8 @@ type Mirror struct {
 	pages  []mirrorPage
 	dirty  atomic.Bool
 
-	resident int // as in a Store
+	most, resident int      // as in a Store
+	holding        *holding // for the mirror of a Pool, which has no data of its own
 
 	// The era changes with each epoch and flush. Pages from before the floor are only for the peer's references.
 	era, floor atomic.Uint64
@@ -47,7 +49,7 @@ func NewMirror(size int) (*Mirror, error) {
 		return nil, err
 	}
 	data, info := region.Bytes[:pages*PageSize], region.Bytes[pages*PageSize:]
-	m := &Mirror{region: region, data: data, pages: mem.Slice[mirrorPage](info)}
+	m := &Mirror{region: region, data: data, pages: mem.Slice[mirrorPage](info), most: len(data)}
 	m.Reset(size)
 	return m, nil
 }
@@ -56,14 +58,21 @@ func NewMirror(size int) (*Mirror, error) {
 func (m *Mirror) Populate() { m.region.Populate() }
 
 // Close frees the mirror's memory.
-func (m *Mirror) Close() { m.region.Free() }
+func (m *Mirror) Close() {
+	if m.holding != nil {
+		m.dropAll()
+	}
+	m.region.Free()
+}
 
 // Reset starts afresh for an empty store of size bytes, at most the mirror's own.
 func (m *Mirror) Reset(size int) {
-	if m.dirty.Swap(false) {
+	if m.holding != nil {
+		m.dropAll()
+	} else if m.dirty.Swap(false) {
 		clear(m.pages)
 	}
-	m.layout = newLayout(min(max(size, MinSize), len(m.data)))
+	m.layout = newLayout(min(max(size, MinSize), m.most))
 	m.limit.Store(0)
 	m.Flush()
 }
@@ -87,12 +96,22 @@ func (m *Mirror) locate(p Position, n int) (*mirrorPage, []byte) {
 	if number >= m.pageCount || m.generation(p) == 0 || n < 1 || n > PageSize-p.Offset() {
 		return nil, nil
 	}
-	return &m.pages[number], m.data[m.address(p):][:n]
+	info := &m.pages[number]
+	switch {
+	case m.holding == nil:
+		return info, m.data[m.address(p):][:n]
+	case info.loan == 0:
+		return nil, nil
+	}
+	return info, m.holding.pool.bytes(info.loan)[p.Offset():][:n]
 }
 
 // Write puts data at p, within one page; each position must be written at most
 // once. It refuses if the page has moved on to a later generation.
 func (m *Mirror) Write(p Position, data []byte) bool {
+	if m.holding != nil && !m.lend(p) {
+		return false
+	}
 	info, bytes := m.locate(p, len(data))
 	if info == nil {
 		return false

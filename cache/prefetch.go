@@ -7,7 +7,7 @@ import "refrain/internal/mem"
 
 // WantKey asks for what Lookup and Index will need for key.
 func (s *Shard) WantKey(key uint64) {
-	b, _ := s.store.bucket(key)
+	b, _ := s.store.index.bucket(key ^ s.store.salt)
 	mem.Want(&s.wanted, b)
 }
 
@@ -20,6 +20,10 @@ func (s *Shard) WantAround(p Position) {
 			mem.Want(&s.wanted, &m.pages[number])
 		} else {
 			mem.Want(&s.wanted, &s.store.pages[number])
+		}
+		if t := s.store.tenancy; t != nil {
+			t.want(&s.wanted, number, p.Offset())
+			return
 		}
 		mem.Want(&s.wanted, &data[max(at-chunkSize/2, 0)])
 		mem.Want(&s.wanted, &data[min(at+chunkSize/2, len(data)-1)])

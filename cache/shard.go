@@ -8,7 +8,7 @@ import (
 )
 
 // journalSize bounds the writes that await a verdict: about 120 ms of full frames at 10 Gbit/s.
-const journalSize = 1 << 17
+const journalSize, leastJournal = 1 << 17, 32
 
 // A Shard is one lane's access to a Store. The lane numbers its records from 1,
 // and tells the shard what became of them with Judge and Release.
@@ -20,6 +20,7 @@ type Shard struct {
 	// not reused before that record is released.
 	holds []atomic.Uint64
 
+	floor     Position // the mirror has dropped all before it
 	record    uint64
 	trusted   bool
 	withholds bool
@@ -32,7 +33,7 @@ type Shard struct {
 	ticks              uint64 // of the hand that it has needed since the last Claim
 	olderPin, newerPin pin
 
-	journal    []write
+	journal    mem.Ring[write]
 	head, tail uint64
 
 	_        [64]byte
@@ -52,11 +53,12 @@ func newShard(store *Store, id int, holds []atomic.Uint64) *Shard {
 	writes := min(len(holds)*chunksPerPage, max(len(holds)*4, journalSize/8))
 	return &Shard{
 		store: store, id: uint64(id), holds: holds, referred: make([]Position, 0, 512),
-		journal: make([]write, min(journalSize, 1<<bits.Len(uint(writes)))),
+		journal: make(mem.Ring[write], min(journalSize, 1<<bits.Len(uint(writes)))),
 	}
 }
 
 func (s *Shard) reset() {
+	s.floor = 0
 	s.record = 0
 	s.head = 0
 	s.tail = 0
@@ -77,11 +79,14 @@ func (s *Shard) Begin(trusted bool) uint64 {
 func (s *Shard) find(p Position) (info *page, state uint64) {
 	store := s.store
 	number := store.page(p)
-	if p < store.floor || number >= uint64(len(store.pages)) {
+	if p < max(store.floor, s.floor) || number >= uint64(len(store.pages)) {
 		return nil, 0
 	}
 	info = &store.pages[number]
 	if state = info.state.Load(); state>>generationShift != store.generation(p) || state&(evicting|forgotten) != 0 {
+		return nil, 0
+	}
+	if store.tenancy != nil && !store.tenancy.has(number) {
 		return nil, 0
 	}
 	return info, state
@@ -116,6 +121,9 @@ func (s *Shard) View(p Position) (before, from []byte) {
 	usable := info.confirmed.Load()
 	if s.trusted && uint8(state>>ownerShift) == uint8(s.id) {
 		usable |= info.written &^ info.lost
+	}
+	if t := s.store.tenancy; t != nil {
+		return around(t.view(s.store.page(p), p.pageStart()), usable, p.Offset())
 	}
 	return around(s.store.data[s.store.address(p.pageStart()):][:PageSize], usable, p.Offset())
 }
@@ -154,6 +162,9 @@ func (s *Shard) Refer(p Position, n int) {
 	// Two shards may lose each other's credit here, which costs less than adding atomically.
 	if credit := &s.store.pages[s.store.page(p)].credit; credit.Load() < creditCap {
 		mem.Publish(credit, credit.Load()+uint64(n))
+	}
+	if t := s.store.tenancy; t != nil {
+		t.credit(s.store.page(p), n)
 	}
 }
 
@@ -202,6 +213,10 @@ func (s *Shard) Append(stream *Stream, data []byte) (at Position, n int) {
 
 // Fill writes the bytes that Place has made room for.
 func (s *Shard) Fill(stream *Stream, at Position, data []byte) {
+	if s.store.tenancy != nil {
+		s.store.fillPooled(at, data)
+		return
+	}
 	room := s.store.data[s.store.address(at):]
 	if stream.Cold {
 		mem.Stream(room, data)
@@ -214,7 +229,7 @@ func (s *Shard) Fill(stream *Stream, at Position, data []byte) {
 // Place is Append without the bytes, for which Fill must follow before any View. Taking
 // a page waits for all earlier writes, so a long run is best placed whole and then filled.
 func (s *Shard) Place(stream *Stream, size int) (at Position, n int) {
-	if s.tail-s.head == uint64(len(s.journal)) {
+	if s.tail-s.head == s.journal.Size() && (s.store.tenancy == nil || !s.journal.Grow(nil, journalSize, s.tail)) {
 		return 0, 0
 	}
 	at = stream.last + 1
@@ -237,7 +252,7 @@ func (s *Shard) Place(stream *Stream, size int) (at Position, n int) {
 		info.written = chunksBefore(at.Offset() + n)
 	}
 	stream.last = at + Position(n-1)
-	s.journal[s.tail&uint64(len(s.journal)-1)] = write{s.record, at, n}
+	*s.journal.At(s.tail) = write{s.record, at, n}
 	s.tail++
 	return at, n
 }
@@ -246,7 +261,7 @@ func (s *Shard) Place(stream *Stream, size int) (at Position, n int) {
 func (s *Shard) Withhold(on bool) {
 	s.withholds = on
 	for i := s.tail; !on && i > s.head; i-- {
-		w := &s.journal[(i-1)&uint64(len(s.journal)-1)]
+		w := s.journal.At(i - 1)
 		if w.record != s.record {
 			break
 		}
@@ -262,7 +277,7 @@ func (s *Shard) Judge(last uint64, applied bool) {
 		s.streamed = false
 	}
 	for ; s.head < s.tail; s.head++ {
-		w := &s.journal[s.head&uint64(len(s.journal)-1)]
+		w := s.journal.At(s.head)
 		if w.record > last {
 			return
 		}
@@ -284,6 +299,14 @@ func (s *Shard) Release(last uint64) {
 	if s.pinned.Load() != noTick {
 		s.unpin(last)
 	}
+}
+
+// Withdraw stops all use of what lies before a position, for a Mirror that wants to Drop it.
+// It returns the last record that may still use it.
+func (s *Shard) Withdraw(end Position) (record uint64) {
+	hand := s.store.hand.Load()
+	s.floor = max(s.floor, min(end, s.store.position(hand/s.store.pageCount, hand%s.store.pageCount)))
+	return s.record
 }
 
 // Forget stops all use of p's page, whose two copies differ.

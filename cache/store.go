@@ -52,13 +52,15 @@ type Store struct {
 	region *mem.Region
 	data   []byte
 	pages  []page
-	index  []bucket
+	index  *index
 	shards []*Shard
 
-	// The index is in use up to a number of strides, among which a tag's lowest bits choose.
-	stride     uint64
-	strideMask atomic.Uint64
-	resident   int // of the data, as far as Grow knows
+	most     int // the size that it was made with
+	resident int // of the data, as far as Grow knows
+
+	// These are for the store of a Pool, which has no data or index of its own.
+	tenancy *tenancy
+	salt    uint64
 
 	floor  Position // everything before it has been flushed
 	policy atomic.Uint32
@@ -89,9 +91,8 @@ func NewStore(size, shards int) (*Store, error) {
 		part, rest = rest[:n], rest[n:]
 		return part
 	}
-	s := &Store{region: region, data: take(pages * PageSize)}
-	s.index = mem.Slice[bucket](take(indexSize))
-	s.stride = uint64(len(s.index))
+	s := &Store{region: region, data: take(pages * PageSize), index: new(index), most: pages * PageSize}
+	s.index.init(take(indexSize))
 	s.pages = mem.Slice[page](take(pages * pageInfoSize))
 	for id := range shards {
 		s.shards = append(s.shards, newShard(s, id, mem.Slice[atomic.Uint64](take(8*pages))))
@@ -126,18 +127,26 @@ func (s *Store) PopulateIndex() {
 }
 
 // Close frees the store's memory.
-func (s *Store) Close() { s.region.Free() }
+func (s *Store) Close() {
+	if s.tenancy != nil {
+		s.tenancy.count(-s.tenancy.bytes)
+	}
+	s.region.Free()
+}
 
 // Reset starts afresh with an empty mirror of size bytes, at most the store's own.
 // The index may stay: it only ever offers candidates.
 func (s *Store) Reset(size int) {
-	if s.hand.Load() > s.pageCount {
+	if s.tenancy != nil {
+		s.tenancy.forgetAll()
+		s.tenancy.copyOf = 0
+	} else if s.hand.Load() > s.pageCount {
 		clear(s.pages)
 		for _, shard := range s.shards {
 			clear(shard.holds)
 		}
 	}
-	s.start(min(max(size, MinSize), len(s.data)))
+	s.start(min(max(size, MinSize), s.most))
 }
 
 func (s *Store) start(size int) {
@@ -178,13 +187,16 @@ func (s *Store) allocate(owner *Shard) Position {
 		if number == 0 {
 			s.lap.Store(generation)
 		}
+		if s.tenancy != nil && !s.tenancy.take(number) {
+			continue
+		}
 		p := &s.pages[number]
 		state := p.state.Load()
 		old := state >> generationShift
 		if state&evicting != 0 || old >= generation || state != 0 && tick >= s.granted.Load() {
 			continue
 		}
-		live := s.position(old, number) >= s.floor
+		live := s.position(old, number) >= max(s.floor, owner.floor) && (s.tenancy == nil || s.tenancy.has(number))
 		// In the second half of the sweep, or at the end of the lease, credit is no excuse: new data must get in.
 		if credit := p.credit.Load(); lsa && live && credit > spareAbove && state&forgotten == 0 && looked < maxSweep/2 && s.hasLeaseToSpare(tick) {
 			mem.Publish(&p.credit, credit/2)
@@ -193,7 +205,7 @@ func (s *Store) allocate(owner *Shard) Position {
 		if !s.seize(number, state) {
 			continue
 		}
-		if !live || p.suspended.Load() != 0 {
+		if s.position(old, number) < s.floor || p.suspended.Load() != 0 {
 			s.used.Add(1)
 		}
 		mem.Publish(&p.confirmed, 0)
@@ -203,6 +215,9 @@ func (s *Store) allocate(owner *Shard) Position {
 		p.written = 0
 		p.lost = 0
 		p.applied = tally{}
+		if s.tenancy != nil {
+			s.tenancy.lend(number)
+		}
 		mem.Publish(&p.state, generation<<generationShift|owner.id<<ownerShift)
 		return s.position(generation, number)
 	}

@@ -26,7 +26,7 @@ func TestAcceleratingIsSuggestedOnlyWhereRoundTripsLimitTCP(t *testing.T) {
 		for _, receives := range []bool{false, true} {
 			flow := new(trackedFlow)
 			flow.Protocol, flow.Frames = c.protocol, 1000
-			d := &daemon{leastTrip: c.trip, tracker: tracker{flows: map[flowKey]*trackedFlow{{}: flow}}}
+			d := &daemon{watch: watch{leastTrip: c.trip}, tracker: tracker{flows: map[flowKey]*trackedFlow{{}: flow}}}
 			for second := range uint64(10) {
 				s := sample{dataplane.Stats{State: dataplane.Up, Rate: 100e6, RoundTrip: c.trip + c.queue}, time.Duration(second) * time.Second}
 				lan, wan := &s.LANIn, &s.WANOut

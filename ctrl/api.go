@@ -30,6 +30,10 @@ type Status struct {
 	Keys   *Keys   `json:"keys,omitempty"`   // only in a tunnel
 	Routed *Routed `json:"routed,omitempty"` // only in a routed one
 
+	// A hub is up while any peer is. What describes one peer is then only in Peers, unless ?peer=NAME narrows the status to that.
+	Hub   *Hub   `json:"hub,omitempty"`
+	Peers []Peer `json:"peers,omitempty"` // only with a WireGuard file
+
 	// These are of both directions, and count what the cache and the labels save.
 	SavedBytes int64   `json:"saved_bytes"` // negative if the WAN has carried more than the LAN
 	Speedup    float64 `json:"speedup"`     // the LAN's bytes for each on the WAN
@@ -73,6 +77,43 @@ type Status struct {
 	Video  Video   `json:"video"`
 	Cache  *Cache  `json:"cache,omitempty"`  // only with cache-dir
 	Labels *Labels `json:"labels,omitempty"` // only with label-ports or label-cache-size
+}
+
+// Hub is what the peers of a hub share.
+type Hub struct {
+	Peers        int    `json:"peers"`
+	PeersUp      int    `json:"peers_up"`
+	SharedBytes  uint64 `json:"shared_bytes"`  // sent to one peer when the store had them for another, and not kept again
+	RefusedBytes uint64 `json:"refused_bytes"` // from peers, that the store had no room for
+	RecordBytes  int    `json:"record_bytes"`  // memory for each peer's record of what it has
+
+	// Memory for what is under way, and for zstd's histories.
+	TableBytes     int    `json:"table_bytes"`
+	TableSizeBytes int    `json:"table_size_bytes"`
+	TablesRefused  uint64 `json:"tables_refused"` // times
+}
+
+// A Peer is one [Peer] of the file.
+type Peer struct {
+	Name       string   `json:"name"` // from a comment, or else its public key
+	PublicKey  string   `json:"public_key"`
+	AllowedIPs []string `json:"allowed_ips"`
+	Up         bool     `json:"up"`
+	State      string   `json:"state"`
+	Endpoint   string   `json:"endpoint"` // where it is, or last was
+
+	UpSeconds            float64  `json:"up_seconds"`
+	LastHandshakeSeconds *float64 `json:"last_handshake_seconds,omitempty"`
+	RoundTripSeconds     float64  `json:"round_trip_seconds"`
+	LossPercent          float64  `json:"loss_percent"`
+
+	WANRateBitsPerSecond int     `json:"wan_rate_bits_per_second"` // its own, or its part of the uplink if that is less
+	RxBitsPerSecond      float64 `json:"rx_bits_per_second"`       // on the WAN, as is the next
+	TxBitsPerSecond      float64 `json:"tx_bits_per_second"`
+	Sent                 Savings `json:"sent"`
+	Received             Savings `json:"received"`
+
+	Warnings []string `json:"warnings"`
 }
 
 // Keys is how a tunnel is sealed.
@@ -278,13 +319,14 @@ type Setting struct {
 	Name    string `json:"name"`
 	Value   string `json:"value"`    // as configured
 	InForce string `json:"in_force"` // which the tuner may have moved
-	Reason  string `json:"reason"`   // default, set, or the tuner's reason
+	Reason  string `json:"reason"`   // default, set, set for this peer, or the tuner's reason
 	Live    bool   `json:"live"`
 }
 
 // A Flow is an element of the answer to GET /v1/flows: traffic from this end's LAN and, with ?direction=both, to it.
 type Flow struct {
-	Direction    string  `json:"direction"` // sent or received
+	Peer         string  `json:"peer,omitempty"` // its name, in a routed tunnel
+	Direction    string  `json:"direction"`      // sent or received
 	Service      string  `json:"service"`
 	IdleSeconds  float64 `json:"idle_seconds"` // to within two
 	Protocol     string  `json:"protocol"`
@@ -324,6 +366,8 @@ type Report struct {
 	ByService    []Share  `json:"by_service"`
 	ByHost       []Share  `json:"by_host"` // of this LAN
 	ByRemoteHost []Share  `json:"by_remote_host"`
+	ByPeer       []Share  `json:"by_peer,omitempty"` // of a hub, and with the tunnel's overhead
+	Peer         string   `json:"peer,omitempty"`    // that ?peer=NAME has narrowed it to
 }
 
 // A Period is an hour or a day.

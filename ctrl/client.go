@@ -40,6 +40,8 @@ type Client struct {
 	// Socket is the end's control socket. Empty means the default one or, if there
 	// is none, the only other in the same directory.
 	Socket string
+	// Peer, if set, narrows Status, Flows, Report, Settings and Set to one peer. It is a name, a public key or an address in the tunnel.
+	Peer string
 }
 
 func (c Client) socket() (string, error) {
@@ -77,6 +79,11 @@ func (c Client) callWithin(ctx context.Context, timeout time.Duration, method, p
 	r, err := http.NewRequestWithContext(ctx, method, "http://refrain"+path, bytes.NewReader(body))
 	if err != nil {
 		return err
+	}
+	if c.Peer != "" {
+		query := r.URL.Query()
+		query.Set("peer", c.Peer)
+		r.URL.RawQuery = query.Encode()
 	}
 	client := http.Client{Timeout: timeout, Transport: &http.Transport{
 		DisableKeepAlives: true,

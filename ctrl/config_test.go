@@ -61,7 +61,7 @@ func TestBadFilesAreNamedByLine(t *testing.T) {
 		"period = 1\nperiod = 2\n":          "once",
 		"wan-rate = 1gbit\nwan_rate = 2g\n": "set twice",
 		"lan = 'a'\nperiod 1\n":             "line 2",
-		strings.Repeat("#", 2<<20):          "1 MiB",
+		strings.Repeat("#", 17<<20):         "16 MiB",
 	} {
 		if _, err := Load(save(t, content), nil); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.40q: %v, want %q", content, err, want)

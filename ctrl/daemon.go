@@ -14,6 +14,7 @@ import (
 	"refrain/dataplane"
 	"refrain/internal/human"
 	"refrain/internal/settings"
+	"refrain/internal/wgconf"
 	"refrain/shim"
 )
 
@@ -26,6 +27,8 @@ type end interface {
 	Reload(s dataplane.Settings, key [32]byte) (taken []string, err error)
 	Flush()
 	Stats() dataplane.Stats
+	AppendPeerStats([]dataplane.PeerStats) []dataplane.PeerStats
+	PeerOf(netip.Addr) string
 	AppendFlows(flows []shim.Flow, received bool) []shim.Flow
 	Videos() []dataplane.Video
 	ListCache(ctx context.Context, prefix string, limit int) ([]dataplane.CachedObject, error)
@@ -54,17 +57,17 @@ type daemon struct {
 	awaitRestart []string
 	reloadFailed bool
 	tuner        Tuner
-	history      []sample      // oldest first
-	unsettledAt  time.Duration // when the tunnel was last down, or changed its path
-	warned       []string
-	tracker      tracker
-	record       record
-	leastTrip    time.Duration // since then, or zero
+	watch
+	hub     bool
+	peers   peerWatches
+	warned  []string
+	tracker tracker
+	record  record
 }
 
 func newDaemon(e end, s dataplane.Settings, log *slog.Logger) *daemon {
 	d := &daemon{end: e, log: log, origin: time.Now(), operator: s}
-	d.record.began = d.origin
+	d.record = record{began: d.origin, names: keptNames}
 	d.history = []sample{d.sample()}
 	d.bridge = d.history[0].Bridge
 	return d
@@ -78,15 +81,14 @@ func (d *daemon) tick() {
 	d.mutex.Lock()
 	defer d.mutex.Unlock()
 	was := d.history[len(d.history)-1]
-	if !now.sameRun(&was) {
-		d.unsettledAt, d.leastTrip = now.at, 0
+	d.hub = now.Hub != nil
+	if d.hub {
+		d.watchPeers(now.at)
+	} else {
+		d.logChanges(&was, &now)
 	}
-	if d.leastTrip == 0 || now.RoundTrip < d.leastTrip {
-		d.leastTrip = now.RoundTrip
-	}
-	d.logChanges(&was, &now)
 	d.account(&now.Stats, lookEvery)
-	d.history = append(d.history, now)
+	d.note(&now)
 	if now.at-d.history[0].at > recentSpan {
 		d.history = slices.Delete(d.history, 0, 1)
 	}
@@ -142,15 +144,21 @@ func (d *daemon) table() []settings.Setting {
 func (d *daemon) apply() (reasons map[string]string) {
 	inForce, reasons := d.tuner.Settings(d.operator)
 	d.end.Apply(inForce)
+	for _, w := range d.peers.byKey {
+		w.settings = nil
+	}
 	return reasons
 }
 
-// set applies all of the NAME=VALUE pairs, or none.
-func (d *daemon) set(pairs []string) error {
-	d.mutex.Lock()
-	defer d.mutex.Unlock()
-	next := d.operator
-	if err := next.Assign(pairs...); err != nil {
+// set applies all of the NAME=VALUE pairs, or none: to one peer, or to the node if that is nil. The caller holds the lock.
+func (d *daemon) set(pairs []string, peer *wgconf.Peer) error {
+	next, facts := d.operator, []any{"set", strings.Join(pairs, " ")}
+	assign := next.Assign
+	if peer != nil {
+		assign = func(pairs ...string) error { return settings.SetForPeer(&next, peer.PublicKey, pairs...) }
+		facts = append(facts, "peer", peer.Name)
+	}
+	if err := assign(pairs...); err != nil {
 		return err
 	}
 	if err := d.suits(&next); err != nil {
@@ -161,7 +169,7 @@ func (d *daemon) set(pairs []string) error {
 	}
 	d.operator = next
 	d.apply()
-	d.log.Info("settings changed", "set", strings.Join(pairs, " "))
+	d.log.Info("settings changed", facts...)
 	return nil
 }
 
@@ -186,6 +194,7 @@ func (d *daemon) reload(next dataplane.Settings, err error) {
 	if settings.FileOf(&next) != nil && !next.Chosen("listen") {
 		next.Listen = d.operator.Listen // a file that leaves the port open keeps it
 	}
+	d.hub, d.tracker.renamed = d.isHub(), true
 	d.operator = next
 	d.apply()
 	d.log.Info("configuration reloaded")

@@ -18,7 +18,8 @@ import (
 	"refrain/internal/wgconf"
 )
 
-const maxFileSize = 1 << 20
+// maxFileSize leaves a kilobyte for each peer that a file may have.
+const maxFileSize = 16 << 20
 
 // readText returns a file that a person may have saved in any editor, as UTF-8 with plain line ends.
 func readText(path string) (string, error) {
@@ -32,7 +33,7 @@ func readText(path string) (string, error) {
 	case err != nil:
 		return "", cause(err)
 	case len(raw) > maxFileSize:
-		return "", errors.New("it is longer than 1 MiB")
+		return "", errors.New("it is longer than 16 MiB")
 	}
 	encoding := unicode.UTF8
 	if zero := bytes.IndexByte(raw, 0); len(raw)%2 == 0 && zero == 0 {

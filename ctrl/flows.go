@@ -10,15 +10,14 @@ import (
 	"refrain/dataplane"
 	"refrain/internal/human"
 	"refrain/internal/packet"
+	"refrain/internal/wgconf"
 	"refrain/shim"
 )
 
 var protocolNames = map[uint8]string{packet.TCP: "tcp", packet.UDP: "udp", packet.ICMP: "icmp", packet.ICMPv6: "icmpv6"}
 
-// flows returns those from this LAN, or those of both directions. The busiest comes first.
-func (d *daemon) flows(both bool) []Flow {
-	d.mutex.Lock()
-	defer d.mutex.Unlock()
+// flows returns those from this LAN, or those of both directions. The busiest comes first. The caller holds the lock.
+func (d *daemon) flows(both bool, peer *wgconf.Peer) []Flow {
 	stats := d.end.Stats()
 	d.account(&stats, 0)
 	videos := map[[2]netip.AddrPort]dataplane.Video{}
@@ -32,10 +31,10 @@ func (d *daemon) flows(both bool) []Flow {
 	}
 	flows := []Flow{}
 	for key, f := range d.tracker.flows {
-		if key.received && !both {
+		if key.received && !both || peer != nil && f.names.peer != peer.Name {
 			continue
 		}
-		flow := Flow{Direction: "sent", Service: f.names.service, Protocol: protocolOf(&f.Flow), IdleSeconds: d.tracker.lookAt.Sub(f.changedAt).Seconds()}
+		flow := Flow{Peer: f.names.peer, Direction: "sent", Service: f.names.service, Protocol: protocolOf(&f.Flow), IdleSeconds: d.tracker.lookAt.Sub(f.changedAt).Seconds()}
 		flow.Source, flow.Destination = endsOf(&f.Flow)
 		here, there := f.From, f.To
 		if key.received {
@@ -96,7 +95,7 @@ func endsOf(f *shim.Flow) (source, destination string) {
 }
 
 // flowNames are what a report files a flow under.
-type flowNames struct{ service, host, remoteHost string }
+type flowNames struct{ service, host, remoteHost, peer string }
 
 func namesOf(f *shim.Flow, received bool) flowNames {
 	names := flowNames{service: protocolOf(f)}

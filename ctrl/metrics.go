@@ -25,7 +25,11 @@ func (d *daemon) metricsRoutes() http.Handler {
 		shedding := d.tuner.Shedding()
 		d.mutex.Unlock()
 		w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-		writeMetrics(w, &stats, shedding)
+		var peers []dataplane.PeerStats
+		if stats.Hub != nil {
+			peers = d.end.AppendPeerStats(nil)
+		}
+		writeMetrics(w, &stats, peers, shedding)
 	})
 	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
 		state := d.end.Stats().State
@@ -64,7 +68,7 @@ func oneIf(condition bool) float64 {
 	return 0
 }
 
-func writeMetrics(out io.Writer, s *dataplane.Stats, shedding bool) {
+func writeMetrics(out io.Writer, s *dataplane.Stats, peers []dataplane.PeerStats, shedding bool) {
 	metric := func(name, help string) family {
 		kind := "gauge"
 		if strings.HasSuffix(name, "_total") {
@@ -86,6 +90,10 @@ func writeMetrics(out io.Writer, s *dataplane.Stats, shedding bool) {
 	if s.Routed != nil {
 		writeRoutedMetrics(metric, s.Routed)
 	}
+	if s.Hub != nil {
+		writeHubMetrics(metric, s.Hub)
+		writePeerMetrics(metric, peers)
+	}
 	if !s.Bridge {
 		writeTunnelMetrics(metric, s, shedding)
 	}
@@ -95,7 +103,7 @@ func writeNodeMetrics(metric func(name, help string) family, s *dataplane.Stats)
 	info := metric("build_info", "Always 1; the labels name the build, the protocol and the fingerprint code.")
 	info.name += fmt.Sprintf(`{version=%q,protocol="%d",cpu_kernel=%q}`, build.Version(), protocol.Version, s.Kernel)
 	info.set(1)
-	metric("up", "1 while data crosses the tunnel both ways, or both ports of a bridge have a link.").set(oneIf(s.State == dataplane.Up))
+	metric("up", "1 while data crosses the tunnel both ways, with any peer, or both ports of a bridge have a link.").set(oneIf(s.State == dataplane.Up))
 
 	for _, t := range []struct {
 		name, what string

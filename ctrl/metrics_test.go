@@ -16,7 +16,7 @@ import (
 
 func TestDashboardAlertsAndManualNameRealMetrics(t *testing.T) {
 	var served strings.Builder
-	writeMetrics(&served, &dataplane.Stats{Busy: []time.Duration{0}, Cache: &dataplane.CacheStats{}, Labels: &dataplane.LabelStats{}, Acceleration: &dataplane.AccelerationStats{}, Routed: &dataplane.RoutedStats{}, Stores: dataplane.StoreStats{Saves: true}}, false)
+	writeMetrics(&served, &dataplane.Stats{Busy: []time.Duration{0}, Cache: &dataplane.CacheStats{}, Labels: &dataplane.LabelStats{}, Acceleration: &dataplane.AccelerationStats{}, Routed: &dataplane.RoutedStats{}, Stores: dataplane.StoreStats{Saves: true}, Hub: &dataplane.HubStats{}}, nil, false)
 	names, reasons := regexp.MustCompile(`refrain_\w+`), regexp.MustCompile(`reason[=!]~?\\?"([\w|-]+)`)
 	for _, path := range []string{"packaging/grafana.json", "packaging/alerts.yml", "docs/metrics.md"} {
 		content, err := os.ReadFile("../" + path)

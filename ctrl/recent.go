@@ -18,21 +18,50 @@ var (
 
 // sameRun reports whether the tunnel has been answered, on one path and with repair as it is, since an earlier sample.
 func (s *sample) sameRun(earlier *sample) bool {
+	if s.Hub != nil { // one of its peers is always starting
+		return true
+	}
 	return s.State == dataplane.Up && earlier.State == dataplane.Up && s.Epochs == earlier.Epochs &&
 		s.PathChanges == earlier.PathChanges && s.Peer == earlier.Peer && s.Silences == earlier.Silences && s.Repair.State == earlier.Repair.State
 }
 
+// A watch has the recent samples of a node, or of one peer.
+type watch struct {
+	history     []sample      // oldest first
+	unsettledAt time.Duration // when the tunnel was last down, or changed its path
+	leastTrip   time.Duration // since then, or zero
+}
+
+func (w *watch) note(now *sample) {
+	if !now.sameRun(&w.history[len(w.history)-1]) {
+		w.unsettledAt, w.leastTrip = now.at, 0
+	}
+	if w.leastTrip == 0 || now.RoundTrip < w.leastTrip {
+		w.leastTrip = now.RoundTrip
+	}
+	w.history = append(w.history, *now)
+}
+
+// secondBefore returns the newest sample that is a second older than now, or else the oldest.
+func (w *watch) secondBefore(now *sample) *sample {
+	i := len(w.history) - 1
+	for i > 0 && now.at-w.history[i].at < time.Second {
+		i--
+	}
+	return &w.history[i]
+}
+
 // baseline returns the counters against which now shows what is happening at present: those
 // of recentSpan ago, except that a tunnel which is up is not blamed for the time before.
-func (d *daemon) baseline(now *sample) sample {
-	base := d.history[0]
+func (w *watch) baseline(now *sample) sample {
+	base := w.history[0]
 	if now.State != dataplane.Up {
 		return base
 	}
 	settled := now
-	if now.sameRun(&d.history[len(d.history)-1]) {
-		if i := slices.IndexFunc(d.history, func(s sample) bool { return s.at >= d.unsettledAt+settleTime }); i >= 0 {
-			settled = &d.history[i]
+	if now.sameRun(&w.history[len(w.history)-1]) {
+		if i := slices.IndexFunc(w.history, func(s sample) bool { return s.at >= w.unsettledAt+settleTime }); i >= 0 {
+			settled = &w.history[i]
 		}
 	}
 	for _, reason := range passingDrops {

@@ -7,9 +7,10 @@ import (
 
 	"refrain/dataplane"
 	"refrain/internal/human"
+	"refrain/internal/wgconf"
 )
 
-// These bound the history to about 2 MiB.
+// These bound the history to about 3 MiB, and that of each of a hub's peers to 100 KiB.
 const (
 	keptHours, keptDays = 48, 31
 	keptNames           = 256 // of each kind, for each day
@@ -36,6 +37,7 @@ func totalOf(s *dataplane.Stats) usage {
 // A record is what an end remembers of its savings.
 type record struct {
 	began       time.Time
+	names       int // that it keeps
 	total       usage
 	hours, days []period // oldest first
 }
@@ -43,18 +45,18 @@ type record struct {
 type period struct {
 	start time.Time
 	usage
-	services, hosts, remoteHosts tally // of a day
+	services, hosts, remoteHosts, peers tally // of a day
 }
 
 // A tally is usage by name. When it is full, the lesser half goes to others.
 type tally map[string]usage
 
-func (t *tally) add(name string, more usage) {
+func (t *tally) add(name string, more usage, most int) {
 	if *t == nil {
 		*t = tally{}
 	}
-	if _, known := (*t)[name]; !known && len(*t) >= keptNames {
-		t.keepBusiest(keptNames / 2)
+	if _, known := (*t)[name]; !known && len(*t) >= most {
+		t.keepBusiest(most / 2)
 	}
 	t.put(name, more)
 }
@@ -112,9 +114,9 @@ func (r *record) noteTotal(now time.Time, total usage) {
 
 func (r *record) noteFlow(now time.Time, names *flowNames, grown usage) {
 	day := r.today(now)
-	day.services.add(names.service, grown)
-	day.hosts.add(names.host, grown)
-	day.remoteHosts.add(names.remoteHost, grown)
+	day.services.add(names.service, grown, r.names)
+	day.hosts.add(names.host, grown, r.names)
+	day.remoteHosts.add(names.remoteHost, grown, r.names)
 }
 
 func (r *record) report() Report {
@@ -150,6 +152,7 @@ func (r *record) report() Report {
 		ByService:    shares(func(p *period) tally { return p.services }),
 		ByHost:       shares(func(p *period) tally { return p.hosts }),
 		ByRemoteHost: shares(func(p *period) tally { return p.remoteHosts }),
+		ByPeer:       shares(func(p *period) tally { return p.peers }),
 	}
 }
 
@@ -160,14 +163,26 @@ func (d *daemon) account(s *dataplane.Stats, every time.Duration) {
 	traffic := s.LANIn.Frames + s.LANOut.Frames + s.Encoder.Total().Frames
 	if every == 0 || traffic != d.tracker.traffic && now.Sub(d.tracker.lookAt) >= every {
 		d.tracker.traffic = traffic
-		d.tracker.look(d.end, now, func(names *flowNames, grown usage) { d.record.noteFlow(now, names, grown) })
+		d.tracker.look(d.end, now, func(names *flowNames, grown usage) {
+			d.record.noteFlow(now, names, grown)
+			if w := d.peers.byName[names.peer]; w != nil {
+				w.record.noteFlow(now, names, grown)
+			}
+		})
 	}
 }
 
-func (d *daemon) report() Report {
-	d.mutex.Lock()
-	defer d.mutex.Unlock()
+// report is that of one peer, or of the node if that is nil. The caller holds the lock.
+func (d *daemon) report(peer *wgconf.Peer) Report {
 	stats := d.end.Stats()
+	if stats.Hub != nil {
+		d.samplePeers(func(w *peerWatch, now *sample, _ []string) { d.accountPeer(w, time.Now(), now) })
+	}
 	d.account(&stats, 0)
-	return d.record.report()
+	if peer == nil {
+		return d.record.report()
+	}
+	report := cmp.Or(d.peers.byName[peer.Name], new(peerWatch)).record.report()
+	report.Peer = peer.Name
+	return report
 }

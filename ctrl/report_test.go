@@ -9,14 +9,14 @@ import (
 func TestTheHistoryIsBoundedAndAddsUp(t *testing.T) {
 	zone := time.FixedZone("", 5*3600+1800)
 	now := time.Date(2030, 1, 1, 9, 10, 0, 0, zone)
-	r := record{began: now}
+	r := record{began: now, names: keptNames}
 	var total usage
 	for step := range 40 * 24 * 20 {
 		now = now.Add(3 * time.Minute)
 		total.add(usage{1100, 400})
 		r.noteTotal(now, total)
-		r.noteFlow(now, &flowNames{"smb", "10.0.0.5", "10.9.0.1"}, usage{1000, 300})
-		r.noteFlow(now, &flowNames{fmt.Sprint("tcp/", step), fmt.Sprint("host", step), "10.9.0.1"}, usage{100, 100})
+		r.noteFlow(now, &flowNames{"smb", "10.0.0.5", "10.9.0.1", ""}, usage{1000, 300})
+		r.noteFlow(now, &flowNames{fmt.Sprint("tcp/", step), fmt.Sprint("host", step), "10.9.0.1", ""}, usage{100, 100})
 	}
 	r.noteTotal(now.Add(-50*time.Hour), total) // the clock is set back
 	report := r.report()

@@ -1,19 +1,26 @@
 package ctrl
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
+	"io"
 	"net/http"
 	"time"
+
+	"refrain/internal/wgconf"
 )
 
-const serveTimeout = 15 * time.Second
+const (
+	serveTimeout = 15 * time.Second
+	maxRequest   = 1 << 20
+)
 
 func (d *daemon) controlRoutes() http.Handler {
 	routes := http.NewServeMux()
 	handle := func(pattern string, refusal int, answer func(*http.Request) (any, error)) {
 		routes.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
-			r.Body = http.MaxBytesReader(w, r.Body, maxFileSize)
+			r.Body = http.MaxBytesReader(w, r.Body, maxRequest)
 			w.Header().Set("Content-Type", "application/json")
 			// An answer may take long to find, but not to send.
 			control := http.NewResponseController(w)
@@ -27,33 +34,40 @@ func (d *daemon) controlRoutes() http.Handler {
 			_ = json.NewEncoder(w).Encode(body) // the client has gone
 		})
 	}
-	get := func(path string, answer func() any) {
-		handle("GET "+path, 0, func(*http.Request) (any, error) { return answer(), nil })
-	}
-	locked := func(answer func() any) func() any {
-		return func() any {
+	// narrowed passes on the peer that the request names, or nil for the whole node.
+	narrowed := func(pattern string, answer func(*http.Request, *wgconf.Peer) (any, error)) {
+		handle(pattern, http.StatusBadRequest, func(r *http.Request) (any, error) {
+			body, err := io.ReadAll(r.Body) // before the lock, for which a slow client must not make others wait
+			if err != nil {
+				return nil, err
+			}
+			r.Body = io.NopCloser(bytes.NewReader(body))
 			d.mutex.Lock()
 			defer d.mutex.Unlock()
-			return answer()
-		}
+			peer, err := d.narrow(r.URL.Query().Get("peer"))
+			if err != nil {
+				return nil, err
+			}
+			return answer(r, peer)
+		})
 	}
-	get("/v1/status", func() any { return d.status() })
-	handle("GET /v1/flows", http.StatusBadRequest, func(r *http.Request) (any, error) {
+	narrowed("GET /v1/status", func(_ *http.Request, peer *wgconf.Peer) (any, error) { return d.status(peer), nil })
+	narrowed("GET /v1/flows", func(r *http.Request, peer *wgconf.Peer) (any, error) {
 		direction := r.URL.Query().Get("direction")
 		if direction != "" && direction != "both" {
 			return nil, errors.New("direction can only be both: leave it out for the flows from this LAN")
 		}
-		return d.flows(direction == "both"), nil
+		return d.flows(direction == "both", peer), nil
 	})
-	get("/v1/report", func() any { return d.report() })
-	get("/v1/settings", locked(func() any { return d.listSettings() }))
-	get("/v1/config", locked(func() any { return formatConfig(&d.operator, d.table()) }))
-	handle("POST /v1/settings", http.StatusBadRequest, func(r *http.Request) (any, error) {
+	narrowed("GET /v1/report", func(_ *http.Request, peer *wgconf.Peer) (any, error) { return d.report(peer), nil })
+	narrowed("GET /v1/settings", func(_ *http.Request, peer *wgconf.Peer) (any, error) { return d.listSettings(peer), nil })
+	narrowed("GET /v1/config", func(*http.Request, *wgconf.Peer) (any, error) { return formatConfig(&d.operator, d.table()), nil })
+	narrowed("POST /v1/settings", func(r *http.Request, peer *wgconf.Peer) (any, error) {
 		var c change
 		if err := json.NewDecoder(r.Body).Decode(&c); err != nil || len(c.Set) == 0 {
 			return nil, errors.New(`the body must be {"set": ["NAME=VALUE", ...]}`)
 		}
-		return struct{}{}, d.set(c.Set)
+		return struct{}{}, d.set(c.Set, peer)
 	})
 	handle("GET /v1/cache", http.StatusServiceUnavailable, d.listCache)
 	handle("POST /v1/cache/purge", http.StatusServiceUnavailable, d.purgeCache)

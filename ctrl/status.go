@@ -9,6 +9,8 @@ import (
 	"refrain/dataplane"
 	"refrain/internal/build"
 	"refrain/internal/human"
+	"refrain/internal/settings"
+	"refrain/internal/wgconf"
 	"refrain/shim"
 )
 
@@ -26,34 +28,59 @@ func bypasses(c *shim.Counters) map[string]uint64 {
 	return counts
 }
 
-func (d *daemon) status() Status {
+// status is that of one peer, or of the node if that is nil. The caller holds the lock.
+func (d *daemon) status(peer *wgconf.Peer) Status {
 	now := d.sample()
-	d.mutex.Lock()
-	defer d.mutex.Unlock()
-	second, recent := d.history[max(0, len(d.history)-int(time.Second/TuneEvery)-1)], d.history[0]
-	span := (now.at - second.at).Seconds()
-	side := func(name, mode string, in, out, inBefore, outBefore dataplane.Traffic) Side {
-		return Side{name, mode, in.Frames, in.Bytes, out.Frames, out.Bytes, 8 * float64(in.Bytes-inBefore.Bytes) / span, 8 * float64(out.Bytes-outBefore.Bytes) / span}
+	s := d.describe(&d.watch, &now, &d.operator)
+	if peer != nil {
+		return d.peerStatus(peer, &s)
 	}
-	savings := func(frames, wire, framesBefore, wireBefore uint64) Savings {
-		return Savings{frames, wire, human.Saved(frames, wire), human.Saved(frames-framesBefore, wire-wireBefore), frames - framesBefore}
+	s.Settings = slices.DeleteFunc(d.listSettings(nil), func(s Setting) bool { return !s.Live })
+	if now.Hub != nil {
+		s.Hub, s.Peers = hubStatus(now.Hub), d.listPeers()
 	}
 	base := d.baseline(&now)
+	s.Warnings = d.warnings(&now, &base)
+	if file := settings.FileOf(&d.operator); file != nil && now.Hub == nil {
+		s.Peers = []Peer{d.peerLine(file.Peers[0].Name, &now, s.Warnings)}
+	}
+	return s
+}
+
+func bitsPerSecond(now, before dataplane.Traffic, span time.Duration) float64 {
+	return 8 * float64(now.Bytes-min(before.Bytes, now.Bytes)) / max(span, time.Microsecond).Seconds()
+}
+
+func savings(frames, wire, framesBefore, wireBefore uint64) Savings {
+	return Savings{frames, wire, human.Saved(frames, wire), human.Saved(frames-framesBefore, wire-wireBefore), frames - framesBefore}
+}
+
+func savingsOf(now, recent *sample) (sent, received Savings) {
+	return savings(now.Encoder.Total().Bytes, now.WANOut.Bytes, recent.Encoder.Total().Bytes, recent.WANOut.Bytes),
+		savings(now.LANOut.Bytes, now.WANIn.Bytes, recent.LANOut.Bytes, recent.WANIn.Bytes)
+}
+
+// describe leaves out the settings, the warnings and the peers.
+func (d *daemon) describe(w *watch, latest *sample, operator *dataplane.Settings) Status {
+	now := *latest
+	second, recent := w.secondBefore(latest), w.history[0]
+	span := now.at - second.at
+	side := func(name, mode string, in, out, inBefore, outBefore dataplane.Traffic) Side {
+		return Side{name, mode, in.Frames, in.Bytes, out.Frames, out.Bytes, bitsPerSecond(in, inBefore, span), bitsPerSecond(out, outBefore, span)}
+	}
+	base := w.baseline(&now)
 	lanMode, wanMode := d.end.Modes()
 	s := Status{
-		Version: build.Version(), Up: now.State == dataplane.Up, State: string(now.State), Peer: d.operator.Peer,
+		Version: build.Version(), Up: now.State == dataplane.Up, State: string(now.State), Peer: operator.Peer,
 		UpSeconds: now.UpFor.Seconds(), RoundTripSeconds: now.RoundTrip.Seconds(), LossPercent: lossPercent(&now, &recent),
 		PathMTU: now.PathMTU, Lanes: now.Lanes, CPUKernel: string(now.Kernel),
 		LAN:            side(d.operator.LAN, lanMode, now.LANIn, now.LANOut, second.LANIn, second.LANOut),
 		WAN:            side(d.operator.WAN, wanMode, now.WANIn, now.WANOut, second.WANIn, second.WANOut),
-		Sent:           savings(now.Encoder.Total().Bytes, now.WANOut.Bytes, recent.Encoder.Total().Bytes, recent.WANOut.Bytes),
-		Received:       savings(now.LANOut.Bytes, now.WANIn.Bytes, recent.LANOut.Bytes, recent.WANIn.Bytes),
 		StoreUsedBytes: now.StoreUsed, StoreSizeBytes: now.StoreSize,
 		Drops: map[string]uint64{}, Rejects: map[string]uint64{}, Bypasses: bypasses(&now.Encoder),
-		Settings:    slices.DeleteFunc(d.listSettings(), func(s Setting) bool { return !s.Live }),
-		Warnings:    d.warnings(&now, &base),
 		RecentDrops: map[string]uint64{}, RecentRejects: map[string]uint64{}, PathChanges: now.PathChanges,
 	}
+	s.Sent, s.Received = savingsOf(&now, &recent)
 	s.Video = Video{now.PicturesSent, now.PicturesDropped, now.CutBytes}
 	s.Cache = cacheStatus(now.Cache)
 	s.WANRateBitsPerSecond, s.Contested = now.Rate, now.Contested
@@ -94,7 +121,7 @@ func (d *daemon) status() Status {
 		s.LocalAddress = now.Local.String()
 	}
 	for i, busy := range now.Busy {
-		s.WorkerLoadPercent = append(s.WorkerLoadPercent, min(100, 100*(busy-second.Busy[i]).Seconds()/span))
+		s.WorkerLoadPercent = append(s.WorkerLoadPercent, min(100, 100*(busy-second.Busy[i]).Seconds()/span.Seconds()))
 	}
 	for reason, n := range now.Drops {
 		s.Drops[dataplane.Drop(reason).String()] = n
@@ -113,14 +140,24 @@ func lossPercent(now, before *sample) float64 {
 	return human.Percent(now.Lost-before.Lost, now.Lost+now.Acked-before.Lost-before.Acked)
 }
 
-func (d *daemon) listSettings() (list []Setting) {
-	inForce, reasons := d.tuner.Settings(d.operator)
+// listSettings returns those of one peer, or of the node if that is nil.
+func (d *daemon) listSettings(peer *wgconf.Peer) (list []Setting) {
+	operator := &d.operator
+	if peer != nil {
+		operator = settings.OfPeer(operator, peer, true)
+	}
+	inForce, reasons := d.tuner.Settings(*operator)
 	for _, s := range d.table() {
 		reason := "default"
 		if d.operator.Chosen(s.Name) {
 			reason = "set"
 		}
-		list = append(list, Setting{s.Name, d.operator.Get(&s), inForce.Get(&s), cmp.Or(reasons[s.Name], reason), s.Live})
+		if peer != nil && settings.IsChosenForPeer(operator, peer.PublicKey, s.Name) {
+			reason = "set for this peer"
+		} else if peer != nil && operator.Get(&s) != d.operator.Get(&s) {
+			reason = "default"
+		}
+		list = append(list, Setting{s.Name, operator.Get(&s), inForce.Get(&s), cmp.Or(reasons[s.Name], reason), s.Live})
 	}
 	return list
 }

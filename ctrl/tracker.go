@@ -15,6 +15,7 @@ type tracker struct {
 	looks   uint64
 	lookAt  time.Time
 	traffic uint64 // frames, at that look
+	renamed bool   // the peers may have been since
 }
 
 type flowKey struct {
@@ -63,9 +64,10 @@ func (t *tracker) look(e end, now time.Time, grown func(*flowNames, usage)) {
 	for _, received := range []bool{false, true} {
 		t.scratch = e.AppendFlows(t.scratch[:0], received)
 		for i := range t.scratch {
-			t.merge(&t.scratch[i], received)
+			t.merge(e, &t.scratch[i], received)
 		}
 	}
+	t.renamed = false
 	for key, f := range t.flows {
 		if f.look != t.looks {
 			delete(t.flows, key)
@@ -76,12 +78,19 @@ func (t *tracker) look(e end, now time.Time, grown func(*flowNames, usage)) {
 	}
 }
 
-func (t *tracker) merge(part *shim.Flow, received bool) {
+func (t *tracker) merge(e end, part *shim.Flow, received bool) {
 	key := keyOf(part, received)
 	f := t.flows[key]
 	if f == nil {
 		f = &trackedFlow{names: namesOf(part, received)}
 		t.flows[key] = f
+	}
+	if f.look != t.looks && (f.look == 0 || t.renamed) {
+		there := part.To
+		if received {
+			there = part.From
+		}
+		f.names.peer = e.PeerOf(there.Addr())
 	}
 	if f.look != t.looks {
 		f.Flow, f.look = *part, t.looks

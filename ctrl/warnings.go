@@ -3,6 +3,7 @@ package ctrl
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 
 	"refrain/dataplane"
@@ -31,6 +32,26 @@ var dropWarnings = []struct {
 	{dataplane.BadChecksum, "Rebuilt frames have failed their checksum and were dropped: test the memory of both machines."},
 }
 
+func routeWarnings(now *sample) []string {
+	switch {
+	case now.RouteError == nil:
+		return nil
+	case now.State == dataplane.Up:
+		return []string{fmt.Sprintf("The tunnel keeps to its last path, because %v.", now.RouteError)}
+	}
+	return []string{fmt.Sprintf("The peer cannot be reached: %v.", now.RouteError)}
+}
+
+// linkWarnings says what has been wrong with the link to one peer, which has these settings.
+func linkWarnings(now, before *sample, s *dataplane.Settings) []string {
+	state := stateWarnings[now.State]
+	if now.Keys.PublicKey != "" {
+		state = cmp.Or(pairWarnings[now.State], state)
+	}
+	list := slices.Concat([]string{state}, keyWarnings(now, before), routeWarnings(now), []string{lossWarning(now, before, s.WANRate)})
+	return slices.DeleteFunc(list, func(text string) bool { return text == "" })
+}
+
 // warnings says in plain words what has been wrong between two samples.
 func (d *daemon) warnings(now, before *sample) []string {
 	warnings := []string{}
@@ -40,16 +61,10 @@ func (d *daemon) warnings(now, before *sample) []string {
 		}
 	}
 	rejected := func(reason dataplane.Reject) bool { return now.Rejects[reason] > before.Rejects[reason] }
-	state := stateWarnings[now.State]
-	if now.Keys.PublicKey != "" {
-		state = cmp.Or(pairWarnings[now.State], state)
-	}
-	warn(state != "", state)
-	warnings = append(warnings, keyWarnings(now, before)...)
-	if now.RouteError != nil && now.State == dataplane.Up {
-		warn(true, fmt.Sprintf("The tunnel keeps to its last path, because %v.", now.RouteError))
-	} else if now.RouteError != nil {
-		warn(true, fmt.Sprintf("The peer cannot be reached: %v.", now.RouteError))
+	if now.Hub != nil {
+		warnings = append(warnings, d.hubWarnings(now, before)...)
+	} else {
+		warnings = append(warnings, linkWarnings(now, before, &d.operator)...)
 	}
 	warn(now.State == dataplane.NoData && d.operator.WANMode == "xdp", "With --wan-mode auto, a UDP socket would be tried too.")
 	warn(now.State == dataplane.NoData && rejected(dataplane.Misdirected),
@@ -60,9 +75,6 @@ func (d *daemon) warnings(now, before *sample) []string {
 	warn(d.bridge && rejected(dataplane.WANOverflow), "Frames arrive from the WAN faster than they can be sent: add workers, or check the LAN port's speed.")
 	warn(now.PicturesDropped > before.PicturesDropped, "Video needs more than its share of wan-rate, so pictures are dropped: lower its bit rate.")
 	warn(!d.bridge && rejected(dataplane.WANOverflow), "Datagrams arrive faster than the workers can decode them: add workers, or set wan-rate at the peer.")
-	if text := lossWarning(now, before, d.operator.WANRate); text != "" {
-		warnings = append(warnings, text)
-	}
 	if text := accelerationWarning(now.Acceleration, before.Acceleration); text != "" {
 		warnings = append(warnings, text)
 	}

@@ -19,15 +19,25 @@ func parseWireGuard(s *dataplane.Settings, path, text string) error {
 
 // formatWireGuard is formatConfig for such a file. It has the private key, as what 'wg showconf' prints has.
 func formatWireGuard(s *dataplane.Settings, file *wgconf.File) string {
+	const line = "# refrain: %s = %s\n"
 	var out strings.Builder
-	out.WriteString(strings.TrimRight(file.Text, "\n") + "\n")
-	inFile := map[string]bool{"peer": file.Peer.Endpoint != "", "listen": file.ListenPort != 0}
+	inFile := map[string]bool{"peer": file.Line("Endpoint") != 0, "listen": file.ListenPort != 0}
 	for i := range settings.Table {
 		if setting := &settings.Table[i]; s.Chosen(setting.Name) && !inFile[setting.Name] {
-			fmt.Fprintf(&out, "# refrain: %s = %s\n", setting.Name, s.Get(setting))
+			fmt.Fprintf(&out, line, setting.Name, s.Get(setting))
 		}
 	}
-	return out.String()
+	text, done := strings.TrimRight(file.Text, "\n")+"\n", 0
+	for i := range file.Peers {
+		end := min(file.Peers[i].TextEnd, len(text))
+		end += strings.IndexByte(text[end-1:], '\n')
+		out.WriteString(text[done:end])
+		for name, value := range settings.PeerChoices(s, file.Peers[i].PublicKey) {
+			fmt.Fprintf(&out, line, name, value)
+		}
+		done = end
+	}
+	return out.String() + text[done:]
 }
 
 // The reasons of a routed tunnel and of key pairs, which dataplane counts apart from the others.
@@ -73,10 +83,23 @@ var pairWarnings = map[dataplane.State]string{
 	dataplane.VersionsDiffer: "The ends cannot talk: upgrade the older one, and see that both are routed or both have lan set.",
 }
 
-func keyWarnings(now, before *sample) (list []string) {
+const oldKeysWarning = "The keys have changed here and not yet at the peer: the tunnel keeps its session for ten minutes from that change. " +
+	"To lock the old key out now, restart refrain."
+
+func twinWarnings(now *sample) (list []string) {
+	if twins := now.Keys.Twins; twins[0].IsValid() {
+		list = append(list, fmt.Sprintf("Two machines have the peer's key, at %v and %v, and take the tunnel from each other: give each a key of its own.", twins[0], twins[1]))
+	}
+	if now.Keys.IsTwin {
+		list = append(list, "Another machine has this end's key, and the two take the tunnel from each other: give each a key of its own. The peer's status has both addresses.")
+	}
+	return list
+}
+
+func keyWarnings(now, before *sample) []string {
+	list := twinWarnings(now)
 	if now.Keys.OldKeysLeft > 0 {
-		list = append(list, "The keys have changed here and not yet at the peer: the tunnel keeps its session for ten minutes from that change. "+
-			"To lock the old key out now, restart refrain.")
+		list = append(list, oldKeysWarning)
 	}
 	if now.State != dataplane.Up && now.Keys.Stale > before.Keys.Stale {
 		list = append(list, "The peer's handshakes are older than its earlier ones: set its clock, or restart this end.")

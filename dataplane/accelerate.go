@@ -2,17 +2,21 @@ package dataplane
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"refrain/internal/accelerate"
 	"refrain/internal/mem"
 	"refrain/internal/packet"
-	"refrain/internal/peer"
 	"refrain/internal/queue"
 	"refrain/internal/tcp"
 )
 
-const acceleratedConnections = 1 << 15
+const (
+	acceleratedConnections = 1 << 15
+	// A peer of a hub has so many, in so much memory, for as long as it has any.
+	peerConnections, peerTableSize = 256, 700 << 10
+)
 
 // acceleration is what the workers' stages share. A node has none until accelerate is first switched on.
 type acceleration struct {
@@ -21,23 +25,21 @@ type acceleration struct {
 	reasons *accelerate.Reasons
 }
 
-// An accelerateStage is a worker's part of it: the service nearest to the link.
+// An accelerateStage is a remote's part of it: the service nearest to the link.
 type accelerateStage struct {
 	*accelerate.Node
-	step    *step
-	link    *peer.Link
-	decoded [packet.MaxFrame]byte // an accelerated frame from the peer
+	due time.Duration
 }
 
-// openAcceleration gives the workers their stages, if the settings need them for the first time.
-func (e *End) openAcceleration(s *Settings) (err error) {
-	if !s.Accelerate || len(e.peers) == 0 || e.acceleration != nil {
+// openAcceleration gives the workers their stages, if a peer's settings need them for the first time.
+func (e *End) openAcceleration() (err error) {
+	wanted := slices.ContainsFunc(e.members.list, func(m *member) bool { return m.Settings().Accelerate })
+	if !wanted || e.acceleration != nil {
 		return nil
 	}
 	// It may be switched on long after the start, when the stores have yet to take some of what is theirs.
 	size := e.config.Settings.AccelerateMemory
-	status := e.peers[0].Status()
-	unfilled := mem.Need{Setting: "store-size", Bytes: 2*status.StoreSize - status.Used[0] - status.Used[1]}
+	unfilled := mem.Need{Setting: "store-size", Bytes: e.unfilledStores()}
 	if err := mem.FindRoom().Check(mem.Need{Setting: "accelerate-memory", Bytes: size}, unfilled); err != nil {
 		return err
 	}
@@ -46,38 +48,119 @@ func (e *End) openAcceleration(s *Settings) (err error) {
 		return err
 	}
 	e.acceleration = &acceleration{region, tcp.NewPool(region.Bytes), accelerate.NewReasons()}
-	stages := make([]*accelerateStage, len(e.workers))
-	for i, w := range e.workers {
-		stages[i] = e.newAccelerateStage(&w.services, w.links[0])
-	}
 	// Both directions of each connection must now be brought to one worker.
 	whileParked(e.workers, func() {
 		e.emptyRelays()
-		for i, w := range e.workers {
-			w.services.accelerate = stages[i]
-			w.services.followLink()
+		for _, w := range e.workers {
+			w.services.acceleration = e.acceleration
+			if w.roster.sole != nil {
+				w.roster.sole.addAcceleration(e.soleConnections(&w.services))
+			}
 		}
 		e.connect()
 	})
 	return nil
 }
 
-func (e *End) newAccelerateStage(s *services, link *peer.Link) *accelerateStage {
-	connections := acceleratedConnections / len(e.workers)
+func (e *End) unfilledStores() (bytes int) {
+	if sole := e.members.sole(); sole != nil {
+		status := sole.Status()
+		bytes = 2*status.StoreSize - status.Used[0] - status.Used[1]
+	}
+	if e.hub != nil {
+		status := e.hub.Status()
+		bytes += 2*e.config.Settings.StoreSize - status.Sent - status.Received
+	}
+	return bytes
+}
+
+func (e *End) soleConnections(s *services) int {
 	switch {
 	case e.config.Probe.Connections > 0:
-		connections = e.config.Probe.Connections
+		return e.config.Probe.Connections
 	case s.labels != nil:
-		connections = acceleratedConnections
+		return acceleratedConnections
 	case s.labelNode != nil: // whose worker has them all
-		connections = 1
+		return 1
 	}
-	node := accelerate.New(accelerate.Config{
-		Connections: connections, MaxFrame: e.config.LAN.MaxFrame, Memory: e.acceleration.memory, Reasons: e.acceleration.reasons,
-		LAN: acceleratedLAN{s}, Link: &acceleratedLink{step: s.step, queue: link.Shaper.Queue},
-		Exempt: s.step.settings.BypassesAcceleration,
-	})
-	return &accelerateStage{Node: node, step: s.step, link: link}
+	return acceleratedConnections / len(e.workers)
+}
+
+func (x *remote) addAcceleration(connections int) {
+	s := x.egress.services
+	x.accelerate = &accelerateStage{due: never, Node: accelerate.New(accelerate.Config{
+		Connections: connections, MaxFrame: x.egress.maxFrame, Memory: s.acceleration.memory, Reasons: s.acceleration.reasons,
+		LAN: acceleratedLAN{s}, Link: acceleratedLink{s, x.link.Shaper.Queue},
+		Exempt: func(from, to netip.AddrPort) bool { return x.link.Settings().BypassesAcceleration(from, to) },
+	})}
+	x.accelerate.Counters = x.accelerated
+	x.followLink()
+}
+
+// accelerates reports whether the remote has a stage. At a hub it gets one now, if there is memory for that.
+func (x *remote) accelerates() bool {
+	s := x.egress.services
+	if x.accelerate == nil && s.acceleration != nil && !s.stopping && x.link.Settings().Accelerate && x.link.Account().TakeSpare(peerTableSize) {
+		x.addAcceleration(peerConnections)
+	}
+	return x.accelerate != nil
+}
+
+// Trim takes the stage away again once that has no connections.
+func (x *remote) Trim() (bytes int) {
+	if x.accelerate != nil && x.accelerate.Empty() {
+		x.retireAcceleration()
+	}
+	if x.accelerate == nil {
+		return 0
+	}
+	return peerTableSize
+}
+
+func (x *remote) retireAcceleration() {
+	x.accelerated, x.accelerate = x.accelerate.Counters, nil
+	x.accelerated.Connections, x.accelerated.HeldBytes = 0, 0
+}
+
+// passAcceleration returns those of the LAN's frames that go on to the link as they are.
+func (x *remote) passAcceleration(frames []packet.Frame) []packet.Frame {
+	if x.accelerate == nil && x.egress.services.acceleration != nil && hasSYN(frames) {
+		x.accelerates()
+	}
+	if x.accelerate == nil || x.accelerate.Idle() {
+		return frames
+	}
+	now := x.egress.step.now
+	return packet.Filter(frames, func(f *packet.Frame) bool { return x.accelerate.FromLAN(now, f) })
+}
+
+func hasSYN(frames []packet.Frame) bool {
+	for i := range frames {
+		if accelerate.Handshake(&frames[i]) {
+			return true
+		}
+	}
+	return false
+}
+
+// passesAcceleration reports whether a frame from the link goes on to the other services. The remote may be nil.
+func (x *remote) passesAcceleration(f *packet.Frame) bool {
+	switch {
+	case x == nil || x.accelerate == nil:
+		return true
+	case f.Accelerated:
+		x.accelerate.FromPeer(x.egress.step.now, f)
+		return false
+	}
+	return x.accelerate.Idle() || x.accelerate.FromWAN(x.egress.step.now, f)
+}
+
+func (x *remote) runAcceleration() {
+	if stage, s := x.accelerate, x.egress.step; stage != nil {
+		busy, blocked, due := stage.Step(s.now)
+		s.note(busy, blocked)
+		stage.due, x.worked = due, busy
+	}
 }
 
 // acceleratedLAN takes frames through the other services, as if they had come from the WAN.
@@ -95,41 +178,47 @@ func (p acceleratedLAN) Send(n int) {
 
 // acceleratedLink leaves half of the queue to other frames.
 type acceleratedLink struct {
-	step  *step
-	queue *queue.Queue
-	made  [packet.MaxFrame]byte
+	services *services
+	queue    *queue.Queue
 }
 
-func (p *acceleratedLink) Backlog() int    { return p.queue.Accelerated() }
-func (p *acceleratedLink) Fits(n int) bool { return p.queue.Accelerated()+n <= p.queue.Capacity()/2 }
-func (p *acceleratedLink) Buffer() []byte  { return p.made[:] }
+func (p acceleratedLink) Backlog() int    { return p.queue.Accelerated() }
+func (p acceleratedLink) Fits(n int) bool { return p.queue.Accelerated()+n <= p.queue.Capacity()/2 }
+func (p acceleratedLink) Buffer() []byte  { return p.services.made[:] }
 
-func (p *acceleratedLink) Send(n int, accelerated bool) {
+func (p acceleratedLink) Send(n int, accelerated bool) {
 	var f packet.Frame
-	f.Parse(p.made[:n])
+	f.Parse(p.services.made[:n])
 	f.Accelerated = accelerated
-	p.queue.Push(p.step.now, &f)
+	p.queue.Push(p.services.step.now, &f)
 }
 
-// followLink tells the node how the link is now.
-func (s *accelerateStage) followLink() {
+// followLink tells the stage how the link is now.
+func (x *remote) followLink() {
+	if x.accelerate != nil {
+		x.accelerate.Conditions = x.conditions()
+	}
+}
+
+func (x *remote) conditions() accelerate.Conditions {
 	const frameBits, depthTime = 8 * 1500, 2 * time.Millisecond
-	link, rate := s.link.Conditions(), s.link.Shaper.Rate
-	s.Conditions = accelerate.Conditions{
+	link, rate := x.link.Conditions(), x.link.Shaper.Rate
+	c := accelerate.Conditions{
 		Refusal: accelerate.Accelerated, Depth: batchSize / 2,
 		Up: link.Up, HandsBack: link.Features.HandsBack, Repaired: link.Repairing, RoundTrip: link.RoundTrip,
 	}
 	switch {
-	case !s.step.settings.Accelerate:
-		s.Conditions.Refusal = accelerate.Off
+	case !x.link.Settings().Accelerate:
+		c.Refusal = accelerate.Off
 	case rate == 0:
-		s.Conditions.Refusal = accelerate.Unpaced
+		c.Refusal = accelerate.Unpaced
 	case !link.Features.Accelerates || !link.Up:
-		s.Conditions.Refusal = accelerate.PeerDeclined
+		c.Refusal = accelerate.PeerDeclined
 	}
 	if rate > 0 {
-		s.Conditions.Depth = min(max(rate/frameBits/int(time.Second/depthTime), 4), batchSize)
+		c.Depth = min(max(rate/frameBits/int(time.Second/depthTime), 4), batchSize)
 	}
+	return c
 }
 
 // AccelerationStats describe the connections that a node answers for.
@@ -145,11 +234,17 @@ type AccelerationStats struct {
 	Handed, Repeated uint64 // bytes that the peer has taken over, and that were sent to it again
 }
 
-func (s *accelerateStage) report(stats *AccelerationStats) {
-	c := &s.Counters
-	stats.State = s.Conditions.Refusal.String()
-	if s.Conditions.Refusal == accelerate.Accelerated {
-		stats.State = "on"
+func (x *remote) reportAcceleration(stats *AccelerationStats) {
+	if x.egress.services.acceleration == nil {
+		return
+	}
+	stats.State = "on"
+	if refusal := x.conditions().Refusal; refusal != accelerate.Accelerated {
+		stats.State = refusal.String()
+	}
+	c := &x.accelerated
+	if x.accelerate != nil {
+		c = &x.accelerate.Counters
 	}
 	stats.Connections += c.Connections
 	stats.HeldBytes += c.HeldBytes
@@ -182,8 +277,12 @@ func (e *End) HandOver(pause func(time.Duration)) {
 		e.control.Lock()
 		defer e.control.Unlock()
 		e.each(func(w *worker) {
-			if w.services.accelerate != nil {
-				job(w.services.accelerate.Node)
+			w.services.stopping = true
+			for x := range w.roster.all {
+				if x.accelerate != nil {
+					job(x.accelerate.Node)
+					x.Wake()
+				}
 			}
 		})
 	}

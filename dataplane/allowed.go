@@ -7,17 +7,15 @@ import (
 	"github.com/gaissmai/bart"
 
 	"refrain/internal/packet"
-	"refrain/internal/settings"
-	"refrain/internal/wgconf"
 )
 
 // RoutedStats describe a routed tunnel. Its two reasons for a drop are here since Counters cannot grow.
 type RoutedStats struct {
 	Interface  string
-	AllowedIPs []netip.Prefix
+	AllowedIPs []netip.Prefix // of one peer
 
-	SourceNotAllowed      uint64 // packets from the peer
-	DestinationNotAllowed uint64 // packets for it
+	SourceNotAllowed      uint64 // packets from a peer
+	DestinationNotAllowed uint64 // packets for none
 	Cut, Joined           uint64 // segments that the kernel has given or taken in longer packets
 }
 
@@ -31,37 +29,38 @@ func (s *RoutedStats) addOffloads(lan Port) {
 	}
 }
 
-// allowedIPs are the peer's networks. The table does not change, so the workers share it.
-type allowedIPs struct {
-	file  *wgconf.File
-	table *bart.Lite // nil in an Ethernet tunnel
+// allowedIPs gives the slot of the peer that has an address. It is replaced and never changed, so the workers share it.
+type allowedIPs = bart.Table[int]
+
+// noSlot is that of an address which no peer has.
+const noSlot = -1
+
+// A finder tells whose a packet is: by its source, or by its destination.
+type finder struct {
+	table  *allowedIPs // nil in an Ethernet tunnel, whose one peer has all frames
+	v4, v6 int         // where the address lies in each header
+
+	last     netip.Addr
+	lastSlot int
 }
 
-func (a *allowedIPs) follow(s *Settings) {
-	if !settings.Routed(s) || a.file == settings.FileOf(s) {
-		return
-	}
-	a.file, a.table = settings.FileOf(s), new(bart.Lite)
-	for _, network := range a.file.Peer.AllowedIPs {
-		a.table.Insert(network)
-	}
+func newSourceFinder() finder      { return finder{v4: 12, v6: 8} }
+func newDestinationFinder() finder { return finder{v4: 16, v6: 24} }
+
+func (f *finder) follow(table *allowedIPs) {
+	f.table = table
+	f.last, f.lastSlot = netip.Addr{}, noSlot
 }
 
-// An addressFilter lets pass only the packets that are from the peer, or only those that are for it.
-type addressFilter struct {
-	table    *bart.Lite
-	v4, v6   int // where the address lies in each header
-	refusals uint64
-}
-
-func newSourceFilter() addressFilter      { return addressFilter{v4: 12, v6: 8} }
-func newDestinationFilter() addressFilter { return addressFilter{v4: 16, v6: 24} }
-
-// refuses also counts. It reads a frame as the TUN device will, by its first nibble, and so do the services if its type agrees.
-func (f *addressFilter) refuses(frame []byte) bool {
+// slotOf reads a frame as the TUN device will, by its first nibble, and so do the services if its type agrees.
+func (f *finder) slotOf(frame []byte) int {
 	if f.table == nil {
-		return false
+		return 0
 	}
+	return f.lookUp(frame)
+}
+
+func (f *finder) lookUp(frame []byte) int {
 	var address netip.Addr
 	ip := frame[min(packet.EthernetSize, len(frame)):]
 	if len(ip) >= packet.IPv4Size {
@@ -73,9 +72,11 @@ func (f *addressFilter) refuses(frame []byte) bool {
 			address = netip.AddrFrom16([16]byte(ip[f.v6:]))
 		}
 	}
-	if address.IsValid() && f.table.Contains(address) {
-		return false
+	if address != f.last {
+		f.last, f.lastSlot = address, noSlot
+		if slot, ok := f.table.Lookup(address); ok {
+			f.lastSlot = slot
+		}
 	}
-	f.refusals++
-	return true
+	return f.lastSlot
 }

@@ -15,11 +15,12 @@ const (
 	activeFor = 5 * time.Second
 )
 
-// demux is the first stage from the WAN. It brings each datagram to its peer, on the worker of its lane.
+// demux is the first stage from the WAN. It brings each datagram to its peer, on the worker of its lane or, at a hub, of that peer.
 type demux struct {
-	step  *step
-	id    int
-	links []*peer.Link
+	step      *step
+	id        int
+	roster    *roster
+	placement placement
 
 	inputs []*input
 	relays []Sender // one place for each worker
@@ -43,8 +44,8 @@ func (d *demux) receiveFrom(in *input) {
 		in.waiting = in.take(batchSize)
 		if in.standby && len(in.waiting) > 0 {
 			in.activeUntil = s.now + activeFor
-		} else if !in.relayed {
-			d.links[0].Counters.Received += uint64(len(in.waiting))
+		} else if !in.relayed && d.roster.sole != nil {
+			d.roster.sole.link.Counters.Received += uint64(len(in.waiting))
 		}
 	}
 	for ; len(in.waiting) > 0; in.waiting = in.waiting[1:] {
@@ -63,15 +64,30 @@ func (d *demux) receiveFrom(in *input) {
 func (d *demux) dispatch(frame []byte) (done bool) {
 	var layout packet.Layout
 	layout.Parse(frame)
-	lane, ok := tunnel.LaneOf(layout.Datagram(frame))
+	datagram := layout.Datagram(frame)
+	lane, ok := tunnel.LaneOf(datagram)
 	if !ok || len(frame) > peer.MaxFrame {
 		d.step.counters.Rejects[Foreign]++
 		return true
 	}
-	if owner := lane % len(d.relays); owner != d.id {
+	slot, owner := 0, lane%len(d.relays)
+	if d.roster.uplink != nil && tunnel.SlotOf(datagram) != 0 {
+		slot = tunnel.SlotOf(datagram)
+		owner = d.placement.of(slot)
+	}
+	if owner != d.id {
 		return send(d.relays[owner], frame)
 	}
-	return d.links[0].Open(lane, frame, &layout)
+	x := d.roster.at(slot)
+	if x == nil {
+		d.step.counters.Rejects[UnknownSession]++
+		return true
+	}
+	d.roster.use(x)
+	if done = x.link.Open(lane, frame, &layout); done {
+		x.wanIn.add(len(frame))
+	}
+	return done
 }
 
 // skipped reports whether a step may skip the input. If a datagram waits there, its file keeps the worker awake.

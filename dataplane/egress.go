@@ -20,42 +20,47 @@ type egress struct {
 	stations *stations
 	services *services
 	lan      *lanOutput
-	sources  addressFilter
+	sources  finder
 
 	room      int // in the last Buffer
 	fullSince time.Duration
 	frame     packet.Frame
+	decoded   [packet.MaxFrame]byte // an accelerated frame
 }
 
-func (g *egress) Buffer(accelerated bool) []byte {
+func (x *remote) Buffer(accelerated bool) []byte {
+	g := x.egress
 	buffer := g.lan.port.Buffer()
-	if stage := g.services.accelerate; accelerated && stage != nil {
-		buffer = stage.decoded[:]
+	if accelerated && x.accelerates() {
+		buffer = g.decoded[:]
 	}
 	g.room = len(buffer)
 	return buffer
 }
 
-func (g *egress) Deliver(bytes []byte, cost int, accelerated bool) {
+func (x *remote) Deliver(bytes []byte, cost int, accelerated bool) {
+	g := x.egress
 	switch size := len(bytes); {
 	case g.room == 0:
 		g.step.counters.Drops[LANFull]++
 		return
-	case g.sources.refuses(bytes):
+	case g.sources.slotOf(bytes) != x.slot:
+		x.refused++
 		return
-	case accelerated && g.services.accelerate == nil && !accelerate.Handshake(g.describe(bytes, cost, true)):
+	case accelerated && x.accelerate == nil && !accelerate.Handshake(g.describe(bytes, cost, true)):
 		return // it is from before this end's start
 	case size > min(g.room, g.maxFrame) || size == 0:
 		g.step.counters.Drops[TooLongForLAN]++
 		return
 	}
+	x.lanOut.add(len(bytes))
 	if g.step.settings.MACLearning {
 		g.stations.isRemote(bytes)
 	}
 	if !g.services.any() && g.lan.flows.Skips(g.step.now, len(bytes)) { // then nothing needs it parsed
 		g.step.counters.LANOut.add(len(bytes))
 		g.lan.port.Send(len(bytes))
-	} else if f := g.describe(bytes, cost, accelerated); g.passes(f) {
+	} else if f := g.describe(bytes, cost, accelerated); g.passes(x, f) {
 		g.lan.sendInPlace(f)
 	}
 }
@@ -67,19 +72,20 @@ func (g *egress) describe(bytes []byte, cost int, accelerated bool) *packet.Fram
 }
 
 // passes reports whether a frame goes on to the LAN now. A service may keep it, so its cost is then counted at once.
-func (g *egress) passes(f *packet.Frame) bool {
+func (g *egress) passes(from *remote, f *packet.Frame) bool {
 	if !g.services.any() {
 		return true
 	}
 	g.lan.flows.Add(g.step.now, f, 0, f.Cost)
 	f.Cost = 0
-	return g.services.fromWAN(f)
+	return g.services.fromWAN(from, f)
 }
 
 // fits reports whether n frames have somewhere to go.
 func (g *egress) fits(n int) bool { return allFit(g.services.relays, n) && g.services.lanFits(n) }
 
-func (g *egress) Waits(frames int) bool {
+func (x *remote) Waits(frames int) bool {
+	g := x.egress
 	if g.fits(frames) {
 		g.fullSince = never
 		return false
@@ -92,9 +98,9 @@ func (g *egress) Waits(frames int) bool {
 	return true
 }
 
-func (g *egress) NewEpoch() {
-	if stage := g.services.accelerate; stage != nil {
-		stage.Lose(g.step.now)
+func (x *remote) NewEpoch() {
+	if x.accelerate != nil {
+		x.accelerate.Lose(x.egress.step.now)
 	}
 }
 

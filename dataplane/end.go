@@ -5,7 +5,7 @@
 //
 // The package only wires. A worker (worker.go) passes batches of frame descriptors through these stages:
 //
-//	from the LAN   ingress.go, services.go, then a peer's link (package peer) or a bridge's wire.go
+//	from the LAN   ingress.go, services.go, then a peer's link (roster.go, and package peer) or a bridge's wire.go
 //	from the WAN   demux.go, that link or wire, egress.go, and services.go the other way
 //
 // A worker owns its sockets and its share of every stage, and runs each batch to completion. Where a port has fewer
@@ -46,7 +46,7 @@ type Config struct {
 	Settings Settings
 	Key      [32]byte // unless the settings are from a WireGuard file
 	LAN, WAN Port
-	Peer     netip.AddrPort // whom to call, if anyone
+	Peer     netip.AddrPort // whom to call, if anyone; a hub calls its file's Endpoints
 	// Standby may have queues that reach the peer another way, as a UDP socket does.
 	// The end always listens to them, and sends by them while what it sends by WAN gets no answer.
 	Standby Port
@@ -69,7 +69,12 @@ func (c *Config) workers() int { return max(c.Settings.Workers, 1) }
 // An End is a node: one end of a tunnel, or a bridge.
 type End struct {
 	config            Config
-	peers             []*peer.Peer  // one for now, or none in a bridge
+	members           members             // none in a bridge
+	networks          func() peer.Network // makes one for each
+	hub               *peer.Hub           // nil while the node has only ever had one peer
+	publicKey         string              // of a hub
+	peersError        error
+	retired           Stats         // the totals of peers that have gone
 	bridge            *bridge       // nil in a tunnel
 	cache             *httpCache    // nil if there is none
 	labels            *labelStage   // nil if there is none
@@ -77,7 +82,7 @@ type End struct {
 	accelerationError error
 	stepped           time.Duration // the time of the last Step
 	stations          stations
-	allowed           allowedIPs
+	allowed           *allowedIPs // nil unless the tunnel is routed
 	workers           []*worker
 
 	control              sync.Mutex  // never taken by a worker
@@ -85,7 +90,9 @@ type End struct {
 }
 
 // New returns one end of a tunnel, with Settings.Workers workers and at least one.
-func New(config Config) (*End, error) { return newEnd(config, configNetwork{config}) }
+func New(config Config) (*End, error) {
+	return newEnd(config, func() peer.Network { return configNetwork{&config} })
+}
 
 // NewBridge returns a node whose link is the WAN port itself. It has no use for the key,
 // the peer, the standby or the functions in config, or for the methods that concern those.
@@ -95,7 +102,7 @@ func NewBridge(config Config) (*End, error) {
 }
 
 // newEnd returns a bridge if there is no network to find a peer on.
-func newEnd(config Config, network peer.Network) (*End, error) {
+func newEnd(config Config, networks func() peer.Network) (*End, error) {
 	for _, port := range []Port{config.LAN, config.WAN} {
 		if len(port.Receivers) == 0 || len(port.Senders) == 0 || port.MaxFrame < 1 {
 			return nil, errors.New("each port needs a receiver, a sender and a longest frame")
@@ -108,19 +115,17 @@ func newEnd(config Config, network peer.Network) (*End, error) {
 		config.Probe = &probe.Hooks{}
 	}
 	config.LAN.MaxFrame = min(config.LAN.MaxFrame, shim.MaxFrame)
-	e := &End{config: config}
-	if err := e.open(network); err != nil {
+	e := &End{config: config, networks: networks, members: members{bySlot: map[int]*member{}, byKey: map[[32]byte]*member{}}}
+	if err := e.open(); err != nil {
 		e.Close()
 		return nil, err
 	}
 	return e, nil
 }
 
-func (e *End) open(network peer.Network) (err error) {
-	if network == nil {
+func (e *End) open() (err error) {
+	if e.networks == nil {
 		e.bridge = new(bridge)
-	} else if err := e.addPeer(network); err != nil {
-		return err
 	}
 	if e.cache, err = openCache(&e.config, e.clock); err != nil {
 		return err
@@ -137,6 +142,16 @@ func (e *End) open(network peer.Network) (err error) {
 		}
 	}
 	e.connect()
+	switch s := &e.config.Settings; {
+	case e.bridge != nil:
+	case settings.IsHub(s):
+		err = e.followFile(s)
+	default:
+		err = e.addSole()
+	}
+	if err != nil {
+		return err
+	}
 	e.Apply(e.config.Settings)
 	return e.accelerationError
 }
@@ -168,8 +183,9 @@ func (e *End) Step(now time.Duration) (busy bool, due time.Duration) {
 	if e.cache != nil {
 		busy, due = e.cache.step(now)
 	}
-	for _, p := range e.peers {
-		worked, next := p.Step(now)
+	sole := e.members.sole()
+	if sole != nil {
+		worked, next := sole.Step(now)
 		busy = busy || worked
 		due = min(due, next)
 	}
@@ -180,7 +196,7 @@ func (e *End) Step(now time.Duration) (busy bool, due time.Duration) {
 		busy = busy || worked || w.step.counters.LANOut.Frames != sent
 		due = min(due, next)
 	}
-	return busy || slices.ContainsFunc(e.peers, (*peer.Peer).HasMail), due
+	return busy || sole != nil && sole.HasMail(), due
 }
 
 // Wake tells the workers that a Receiver without a file has frames.
@@ -204,24 +220,27 @@ func (e *End) Supervise(now time.Duration) {
 	if e.bridge != nil {
 		e.bridge.supervise(now)
 	}
-	for _, p := range e.peers {
-		p.Supervise(now)
+	if sole := e.members.sole(); sole != nil {
+		sole.Supervise(now)
+	}
+	if e.hub != nil {
+		e.hub.Supervise(now)
 	}
 }
 
-// Apply puts the live settings in force from each worker's next batch.
+// Apply puts the live settings, and the AllowedIPs of their file, in force from each worker's next batch.
 func (e *End) Apply(s Settings) {
 	e.control.Lock()
 	defer e.control.Unlock()
 	if e.bridge != nil {
 		e.bridge.apply(&s)
 	}
-	for _, p := range e.peers {
-		p.Apply(&s)
+	if e.hub != nil {
+		e.hub.Apply(&s)
 	}
-	e.allowed.follow(&s)
-	e.each(func(w *worker) { w.configure(&s, &e.allowed) })
-	e.accelerationError = e.openAcceleration(&s)
+	e.allowed = e.applyToPeers(&s)
+	e.each(func(w *worker) { w.configure(&s, e.allowed, &e.members) })
+	e.accelerationError = e.openAcceleration()
 }
 
 // Close stops the workers and frees the node's memory. The ports are the caller's to close.
@@ -235,12 +254,17 @@ func (e *End) Close() {
 		e.cache.close()
 		e.cache = nil
 	}
-	for _, p := range e.peers {
-		p.Close()
+	for _, m := range slices.Backward(e.members.list) {
+		m.Close()
+	}
+	e.members = members{}
+	if e.hub != nil {
+		e.hub.Close()
+		e.hub = nil
 	}
 	for _, w := range e.workers {
 		if w.wire != nil {
-			w.wire.shaper.Close()
+			w.wire.memory.Close()
 		}
 		w.loop.Close()
 	}

@@ -15,7 +15,7 @@ func (e *End) AppendFlows(flows []shim.Flow, received bool) []shim.Flow {
 	e.control.Lock()
 	defer e.control.Unlock()
 	for _, w := range e.workers {
-		flows = slices.Grow(flows, len(w.shapers)*shim.MaxFlows) // so that the worker need not allocate
+		flows = slices.Grow(flows, shim.MaxFlows) // so that the worker seldom has to allocate
 		w.loop.Do(func() { flows = w.appendFlows(flows, received) })
 	}
 	return flows
@@ -28,8 +28,8 @@ func (w *worker) appendFlows(flows []shim.Flow, received bool) []shim.Flow {
 	case w.wire != nil:
 		return appendCounted(flows, &w.wire.flows)
 	}
-	for _, link := range w.links {
-		flows = link.Encoder.AppendFlows(flows)
+	for x := range w.roster.all {
+		flows = x.link.Encoder.AppendFlows(flows)
 	}
 	return flows
 }

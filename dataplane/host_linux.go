@@ -52,7 +52,7 @@ type wanSide interface {
 }
 
 func newHost(s Settings) *Host {
-	return &Host{settings: s, origin: time.Now(), warnings: warnings{texts: map[string]string{}}}
+	return &Host{settings: s, origin: time.Now()}
 }
 
 // Open takes the interfaces that s names into service, as one end of a tunnel. If it fails, they are as they were.
@@ -101,15 +101,16 @@ func (h *Host) closeOn(err *error) {
 }
 
 func (h *Host) startTunnel(u *uplink, key [32]byte) (err error) {
-	config := Config{Settings: h.settings, Key: key, Origin: h.origin, LAN: h.lan.queues(), Peer: literalPeer(&h.settings)}
+	config := Config{Settings: h.settings, Key: key, Origin: h.origin, LAN: h.lan.queues(), Peer: settings.LiteralPeer(&h.settings)}
 	if err := u.listen(&config); err != nil {
 		return err
 	}
-	if h.End, err = newEnd(config, u); err != nil {
+	if h.End, err = newEnd(config, u.newWay); err != nil {
 		return err
 	}
-	u.peer = h.peers[0]
-	u.peer.PopulateIndex()
+	if sole := h.members.sole(); sole != nil {
+		sole.PopulateIndex()
+	}
 	return h.start()
 }
 
@@ -222,9 +223,10 @@ func (h *Host) Close() {
 
 func (h *Host) drain() {
 	h.each(func(w *worker) {
-		w.step.settings.FlushDelay = 0
-		for _, link := range w.links {
-			link.Configure()
+		for x := range w.roster.all {
+			hurried := *x.link.Settings()
+			hurried.FlushDelay = 0
+			x.link.Configure(&hurried)
 		}
 		if w.services.cache != nil {
 			w.services.cache.ResetAll()
@@ -240,8 +242,9 @@ func (h *Host) drain() {
 		before = taken
 	}
 	h.each(func(w *worker) {
-		for _, link := range w.links {
-			link.Flush()
+		for x := range w.roster.all {
+			w.ready(x)
+			x.link.Flush()
 		}
 		w.run(w.step.now)
 	})

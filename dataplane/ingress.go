@@ -13,10 +13,12 @@ type ingress struct {
 	id       int
 	port     *Port
 	stations *stations
-	links    []*peer.Link
+	roster   *roster
 	services *services
 
-	destinations addressFilter
+	placement    placement
+	destinations finder
+	unrouted     uint64 // frames
 
 	inputs  []*input
 	relays  []Sender // to the other workers; nil if every frame stays
@@ -42,9 +44,10 @@ func (g *ingress) admit(in *input, received [][]byte) []packet.Frame {
 	for _, bytes := range received {
 		f := &g.frames[kept]
 		f.Parse(bytes)
-		switch {
-		case peer.MayLoop(f) && g.looped(f):
-		case g.destinations.refuses(bytes):
+		switch slot := g.destinations.slotOf(bytes); {
+		case peer.MayLoop(f) && g.roster.sole != nil && g.roster.sole.link.Looped(f):
+		case slot == noSlot:
+			g.unrouted++
 		case len(bytes) > g.port.MaxFrame:
 			counters.Drops[TooLong]++
 		case g.step.settings.MACLearning && !sameStations(bytes, crossing) && g.stations.staysLocal(bytes, g.step.now):
@@ -55,7 +58,7 @@ func (g *ingress) admit(in *input, received [][]byte) []packet.Frame {
 			if g.port.Offloaded {
 				f.FinishChecksum(bytes)
 			}
-			if g.relays == nil || !g.steer(f) {
+			if g.relays == nil || !g.steer(f, slot) {
 				kept++
 			}
 		}
@@ -63,25 +66,34 @@ func (g *ingress) admit(in *input, received [][]byte) []packet.Frame {
 	return g.frames[:kept]
 }
 
-func (g *ingress) looped(f *packet.Frame) bool {
-	for _, link := range g.links {
-		if link.Looped(f) {
-			return true
-		}
+// nextRun returns how many of the first frames are for one peer, and that. It is nil for one that has just gone.
+func (g *ingress) nextRun(frames []packet.Frame) (_ *remote, n int) {
+	slot, bytes := g.destinations.slotOf(frames[0].Bytes), 0
+	for ; n < len(frames) && g.destinations.slotOf(frames[n].Bytes) == slot; n++ {
+		bytes += len(frames[n].Bytes)
 	}
-	return false
+	if slot == noSlot || g.roster.at(slot) == nil {
+		g.unrouted += uint64(n)
+		return nil, n
+	}
+	x := g.roster.at(slot)
+	x.lanIn.merge(Traffic{uint64(n), uint64(bytes)})
+	return x, n
 }
 
 // steer reports whether the frame has gone to another worker.
-func (g *ingress) steer(f *packet.Frame) bool {
-	owner := g.ownerOf(f)
+func (g *ingress) steer(f *packet.Frame, slot int) bool {
+	owner := g.ownerOf(f, slot)
 	if owner != g.id {
 		send(g.relays[owner], f.Bytes) // hasRoom has seen to that
 	}
 	return owner != g.id
 }
 
-func (g *ingress) ownerOf(f *packet.Frame) int {
+func (g *ingress) ownerOf(f *packet.Frame, slot int) int {
+	if slot != 0 {
+		return g.placement.of(slot)
+	}
 	if g.services.any() {
 		for _, fromServer := range [...]bool{false, true} { // the second must be seen to be forged
 			if owner, ok := g.services.ownerOf(f, fromServer); ok {

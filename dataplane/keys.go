@@ -1,12 +1,14 @@
 package dataplane
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
 	"refrain/internal/peer"
 	"refrain/internal/settings"
 	"refrain/internal/tunnel"
+	"refrain/internal/wgconf"
 )
 
 // KeyStats describe how a tunnel is sealed.
@@ -17,12 +19,15 @@ type KeyStats struct {
 	OldKeysLeft time.Duration
 	// These count initiations that were refused, besides Counters.Rejects.
 	Stale, Throttled uint64
+	// Twins are two machines that take turns with the peer's key, if there are any. IsTwin says that another has this end's.
+	Twins  [2]netip.AddrPort
+	IsTwin bool
 }
 
-// credentialsOf prefers the key pairs of a WireGuard file to the shared key.
+// credentialsOf takes one peer's settings. It prefers the key pairs of a WireGuard file to the shared key.
 func credentialsOf(s *Settings, shared [32]byte) tunnel.Credentials {
-	if f := settings.FileOf(s); f != nil {
-		return tunnel.Credentials{Shared: f.Peer.PresharedKey, Private: f.PrivateKey, Peer: f.Peer.PublicKey}
+	if section := settings.SectionOf(s); section != nil {
+		return tunnel.Credentials{Shared: section.PresharedKey, Private: settings.FileOf(s).PrivateKey, Peer: section.PublicKey}
 	}
 	return tunnel.Credentials{Shared: shared}
 }
@@ -30,24 +35,40 @@ func credentialsOf(s *Settings, shared [32]byte) tunnel.Credentials {
 // Rekey takes the keys of the WireGuard file that s is from, or else the shared key. If they have changed, the
 // tunnel goes on with its session and its stores, and has ten minutes for a handshake with the new ones.
 // But a replaced public key never gets other AllowedIPs than it had: its session ends with them.
+//
+// A file with more or fewer peers than one makes a routed end a hub, for good. A hub knows its peers by their public keys: it
+// adds those that are new, and ends the sessions of those that are gone at once. Apply must follow, for their AllowedIPs.
 func (e *End) Rekey(s Settings, key [32]byte) {
-	e.eachPeer(func(p *peer.Peer) {
-		p.Rekey(credentialsOf(&s, key))
-		if was, is := e.allowed.file, settings.FileOf(&s); was != nil && is != nil && !slices.Equal(was.Peer.AllowedIPs, is.Peer.AllowedIPs) {
-			p.DropFormerPeer()
-		}
-	})
+	e.control.Lock()
+	defer e.control.Unlock()
+	sole, file := e.members.sole(), settings.FileOf(&s)
+	switch {
+	case e.allowed != nil && settings.Routed(&s) && (e.hub != nil || settings.IsHub(&s)):
+		e.peersError = e.followFile(&s)
+	case sole == nil || settings.IsHub(&s):
+	case file == nil:
+		sole.Rekey(credentialsOf(&s, key))
+	default:
+		e.rekeySole(sole, &s, &file.Peers[0])
+	}
 }
 
-func keyStats(p *peer.Status) KeyStats {
-	s := KeyStats{
-		PublicKey: p.PublicKey, PeerKey: p.PeerKey, OldKeysLeft: p.OldKeysLeft,
-		Stale: p.Messages.Refused[tunnel.Stale], Throttled: p.Messages.Refused[tunnel.Throttled],
+func (e *End) rekeySole(sole *member, s *Settings, section *wgconf.Peer) {
+	sole.Rekey(credentialsOf(settings.OfPeer(s, section, false), [32]byte{}))
+	if was := settings.SectionOf(sole.Settings()); was != nil && !slices.Equal(was.AllowedIPs, section.AllowedIPs) {
+		sole.DropFormerPeer()
 	}
-	if p.Terms.ChaCha {
+	clear(e.members.byKey)
+	sole.key, e.members.byKey[section.PublicKey] = section.PublicKey, sole
+}
+
+func (s *KeyStats) describe(p *peer.Peer, status *peer.Status) {
+	s.PublicKey, s.PeerKey = p.PublicKeys()
+	s.OldKeysLeft = status.OldKeysLeft
+	s.Twins, s.IsTwin = status.Twins.There, status.Twins.Here
+	if status.Terms.ChaCha {
 		s.Cipher = "chacha20-poly1305"
-	} else if p.Terms.Version > 0 {
+	} else if status.Terms.Version > 0 {
 		s.Cipher = "aes-256-gcm"
 	}
-	return s
 }

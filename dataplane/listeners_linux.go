@@ -19,7 +19,7 @@ type listeners struct {
 func anyPort(s *Settings) bool { return settings.FileOf(s) != nil && !s.Chosen("listen") }
 
 func (u *uplink) openListeners(address netip.AddrPort) (_ *listeners, err error) {
-	options := nic.ListenOptions{DataSockets: u.settings.Workers, Trains: settings.Routed(u.settings)}
+	options := nic.ListenOptions{DataSockets: u.settings.Workers, Trains: settings.Routed(u.settings), BySlot: settings.Routed(u.settings)}
 	if u.settings.WANMode == "xdp" {
 		options.DataSockets = 0
 	}
@@ -104,5 +104,8 @@ func (u *uplink) moveTo(l *listeners) {
 	u.use(l)
 	u.host.rewirePorts()
 	before.close()
-	u.peer.UsePort(l.address.Port())
+	u.host.config.Settings.Listen = u.settings.Listen
+	for _, m := range u.host.members.list {
+		m.UsePort(l.address.Port())
+	}
 }

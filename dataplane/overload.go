@@ -4,7 +4,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"refrain/internal/peer"
 	"refrain/internal/shed"
 	"refrain/shim"
 )
@@ -36,36 +35,22 @@ type overload struct {
 // A backlogged Receiver tells what share of its room is taken by frames that wait.
 type backlogged interface{ Backlog() float64 }
 
-// plan sets the encoders up for their next batch, and returns that batch's greatest size.
+// plan chooses the effort for the next batch, and may make that shorter. Packed is how many bytes zstd has had in all.
 // Frames from the WAN count too: decoding has nothing to shed, so encoding must make room for it.
-func (o *overload) plan(s *step, links []*peer.Link, lan, wan []*input) (frames int) {
-	frames = batchSize
-	for _, link := range links {
-		frames = min(frames, link.Batch())
-	}
-	if frames == 0 || len(links) == 0 {
-		return frames
-	}
+func (o *overload) plan(s *step, packed uint64, lan, wan []*input) {
 	backlog := max(fullest(lan), fullest(wan))
 	if o.steers {
 		o.backlog.Store(uint32(backlog * backlogScale))
 	}
-	spare := o.ladder.Next(s.now, o.busy(), backlog, s.throttled)
-	steps := o.shed(s, backlog)
+	s.spare = o.ladder.Next(s.now, o.busy(), backlog, s.throttled)
+	s.shed = o.shed(s, backlog)
 	s.throttled = false
-	var byZstd uint64
-	for _, link := range links {
-		link.Spare(spare)
-		link.Encoder.Shed(steps)
-		byZstd += link.Encoder.Counters.ByCoder[1] + link.Encoder.Counters.ByCoder[2]
+	if packed-o.byZstd > shortBatch*shortFrame {
+		o.byZstd, o.slowUntil = packed, s.now+slowFor
 	}
-	if byZstd-o.byZstd > shortBatch*shortFrame {
-		o.byZstd, o.slowUntil = byZstd, s.now+slowFor
+	if s.settings.Autotune && (s.shed <= 1 && backlog > 0.5 || s.shed == 0 && s.now < o.slowUntil) {
+		s.batch = min(s.batch, shortBatch)
 	}
-	if s.settings.Autotune && (steps <= 1 && backlog > 0.5 || steps == 0 && s.now < o.slowUntil) {
-		return min(frames, shortBatch)
-	}
-	return frames
 }
 
 func (o *overload) shed(s *step, backlog float64) (steps int) {

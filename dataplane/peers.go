@@ -4,8 +4,8 @@ import (
 	"net/netip"
 	"time"
 
-	"refrain"
 	"refrain/internal/peer"
+	"refrain/internal/settings"
 	"refrain/internal/tunnel"
 )
 
@@ -74,27 +74,15 @@ type StoreStats struct {
 	Warning         string
 }
 
-func (e *End) addPeer(network peer.Network) error {
-	c := &e.config
-	p, err := peer.New(peer.Config{
-		Settings: c.Settings, Credentials: credentialsOf(&c.Settings, c.Key), Address: c.Peer, Network: network,
-		Workers: c.workers(), MaxFrame: c.LAN.MaxFrame, HasStandby: len(c.Standby.Senders) > 0,
-		Stepped: c.Stepped, Origin: c.Origin, Random: c.Random, Probe: c.Probe,
-	})
-	if err == nil {
-		e.peers = append(e.peers, p)
-	}
-	return err
-}
-
 // configNetwork is the network that a Config's functions describe.
-type configNetwork struct{ config Config }
+type configNetwork struct{ config *Config }
 
 func (c configNetwork) SendHandshake(_ netip.Addr, to netip.AddrPort, message []byte) {
 	c.config.SendHandshake(to, message)
 }
 
-func (configNetwork) AnswerFrom(netip.Addr, netip.AddrPort) {}
+func (configNetwork) AnswerFrom(netip.Addr, netip.AddrPort, bool) {}
+func (configNetwork) Warnings() []string                          { return nil }
 
 func (c configNetwork) FindRoute(q peer.RouteQuery) (peer.Route, error) {
 	path, err := c.config.Route(q.Peer.Addr(), q.Ports)
@@ -104,20 +92,36 @@ func (c configNetwork) FindRoute(q peer.RouteQuery) (peer.Route, error) {
 func (e *End) eachPeer(visit func(*peer.Peer)) {
 	e.control.Lock()
 	defer e.control.Unlock()
-	for _, p := range e.peers {
-		visit(p)
+	for _, m := range e.members.list {
+		visit(m.Peer)
 	}
 }
 
 // Populate makes the memory of the stores and the queues resident, so that traffic meets no page faults.
 func (e *End) Populate() { e.eachPeer((*peer.Peer).Populate) }
 
-// SetPeer changes whom the end calls while the tunnel is down.
-func (e *End) SetPeer(address netip.AddrPort) { e.eachPeer(func(p *peer.Peer) { p.Call(address) }) }
+// SetPeer changes whom the end calls while the tunnel is down. A hub goes by its file.
+func (e *End) SetPeer(address netip.AddrPort) {
+	e.control.Lock()
+	defer e.control.Unlock()
+	if sole := e.members.sole(); sole != nil {
+		sole.Call(address)
+	}
+}
 
 // Handshake takes a datagram that came to this end's port but not to its WAN queues.
 func (e *End) Handshake(now time.Duration, from netip.AddrPort, message []byte) {
-	e.eachPeer(func(p *peer.Peer) { p.Handshake(now, from, netip.Addr{}, message) })
+	e.handshake(now, from, netip.Addr{}, message)
+}
+
+func (e *End) handshake(now time.Duration, from netip.AddrPort, to netip.Addr, message []byte) {
+	e.control.Lock()
+	defer e.control.Unlock()
+	if e.hub != nil {
+		e.hub.Handshake(now, from, to, message, &e.members, e.networks())
+	} else if sole := e.members.sole(); sole != nil {
+		sole.Handshake(now, from, to, message)
+	}
 }
 
 // Flush asks both ends to empty their stores. Stats.Flushing says when they have.
@@ -125,8 +129,7 @@ func (e *End) Flush() { e.eachPeer((*peer.Peer).Flush) }
 
 func (e *End) leave() { e.eachPeer((*peer.Peer).Leave) }
 
-func (e *End) reportPeer(s *Stats, p peer.Status) {
-	m := &p.Messages
+func (s *Stats) addMessages(m *peer.Messages) {
 	s.WANIn.merge(Traffic(m.In))
 	s.WANOut.merge(Traffic(m.Out))
 	s.Rejects[Misdirected] += m.Misdirected
@@ -134,31 +137,75 @@ func (e *End) reportPeer(s *Stats, p peer.Status) {
 	s.Rejects[WrongKey] += m.Refused[tunnel.WrongKey]
 	s.Rejects[WrongVersion] += m.Refused[tunnel.WrongVersion]
 	s.Rejects[Reflected] += m.Refused[tunnel.Reflected]
+	s.Keys.Stale += m.Refused[tunnel.Stale]
+	s.Keys.Throttled += m.Refused[tunnel.Throttled]
+}
 
+// addPeer adds the totals that belong to no worker.
+func (s *Stats) addPeer(p peer.Status) {
+	s.addMessages(&p.Messages)
+	s.Handshakes += p.Handshakes
+	s.Epochs += p.Epochs
+	s.PathChanges += p.PathChanges
+}
+
+// describePeer sets what cannot be added up.
+func (e *End) describePeer(s *Stats, m *member, p *peer.Status) {
 	s.State, s.UpFor = State(p.State), p.UpFor
 	s.SinceHandshake, s.Silences = p.SinceHandshake, p.Silences
-	s.Handshakes, s.Epochs = p.Handshakes, p.Epochs
 	s.Peer, s.Local = p.Address, p.Route.Local
 	s.Egress = p.Route.Interface
-	s.RouteError, s.PathChanges = p.RouteError, p.PathChanges
-	s.Keys, s.Port = keyStats(&p), p.Port
+	s.RouteError, s.Port = p.RouteError, p.Port
+	s.Keys.describe(m.Peer, p)
 	s.Protocol = p.Terms.Version
 	s.Lanes, s.OnStandby = p.Terms.Lanes, p.Route.OnStandby
 
 	d := &p.Disk
 	s.Stores = StoreStats{
-		Used: p.Used, BothWays: p.Terms.Shares, Saves: e.config.Settings.StoreDir != "",
+		Used: p.Used, BothWays: p.Terms.Shares, Saves: e.config.Settings.StoreDir != "" && m.slot == 0,
 		OnDisk: d.OnDisk, Dormant: d.Suspended, Restoring: d.Restoring,
 		WrittenBytes: d.WrittenBytes, RestoredBytes: d.RestoredBytes, DamagedPages: d.DamagedPages, DiskErrors: d.DiskErrors,
 		Warning: d.Warning,
 	}
 	s.StoreUsed, s.StoreSize = p.Used[0], p.StoreSize
 	s.Flushing = p.Flushing
-	s.Kernel = refrain.NewSampler(refrain.Kernel(e.config.Settings.CPUKernel), 0).Kernel()
+	if live := m.Settings(); settings.Routed(live) {
+		s.Routed = &RoutedStats{Interface: settings.FileOf(&e.config.Settings).Name(), AllowedIPs: settings.SectionOf(live).AllowedIPs}
+	}
 }
 
-func (s *Stats) addLink(link *peer.Link) {
-	c := &link.Counters
+// describeRemote follows describePeer.
+func (s *Stats) describeRemote(x *remote) {
+	if s.Routed != nil {
+		s.Routed.SourceNotAllowed += x.refused
+	}
+	if s.Acceleration == nil && (x.accelerate != nil || x.accelerated.Accelerated > 0) { // it is one peer's
+		s.Acceleration = new(AccelerationStats)
+		x.reportAcceleration(s.Acceleration)
+	}
+	if !x.first {
+		return
+	}
+	c := x.link.Conditions()
+	s.Rate, s.Repair.State = x.link.Shaper.Rate, RepairState(c.Repair)
+	s.Contested = c.Estimate.Contested && x.link.Settings().WANRate == settings.AutoRate
+	s.Path.Queue = c.Estimate.Queue
+	s.RoundTrip, s.PathMTU = c.RoundTrip, c.MTU
+}
+
+func (s *Stats) addRemote(x *remote) {
+	link, c := x.link, &x.link.Counters
+	s.addShaper(link.Shaper)
+	s.refused += x.refused
+	if s.Acceleration != nil {
+		x.reportAcceleration(s.Acceleration)
+	}
+	if x.first {
+		found := link.RateCounters()
+		s.Path.Drains += found.Drains
+		s.Path.LossCuts += found.LossCuts
+		s.Path.Contests += found.Contests
+	}
 	s.WANOut.merge(Traffic(c.Sent))
 	s.Drops[Loop] += c.Loops
 	s.Drops[MissingReference] += c.MissingReferences

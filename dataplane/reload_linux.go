@@ -3,10 +3,11 @@ package dataplane
 import (
 	"errors"
 
+	"refrain/internal/mem"
 	"refrain/internal/settings"
 )
 
-// Reload follows what a configuration says apart from the live settings: the keys, the peer, the port where sockets
+// Reload follows what a configuration says apart from the live settings: the keys, the peers, the port where sockets
 // alone serve it, and all that a WireGuard file has for its interface. If that fails, nothing has changed.
 // It returns the names of the settings that it has put in force.
 func (h *Host) Reload(s Settings, key [32]byte) (taken []string, err error) {
@@ -26,6 +27,9 @@ func (h *Host) reload(u *uplink, s *Settings) (taken []string, err error) {
 	file, before := settings.FileOf(s), settings.FileOf(&h.settings)
 	if (file == nil) != (before == nil) || settings.Routed(s) != settings.Routed(&h.settings) {
 		return nil, errors.New("the configuration is now for another kind of tunnel: restart refrain")
+	}
+	if err := h.checkPeers(u, s); err != nil {
+		return nil, err
 	}
 	taken = []string{"peer"}
 	if !s.HasNeighbours() {
@@ -50,8 +54,23 @@ func (h *Host) reload(u *uplink, s *Settings) (taken []string, err error) {
 		u.moveTo(moved)
 	}
 	u.setMark(mark)
-	u.call(s)
 	return taken, nil
+}
+
+// checkPeers says why the node cannot have those of a file.
+func (h *Host) checkPeers(u *uplink, s *Settings) error {
+	switch {
+	case !settings.IsHub(s) || h.hub != nil:
+		return nil
+	case !u.mayMove():
+		return errors.New("this end uses AF_XDP, which serves one peer: restart refrain to have others")
+	}
+	planned := h.settings
+	if err := settings.UseFile(&planned, settings.FileOf(s)); err != nil {
+		return err
+	}
+	planned.StoreSize, planned.Workers = h.settings.StoreSize, h.settings.Workers
+	return checkMemory(&planned, false, mem.Need{Setting: "the first peer's own stores", Bytes: h.unfilledStores()})
 }
 
 func markOf(s *Settings) uint32 {

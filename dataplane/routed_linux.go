@@ -3,7 +3,6 @@ package dataplane
 import (
 	"cmp"
 	"context"
-	"net/netip"
 	"runtime"
 	"sync"
 	"time"
@@ -15,8 +14,9 @@ import (
 
 // A routedPort is the LAN side of a routed tunnel.
 type routedPort struct {
-	host   *Host
-	device *tun.Device
+	host       *Host
+	device     *tun.Device
+	remembered remembered
 }
 
 func routedUsable(s *Settings) error {
@@ -47,7 +47,8 @@ func openRouted(s Settings) (_ *Host, err error) {
 	if err != nil {
 		return nil, err
 	}
-	h.lan = &routedPort{h, device}
+	port := &routedPort{host: h, device: device}
+	h.lan = port
 	defer h.closeOn(&err)
 	for len(device.Queues) < h.settings.Workers {
 		if err := device.AddQueue(); err != nil {
@@ -58,7 +59,10 @@ func openRouted(s Settings) (_ *Host, err error) {
 	if err != nil {
 		return nil, err
 	}
-	wan := nic.ChooseWAN(s.WAN, s.WANMode, literalPeer(&s).Addr())
+	wan := nic.ChooseWAN(s.WAN, s.WANMode, settings.LiteralPeer(&s).Addr())
+	if settings.IsHub(&s) {
+		wan = nil
+	}
 	if wan != nil {
 		h.settings.WAN = wan.Name
 	}
@@ -71,11 +75,12 @@ func openRouted(s Settings) (_ *Host, err error) {
 	if err := h.startTunnel(u, [32]byte{}); err != nil {
 		return nil, err
 	}
+	port.recall()
 	// The peer's name is looked up before the file's DNS and routes can lead that into the tunnel.
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
-	if err := u.resolve(ctx, 0); err != nil && len(file.DNS) > 0 {
-		return nil, file.Fault(file.Line("Endpoint"), "the name does not resolve (%w), and with this file's DNS in force it might never: correct it, or start again when DNS works", err)
+	if section, err := u.resolve(ctx, 0); err != nil && len(file.DNS) > 0 {
+		return nil, file.Fault(section.Line("Endpoint"), "the name does not resolve (%w), and with this file's DNS in force it might never: correct it, or start again when DNS works", err)
 	}
 	return h, h.whileServing(func() error { return device.Up(file) })
 }
@@ -84,15 +89,6 @@ func openRouted(s Settings) (_ *Host, err error) {
 func routedWorkers(s *Settings) int {
 	const most, machinePerWorker = 4, 1 << 30
 	return max(min(runtime.GOMAXPROCS(0)/2, most, 8*s.StoreSize/machinePerWorker), 1)
-}
-
-func literalPeer(s *Settings) netip.AddrPort {
-	host, port := s.PeerAddress()
-	literal, err := netip.ParseAddr(host)
-	if err != nil {
-		return netip.AddrPort{}
-	}
-	return netip.AddrPortFrom(literal.Unmap(), port)
 }
 
 // whileServing is for hooks, which may need the tunnel.
@@ -117,6 +113,9 @@ func (r *routedPort) stopReceiving()         {}
 func (r *routedPort) close()                 { r.device.Close() }
 
 func (r *routedPort) prepareToStop() {
+	r.host.control.Lock()
+	r.remember()
+	r.host.control.Unlock()
 	if r.device.HasPreDown() {
 		_ = r.host.whileServing(func() error {
 			r.device.PreDown()
@@ -126,6 +125,7 @@ func (r *routedPort) prepareToStop() {
 }
 
 func (r *routedPort) watch() error {
+	r.remember()
 	up, err := r.device.Refresh()
 	r.host.warnings.set("lan", !up, "%s is down, which has removed its routes: run 'ip link set %[1]s up'.", r.device.Name)
 	return err

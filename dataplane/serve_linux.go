@@ -5,8 +5,6 @@ import (
 	"slices"
 	"sync"
 	"time"
-
-	"refrain/internal/peer"
 )
 
 const (
@@ -31,7 +29,7 @@ func (h *Host) Serve(ctx context.Context) error {
 			watched = time.Now()
 		}
 		every := SuperviseEvery
-		if h.isUp() {
+		if h.isCalm() {
 			every = superviseWhileUp
 		}
 		// Waking is most of what an idle end costs, so it is done at round times, as ctrl's tuner does.
@@ -41,13 +39,14 @@ func (h *Host) Serve(ctx context.Context) error {
 	}
 }
 
-func (e *End) isUp() bool {
+// isCalm reports whether all is up, and a hub's peers will not soon have to make room.
+func (e *End) isCalm() bool {
 	e.control.Lock()
 	defer e.control.Unlock()
 	if e.bridge != nil {
 		return !e.bridge.down
 	}
-	return !slices.ContainsFunc(e.peers, func(p *peer.Peer) bool { return !p.Up() })
+	return (e.hub == nil || e.hub.HasRoom()) && !slices.ContainsFunc(e.members.list, func(m *member) bool { return !m.Up() })
 }
 
 // pause reports false if ctx ends first.

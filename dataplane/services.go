@@ -16,10 +16,13 @@ type services struct {
 	lan         *lanOutput
 	forward     func(*input) // takes a stage's own frames on to the link
 
-	cache      *cacheStage
-	labels     *labelStage // of one worker only
-	labelNode  *labelStage // the same, for all to ask
-	accelerate *accelerateStage
+	cache        *cacheStage
+	labels       *labelStage   // of one worker only
+	labelNode    *labelStage   // the same, for all to ask
+	acceleration *acceleration // each remote has its own stage of it
+	roster       *roster
+	stopping     bool
+	made         [packet.MaxFrame]byte // by such a stage
 
 	relays  []Sender // to the other workers, from the WAN
 	inputs  []*input // and from them
@@ -27,7 +30,7 @@ type services struct {
 }
 
 // any reports whether the node has a service.
-func (s *services) any() bool { return s.cache != nil || s.labelNode != nil || s.accelerate != nil }
+func (s *services) any() bool { return s.cache != nil || s.labelNode != nil || s.acceleration != nil }
 
 func (s *services) configure() {
 	if s.cache != nil {
@@ -35,13 +38,6 @@ func (s *services) configure() {
 	}
 	if s.labels != nil {
 		s.labels.Exempt(s.step.settings.Bypasses)
-	}
-	s.followLink()
-}
-
-func (s *services) followLink() {
-	if s.accelerate != nil {
-		s.accelerate.followLink()
 	}
 }
 
@@ -61,11 +57,6 @@ func (s *services) run() {
 		s.labels.run(s.step)
 		s.forward(&s.labels.own)
 	}
-	if s.accelerate != nil {
-		busy, blocked, due := s.accelerate.Step(s.step.now)
-		s.step.note(busy, blocked)
-		s.step.wakeBy(due)
-	}
 }
 
 // wakeCache comes after the ports' flush, so that no frame waits for it.
@@ -80,7 +71,7 @@ func (s *services) hasRoom(in *input) bool {
 	return s.labels == nil || in == &s.labels.own || s.labels.toLink.Fits(labelFanOut*batchSize)
 }
 
-// fromLAN returns those of an input's frames that go on to the link. A stage's own begin with the next one.
+// fromLAN returns those of an input's frames that go on to their remotes. A stage's own begin with the next one.
 func (s *services) fromLAN(in *input, frames []packet.Frame) []packet.Frame {
 	now := s.step.now
 	fromLabels := s.labels != nil && in == &s.labels.own
@@ -90,32 +81,18 @@ func (s *services) fromLAN(in *input, frames []packet.Frame) []packet.Frame {
 	if s.labels != nil && !fromLabels {
 		frames = packet.Filter(frames, func(f *packet.Frame) bool { return s.labels.FromLAN(now, f) })
 	}
-	if s.accelerate != nil && !s.accelerate.Idle() {
-		frames = packet.Filter(frames, func(f *packet.Frame) bool { return s.accelerate.FromLAN(now, f) })
-	}
 	return frames
 }
 
-// fromWAN reports whether a frame goes on to the LAN now, by this worker.
-func (s *services) fromWAN(f *packet.Frame) bool {
-	if s.relays != nil {
+// fromWAN reports whether a frame goes on to the LAN now, by this worker. In a bridge it is from no remote.
+func (s *services) fromWAN(from *remote, f *packet.Frame) bool {
+	if s.relays != nil && (from == nil || from.slot == 0) {
 		if owner, ok := s.ownerOf(f, true); ok && owner != s.id {
 			s.steer(s.relays[owner], f)
 			return false
 		}
 	}
-	return s.passesAccelerate(f) && s.passesLabels(f) && s.passesCache(f)
-}
-
-func (s *services) passesAccelerate(f *packet.Frame) bool {
-	switch {
-	case s.accelerate == nil:
-		return true
-	case f.Accelerated:
-		s.accelerate.FromPeer(s.step.now, f)
-		return false
-	}
-	return s.accelerate.Idle() || s.accelerate.FromWAN(s.step.now, f)
+	return from.passesAcceleration(f) && s.passesLabels(f) && s.passesCache(f)
 }
 
 func (s *services) passesLabels(f *packet.Frame) bool {
@@ -156,8 +133,8 @@ func (s *services) ownerOf(f *packet.Frame, fromServer bool) (owner int, ok bool
 			client, server = server, client
 		}
 		owner = s.ownerOfConnection(client, server)
-		ok = s.accelerate != nil || s.cache != nil && s.cache.shared.ports.Has(server.Port())
-	case s.accelerate != nil || s.cache != nil:
+		ok = s.acceleration != nil || s.cache != nil && s.cache.shared.ports.Has(server.Port())
+	case s.acceleration != nil || s.cache != nil:
 		var complaint tcp.TooBig
 		complaint, ok = tcp.ParseTooBig(f)
 		owner = s.ownerOfConnection(complaint.From, complaint.To)
@@ -204,7 +181,10 @@ func (s *services) receiveSteered(in *input) {
 		f, size := &s.steered, len(bytes)-1
 		f.Parse(bytes[:size])
 		f.Accelerated = bytes[size] != 0
-		if s.passesAccelerate(f) && s.passesLabels(f) && s.passesCache(f) {
+		if s.roster.sole == nil && f.Accelerated {
+			continue // its peer has just gone
+		}
+		if s.roster.sole.passesAcceleration(f) && s.passesLabels(f) && s.passesCache(f) {
 			s.lan.sendCopy(f)
 		}
 	}

@@ -1,12 +1,12 @@
 package dataplane
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
 	"refrain"
 	"refrain/internal/queue"
-	"refrain/internal/settings"
 	"refrain/shim"
 )
 
@@ -138,6 +138,7 @@ type Stats struct {
 	Stores               StoreStats
 	Kernel               refrain.Kernel
 
+	Hub          *HubStats          // nil unless the node is one; the fields above that describe one peer are then zero
 	Routed       *RoutedStats       // nil unless the tunnel carries IP packets
 	Cache        *CacheStats        // nil without one
 	Labels       *LabelStats        // nil without label-ports or label-cache-size
@@ -145,6 +146,8 @@ type Stats struct {
 	Bridge       bool               // the link is a plain wire
 	// Pictures of video that wan-rate has let through and dropped, and the bytes cut from datagrams that were sent.
 	PicturesSent, PicturesDropped, CutBytes uint64
+
+	refused uint64 // for RoutedStats
 }
 
 // dropper is a queue whose kernel side can drop frames.
@@ -178,16 +181,23 @@ func (k *kernelDrops) inherit(before, after Port) {
 func (e *End) Stats() Stats {
 	e.control.Lock()
 	defer e.control.Unlock()
-	var s Stats
+	s := e.retired
 	if e.bridge != nil {
 		e.bridge.report(&s)
+	} else {
+		s.Kernel = refrain.NewSampler(refrain.Kernel(e.config.Settings.CPUKernel), 0).Kernel()
 	}
-	for _, p := range e.peers {
-		e.reportPeer(&s, p.Status())
+	if e.hub != nil {
+		s.Hub = new(HubStats)
 	}
-	if file := e.allowed.file; file != nil {
-		s.Routed = &RoutedStats{Interface: file.Name(), AllowedIPs: file.Peer.AllowedIPs}
-		s.Routed.addOffloads(e.config.LAN)
+	for _, m := range e.members.list {
+		status := m.Status()
+		s.addPeer(status)
+		if e.hub != nil {
+			s.addToHub(m, &status)
+		} else {
+			e.describePeer(&s, m, &status)
+		}
 	}
 	if e.cache != nil {
 		s.Cache = e.cache.stats()
@@ -196,9 +206,21 @@ func (e *End) Stats() Stats {
 		s.Labels = new(LabelStats)
 	}
 	if e.acceleration != nil || e.accelerationError != nil {
-		s.Acceleration = &AccelerationStats{State: "no-memory", Size: e.config.Settings.AccelerateMemory}
+		s.Acceleration = new(*cmp.Or(e.retired.Acceleration, new(AccelerationStats)))
+		s.Acceleration.State, s.Acceleration.Size = "no-memory", e.config.Settings.AccelerateMemory
 	}
-	e.each(func(w *worker) { w.report(&s) })
+	var unrouted uint64
+	e.each(func(w *worker) {
+		w.report(&s)
+		unrouted += w.ingress.unrouted
+	})
+	if e.hub != nil {
+		e.describeHub(&s)
+	}
+	if s.Routed != nil {
+		s.Routed.DestinationNotAllowed = unrouted
+		s.Routed.addOffloads(e.config.LAN)
+	}
 
 	lan := e.closedLAN.plus(e.config.LAN)
 	s.LANIn.Frames += lan.receive
@@ -214,25 +236,18 @@ func (e *End) Stats() Stats {
 func (w *worker) report(s *Stats) {
 	s.merge(&w.step.counters)
 	s.Busy = append(s.Busy, w.loop.Busy())
-	for _, shaper := range w.shapers {
-		s.addShaper(shaper)
+	if w.wire != nil {
+		s.addShaper(w.wire.shaper)
+		s.Rate = w.wire.shaper.Rate
 	}
-	for _, link := range w.links {
-		s.addLink(link)
+	for x := range w.roster.all {
+		s.addRemote(x)
+		if s.Hub == nil {
+			s.describeRemote(x)
+		}
 	}
-	if w.id == 0 {
-		s.Rate = w.route().Rate
-	}
-	if w.id == 0 && len(w.links) > 0 {
-		c := w.links[0].Conditions()
-		s.Repair.State = RepairState(c.Repair)
-		s.Contested = c.Estimate.Contested && w.step.settings.WANRate == settings.AutoRate
-		s.Path = PathStats{c.Estimate.Queue, c.Estimate.Drains, c.Estimate.LossCuts, c.Estimate.Contests}
-		s.RoundTrip, s.PathMTU = c.RoundTrip, c.MTU
-	}
-	if s.Routed != nil {
-		s.Routed.SourceNotAllowed += w.egress.sources.refusals
-		s.Routed.DestinationNotAllowed += w.ingress.destinations.refusals
+	if s.Hub != nil && w.services.acceleration != nil {
+		s.Acceleration.State = "on" // each peer has its own
 	}
 	if stage := w.services.cache; stage != nil {
 		s.Cache.Connections += stage.Counters.Connections
@@ -241,9 +256,6 @@ func (w *worker) report(s *Stats) {
 	}
 	if stage := w.services.labels; stage != nil {
 		stage.report(s)
-	}
-	if stage := w.services.accelerate; stage != nil {
-		stage.report(s.Acceleration)
 	}
 }
 
@@ -271,8 +283,11 @@ func (e *End) Videos() (videos []Video) {
 	defer e.control.Unlock()
 	found := make([]queue.Video, 0, len(e.workers)*queue.MaxVideos)
 	e.each(func(w *worker) {
-		for _, shaper := range w.shapers {
-			found = shaper.Queue.AppendVideos(found)
+		if w.wire != nil {
+			found = w.wire.shaper.Queue.AppendVideos(found)
+		}
+		for x := range w.roster.all {
+			found = x.link.Shaper.Queue.AppendVideos(found)
 		}
 	})
 	for _, v := range found {

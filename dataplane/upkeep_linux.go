@@ -6,11 +6,14 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
 	"refrain/internal/nic"
 	"refrain/internal/peer"
+	"refrain/internal/settings"
+	"refrain/internal/wgconf"
 )
 
 const resolveEvery = 2 * time.Second
@@ -18,7 +21,7 @@ const resolveEvery = 2 * time.Second
 func (u *uplink) serve(ctx context.Context) {
 	var helpers sync.WaitGroup
 	helpers.Go(func() { u.receiveHandshakes(ctx) })
-	helpers.Go(func() { u.resolvePeer(ctx) })
+	helpers.Go(func() { u.resolvePeers(ctx) })
 	helpers.Wait()
 }
 
@@ -44,7 +47,7 @@ func (u *uplink) receiveFrom(ctx context.Context, socket *nic.Handshakes) {
 			break
 		}
 		if err == nil {
-			u.host.eachPeer(func(p *peer.Peer) { p.Handshake(time.Since(u.host.origin), from, to, message) })
+			u.host.handshake(time.Since(u.host.origin), from, to, message)
 		}
 	}
 	if !stop() {
@@ -52,41 +55,59 @@ func (u *uplink) receiveFrom(ctx context.Context, socket *nic.Handshakes) {
 	}
 }
 
-// resolvePeer looks the peer's name up for as long as the tunnel is down, and tries its addresses in turn.
-func (u *uplink) resolvePeer(ctx context.Context) {
+// resolvePeers looks a peer's name up for as long as it is down, and tries its addresses in turn.
+func (u *uplink) resolvePeers(ctx context.Context) {
 	for turn := 0; ; turn++ {
-		if !u.host.isUp() {
-			_ = u.resolve(ctx, turn) // it is a warning too
-		}
+		_, _ = u.resolve(ctx, turn) // it is a warning too
 		if !pause(ctx, resolveEvery) {
 			return
 		}
 	}
 }
 
-func (u *uplink) resolve(ctx context.Context, turn int) error {
-	u.host.control.Lock()
-	s, mark := *u.settings, u.router.Mark
-	u.host.control.Unlock()
-	host, port := s.PeerAddress()
-	if host == "" || literalPeer(&s).IsValid() {
-		return nil
+// resolve returns one of the failures, with its peer's section if there is a file.
+func (u *uplink) resolve(ctx context.Context, turn int) (failed *wgconf.Peer, failure error) {
+	const atOnce = 16
+	h := u.host
+	h.control.Lock()
+	resolver := nic.Resolver(u.router.Mark)
+	named := slices.DeleteFunc(slices.Clone(h.members.list), func(m *member) bool {
+		if m.Up() || m.Settings().Peer == "" || settings.LiteralPeer(m.Settings()).IsValid() {
+			m.network.(*way).warnings.set("name", false, "")
+			return true
+		}
+		return false
+	})
+	h.control.Unlock()
+	for some := range slices.Chunk(named, atOnce) {
+		var lookups sync.WaitGroup
+		for _, m := range some {
+			lookups.Go(func() {
+				if section, err := u.resolveOne(ctx, resolver, m, turn); err != nil {
+					h.control.Lock()
+					defer h.control.Unlock()
+					failed, failure = section, err
+				}
+			})
+		}
+		lookups.Wait()
 	}
-	addresses, err := nic.Resolver(mark).LookupNetIP(ctx, "ip", host)
-	u.warnings.set("name", err != nil && ctx.Err() == nil, "The peer's name does not resolve: %v.", err)
-	if err == nil {
-		u.host.SetPeer(netip.AddrPortFrom(addresses[turn%len(addresses)].Unmap(), port))
-	}
-	return err
+	return failed, failure
 }
 
-// call follows a change of the peer's address or name.
-func (u *uplink) call(s *Settings) {
-	if s.Peer != u.settings.Peer {
-		u.settings.Peer = s.Peer
-		u.peer.Call(literalPeer(s))
-		u.warnings.set("name", false, "")
+func (u *uplink) resolveOne(ctx context.Context, resolver *net.Resolver, m *member, turn int) (*wgconf.Peer, error) {
+	u.host.control.Lock()
+	s := m.Settings()
+	u.host.control.Unlock()
+	host, port := s.PeerAddress()
+	addresses, err := resolver.LookupNetIP(ctx, "ip", host)
+	u.host.control.Lock()
+	defer u.host.control.Unlock()
+	m.network.(*way).warnings.set("name", err != nil && ctx.Err() == nil, "The peer's name does not resolve: %v.", err)
+	if err == nil && m.Settings().Peer == s.Peer {
+		m.Call(netip.AddrPortFrom(addresses[turn%len(addresses)].Unmap(), port))
 	}
+	return settings.SectionOf(s), err
 }
 
 func (u *uplink) watch() error {
@@ -105,7 +126,7 @@ func (u *uplink) watch() error {
 		}
 		return err
 	}
-	if !u.hasStandby || !u.peer.Status().Address.IsValid() || u.peer.FindRoute() != nil {
+	if sole := u.host.members.sole(); !u.hasStandby || !sole.Status().Address.IsValid() || sole.FindRoute() != nil {
 		return err
 	}
 	gone := u.port
@@ -133,10 +154,13 @@ func (u *uplink) retakeWAN() {
 }
 
 func (u *uplink) listWarnings() (list []string) {
+	if u.mayMove() {
+		return nil
+	}
 	if u.port != nil {
 		list = append(list, u.port.Warnings...)
 	}
-	p := u.peer.Status()
+	p := u.host.members.sole().Status()
 	probing := p.Route.OnStandby && !p.Route.OffPort && p.State == peer.Up
 	if probing && min(p.RoutedFor, p.UpFor) > 2*peer.ProbeEvery+time.Second/2 {
 		list = append(list, fmt.Sprintf("A UDP socket, which is slower than AF_XDP, carries the tunnel, because what AF_XDP sends on %s does not reach the peer.", u.settings.WAN))

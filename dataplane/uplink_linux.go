@@ -9,20 +9,18 @@ import (
 	"refrain/internal/peer"
 )
 
-// An uplink is a tunnel's way to the peer: the WAN port, the sockets and the routes.
+// An uplink is what a tunnel has towards its peers: the WAN port and the sockets.
 // Once the end runs, it is used under End.control.
 type uplink struct {
 	host     *Host
-	peer     *peer.Peer
 	settings *Settings
 	warnings *warnings
-	router   nic.Router
-	port     *nic.Port // nil where sockets alone serve, and while the interface is gone
+	router   nic.Router // which each peer has a copy of
+	port     *nic.Port  // nil where sockets alone serve, and while the interface is gone
 	*listeners
 	hasStandby bool // the sockets are that
 	triedWAN   int  // the index of the interface that last came back under the WAN's name
 
-	hop   nic.Hop // of the route in use
 	taken portRange
 	ipsec bool
 
@@ -76,7 +74,7 @@ func (u *uplink) openPort(wan *nic.Interface) (err error) {
 }
 
 func (u *uplink) mode() string {
-	if u.port == nil || u.peer.Status().Route.OnStandby {
+	if u.port == nil || u.host.members.sole().Status().Route.OnStandby {
 		return "socket"
 	}
 	return u.port.Mode()
@@ -98,21 +96,6 @@ func (u *uplink) portQueues() Port {
 	return port
 }
 
-func (u *uplink) SendHandshake(from netip.Addr, to netip.AddrPort, message []byte) {
-	if from.IsValid() && u.isFlooded() {
-		_ = u.handshakes.Send(message, to, &nic.Route{Source: from}) // it is sent again
-		return
-	}
-	route, err := u.router.From(to, from)
-	if err != nil || !from.IsValid() {
-		route, err = u.router.Find(to)
-	}
-	u.warnings.set("answer", err != nil && from.IsValid(), "The peer has called, but cannot be answered: %v.", err)
-	if err == nil {
-		_ = u.handshakes.Send(message, to, &route) // it is sent again
-	}
-}
-
 // isFlooded counts an answer. In a flood the kernel chooses their routes: asking it takes so long that the peer's calls would be lost in the queue.
 func (u *uplink) isFlooded() bool {
 	const calmRate = 50 // in a second
@@ -121,44 +104,6 @@ func (u *uplink) isFlooded() bool {
 	}
 	u.answers++
 	return u.answers > calmRate
-}
-
-func (u *uplink) AnswerFrom(called netip.Addr, by netip.AddrPort) {
-	u.router.Called(by, called, u.settings.Peer == "")
-}
-
-func (u *uplink) FindRoute(q peer.RouteQuery) (peer.Route, error) {
-	if q.Looping {
-		u.router.Looped(u.hop)
-	}
-	found, err := u.router.Find(q.Peer)
-	if err != nil {
-		return peer.Route{}, err
-	}
-	r := peer.Route{Interface: found.Name(), Local: found.Source, MTU: found.Link.Attrs().MTU, BySocket: u.mayMove()}
-	var obstacle string
-	if u.hasStandby {
-		u.checkReceiving(q.Received)
-		obstacle = u.obstacle(&found)
-	}
-	r.OffPort = obstacle != ""
-	if u.port != nil && !r.OffPort {
-		if err := u.takePorts(portRange{found.Source, q.Ports}); err != nil {
-			return peer.Route{}, err
-		}
-		copy(r.LocalMAC[:], found.Link.Attrs().HardwareAddr)
-		if r.NextHop, err = found.NextHop(); err != nil {
-			return peer.Route{}, err
-		}
-	}
-	u.hop = found.Hop
-	for _, socket := range u.sockets {
-		socket.Follow(&found)
-	}
-	u.warnings.set("standby", r.OffPort, "A UDP socket, which is slower than AF_XDP, carries the tunnel, because %s.", obstacle)
-	u.warnings.set("loop", found.Avoided != "", "The route to %v by %s leads through the tunnel itself, so it is refused and the tunnel keeps to %s: add a route to the peer through %[3]s.",
-		q.Peer.Addr(), found.Avoided, found.Name())
-	return r, nil
 }
 
 // obstacle says why the port cannot take the route, if it cannot.

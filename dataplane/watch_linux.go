@@ -42,6 +42,9 @@ func (w *warnings) set(subject string, applies bool, format string, arguments ..
 	defer w.mutex.Unlock()
 	delete(w.texts, subject)
 	if applies {
+		if w.texts == nil {
+			w.texts = map[string]string{}
+		}
 		w.texts[subject] = fmt.Sprintf(format, arguments...)
 	}
 }
@@ -49,12 +52,19 @@ func (w *warnings) set(subject string, applies bool, format string, arguments ..
 func (w *warnings) list() []string {
 	w.mutex.Lock()
 	defer w.mutex.Unlock()
+	if len(w.texts) == 0 {
+		return nil
+	}
 	return slices.Sorted(maps.Values(w.texts))
 }
 
-// Warnings says, in sentences, what is wrong with the interfaces, the route or the peer's name.
+// Warnings says, in sentences, what is wrong with the interfaces, the route or the peer's name. A hub's peers each have their own.
 func (h *Host) Warnings() []string {
 	h.control.Lock()
 	defer h.control.Unlock()
-	return slices.Concat(h.warnings.list(), h.lan.listWarnings(), h.wan.listWarnings())
+	list := slices.Concat(h.warnings.list(), h.lan.listWarnings(), h.wan.listWarnings())
+	if sole := h.members.sole(); sole != nil && h.hub == nil {
+		list = append(list, sole.network.Warnings()...)
+	}
+	return list
 }

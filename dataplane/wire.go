@@ -44,6 +44,7 @@ type wire struct {
 	step   *step
 	config *Config
 	shaper *queue.Shaper
+	memory *queue.Memory
 	egress *egress
 	out    Sender
 	flows  flows.Counter
@@ -51,9 +52,10 @@ type wire struct {
 
 func newWire(s *step, config *Config, pacer *rate.Pacer, lan *egress) (_ *wire, err error) {
 	w := &wire{step: s, config: config, egress: lan}
-	if w.shaper, err = queue.NewShaper(w, pacer, config.LAN.MaxFrame); err != nil {
+	if w.memory, err = queue.NewMemory(queue.LinkMemory, config.LAN.MaxFrame); err != nil {
 		return nil, err
 	}
+	w.shaper = queue.NewShaper(w, pacer, w.memory, nil)
 	return w, nil
 }
 
@@ -79,7 +81,7 @@ func (w *wire) deliver(bytes []byte) {
 	}
 	if len(bytes) > w.config.LAN.MaxFrame {
 		w.step.counters.Drops[TooLongForLAN]++
-	} else if w.egress.passes(f) && !w.egress.lan.sendCopy(f) {
+	} else if w.egress.passes(nil, f) && !w.egress.lan.sendCopy(f) {
 		w.step.counters.Drops[LANFull]++
 	}
 }

@@ -74,10 +74,10 @@ func (e *End) connect() {
 			w.wire.out = e.connectOutput(w, &config.WAN, toWAN, batchSize, config.WAN.MaxFrame)
 			continue
 		}
-		port := e.connectOutput(w, &config.WAN, toWAN, peer.BatchDatagrams, peer.MaxFrame)
-		standby := e.connectOutput(w, &config.Standby, toStandby, peer.BatchDatagrams, peer.MaxFrame)
-		for _, link := range w.links {
-			link.Connect(port, standby)
+		w.wan = e.connectOutput(w, &config.WAN, toWAN, peer.BatchDatagrams, peer.MaxFrame)
+		w.standby = e.connectOutput(w, &config.Standby, toStandby, peer.BatchDatagrams, peer.MaxFrame)
+		for x := range w.roster.all {
+			x.link.Connect(w.wan, w.standby)
 		}
 	}
 }
@@ -116,7 +116,7 @@ func (e *End) connectInputs(w *worker) {
 	config, count := &e.config, len(e.workers)
 	queues, sharesServices := len(config.LAN.Receivers), w.services.any() && count > 1
 	w.ingress.spreads = queues < count
-	w.overload.steers = w.id < queues && (w.ingress.spreads || sharesServices)
+	w.overload.steers = w.id < queues && (w.ingress.spreads || sharesServices || e.hub != nil && count > 1)
 	if w.overload.steers {
 		w.ingress.relays = make([]Sender, count)
 	}

@@ -1,6 +1,7 @@
 package shim
 
 import (
+	"refrain/internal/mem"
 	"refrain/internal/packet"
 	"refrain/internal/protocol"
 )
@@ -22,9 +23,6 @@ func (b *base) set(h *header, size int, usual mask, rest []byte) {
 	clear(b.bytes[size+copy(b.bytes[size:], rest):])
 }
 
-// Each flow has two bases, so that one can be replaced while the other is in use.
-const baseCount = 2 * MaxFlows
-
 // A sentBase is a base with what the encoder knows of the decoder's copy.
 type sentBase struct {
 	base
@@ -45,14 +43,15 @@ const (
 	lost
 )
 
-// bases codes headers against the table of bases, and keeps that table.
+// bases codes headers against the table of bases, and keeps that table. Each flow has two, so that one can be replaced while the other is in use.
 type bases struct {
-	table      [baseCount]sentBase
+	table      []sentBase
 	folded     header
-	underWay   [baseCount]uint16 // definitions that await a verdict, in order
-	head, tail uint
-	flushed    uint // the tail at the last flush
+	underWay   mem.Ring[uint16] // definitions that await a verdict, in order
+	head, tail uint64
+	flushed    uint64 // the tail at the last flush
 	released   uint64
+	shrunkAt   uint64 // the last record that may have used bases beyond the table
 	record     uint64 // the present one
 	frozen     bool   // it may define none
 	latest     int    // a base that a new flow may start from
@@ -174,8 +173,35 @@ func (t *bases) define(slot int, number uint64) {
 	} else {
 		b.fate = expected
 	}
-	t.underWay[t.tail%baseCount] = uint16(slot)
+	*t.underWay.At(t.tail) = uint16(slot)
 	t.tail++
+}
+
+func (t *bases) reset() {
+	clear(t.table)
+	*t = bases{table: t.table, underWay: t.underWay}
+}
+
+func (t *bases) resize(size int) {
+	before := *t
+	t.table, t.underWay = make([]sentBase, size), make(mem.Ring[uint16], size)
+	kept := copy(t.table, before.table)
+	if kept < len(before.table) {
+		t.shrunkAt, t.latest = t.record, t.latest%size
+	}
+	for slot := kept; slot < size && t.shrunkAt > 0; slot++ { // the decoder may still have what was there
+		t.table[slot].fate, t.table[slot].used = lost, t.shrunkAt
+	}
+	t.tail, t.flushed = t.head, t.head
+	for i := before.head; i != before.tail; i++ {
+		if slot := *before.underWay.At(i); int(slot) < size {
+			*t.underWay.At(t.tail) = slot
+			t.tail++
+		}
+		if i < before.flushed {
+			t.flushed = t.tail
+		}
+	}
 }
 
 func (t *bases) flush() {
@@ -187,7 +213,7 @@ func (t *bases) flush() {
 
 func (t *bases) judge(last uint64, applied bool) {
 	for ; t.head != t.tail; t.head++ {
-		b := &t.table[t.underWay[t.head%baseCount]]
+		b := &t.table[*t.underWay.At(t.head)]
 		if b.defined > last {
 			return
 		}

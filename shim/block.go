@@ -42,7 +42,7 @@ func (e *Encoder) encodeBlocks(jobs []*job) {
 		return
 	}
 	allowance, b := e.allowance(jobs[0].frame), &e.block
-	e.streams = allowance == &e.leeway.TCP && allowance.Trusts && e.compression == Best
+	e.streams = allowance == &e.leeway.TCP && allowance.Trusts && e.compression == Best && e.stream.history > 0
 	if len(jobs) == 1 && jobs[0].segments == 1 && !e.streams {
 		e.encodeEach(jobs)
 		return
@@ -214,6 +214,9 @@ func (d *Decoder) decodeBlock(out *protocol.Output, record []byte, order uint64,
 func (d *Decoder) unpackBlock(how byte, number uint64, packed []byte, size int) (literals []byte, err error) {
 	if d.literals == nil {
 		d.literals = make([]byte, maxBlock+1)
+	}
+	if how >= protocol.Zstd {
+		d.demand.Packed += uint64(size)
 	}
 	literals, ok := packed, true
 	switch how {

@@ -19,20 +19,13 @@ var (
 
 // A Decoder rebuilds the frames of one lane. It accepts any bytes.
 type Decoder struct {
-	bases        [baseCount]receivedBase
-	folded       header
-	mirror       *cache.Mirror
-	ahead        cache.Lookahead
-	matches      []match
-	placements   []placement
-	parsed       parsed
-	spare        [MaxFrame]byte
-	body, own    [maxBody]byte // of a train, and the literals that a record has packed itself
-	entries      [protocol.MaxFrames + 1]receivedEntry
-	literals     []byte // of a block
-	decompressor decompressor
-	stream       streamReader
-	lender       *lender // nil unless the stores work both ways
+	*decoding
+	folded header
+	bases  []receivedBase
+	mirror *cache.Mirror
+	stream streamReader
+	lender *lender // nil unless the stores work both ways
+	demand protocol.Demand
 }
 
 // parsed is what a record says, besides its header, matches and placements.
@@ -55,13 +48,17 @@ type receivedBase struct {
 }
 
 // NewDecoder returns a decoder that reads and writes mirror.
-func NewDecoder(mirror *cache.Mirror) *Decoder {
-	return &Decoder{mirror: mirror, matches: make([]match, 0, maxMatches), placements: make([]placement, 0, maxPlacements)}
+func NewDecoder(mirror *cache.Mirror) *Decoder { return newDecoder(newDecoding(), mirror, fullRoom) }
+
+func newDecoder(memory *decoding, mirror *cache.Mirror, room protocol.Room) *Decoder {
+	d := &Decoder{decoding: memory, mirror: mirror}
+	d.Fit(room)
+	return d
 }
 
 // Reset starts afresh for a new encoder.
 func (d *Decoder) Reset() {
-	clear(d.bases[:])
+	clear(d.bases)
 	d.lender = nil
 	d.stream.number, d.stream.intact = 0, false
 }
@@ -83,6 +80,7 @@ func (d *Decoder) Decode(dst, record []byte, order uint64) (frame []byte, applie
 
 // DecodeBatch is Decode for this module's own stages, and for any record. If one that mayWait lacks what it refers to, it is early, and has had no effect.
 func (d *Decoder) DecodeBatch(out *protocol.Output, record []byte, order uint64, mayWait bool) (applied, early bool) {
+	d.demand.Records++
 	if d.decodeUsual(out, record, order) {
 		return true, false
 	}
@@ -163,7 +161,7 @@ func (d *Decoder) parse(record []byte, order uint64) (err error) {
 		d.matches, p.matched = r.matches(d.matches, last)
 	}
 	p.literals = r.rest
-	if r.broken || p.defined>>1 >= baseCount {
+	if r.broken || int(p.defined>>1) >= len(d.bases) {
 		return ErrMalformed
 	}
 	return nil
@@ -180,6 +178,7 @@ func (d *Decoder) unpack() (size int) {
 		if p.literals, ok = d.decompressor.decompress(d.own[:0], how, p.literals); !ok {
 			return -1
 		}
+		d.demand.Packed += uint64(oneIf(how == Best) * len(p.literals))
 	}
 	return p.matched + len(p.literals)
 }
@@ -244,6 +243,7 @@ func (d *Decoder) remember(body, first []byte, order uint64) (applied bool) {
 	if order < b.since {
 		return false
 	}
+	d.demand.Flows++
 	b.set(&d.folded, p.split, p.usual, first)
 	b.version, b.since = p.defined&1, order
 	return applied
@@ -274,7 +274,7 @@ func (d *Decoder) readHeader(r *reader, form byte, order uint64) (size int, chan
 		return copy(d.folded[:], r.take(size)), mask{}, nil
 	}
 	name := le.Uint16(r.take(2))
-	if name>>1 >= baseCount || r.broken {
+	if name>>1 >= 2*MaxFlows || r.broken {
 		return 0, mask{}, ErrMalformed
 	}
 	b := d.base(name, order)
@@ -294,8 +294,11 @@ func (d *Decoder) readHeader(r *reader, form byte, order uint64) (size int, chan
 
 // base returns nil unless a record of this order can use the one named.
 func (d *Decoder) base(name uint16, order uint64) *receivedBase {
-	b := &d.bases[name>>1%baseCount]
-	if name>>1 >= baseCount || b.since == 0 || b.since > order || b.version != name&1 {
+	if int(name>>1) >= len(d.bases) {
+		return nil
+	}
+	b := &d.bases[name>>1]
+	if b.since == 0 || b.since > order || b.version != name&1 {
 		return nil
 	}
 	return b

@@ -5,19 +5,15 @@ import (
 
 	"refrain"
 	"refrain/cache"
-	"refrain/internal/mem"
 	"refrain/internal/packet"
 	"refrain/internal/protocol"
 )
 
 // An Encoder makes the records of one lane, and numbers them from 1.
 type Encoder struct {
-	// These come first, to start on cache lines.
-	short   [batchFrames]header // each short frame of the batch, folded
-	headers [batchFrames]header // of a train's later segments
-	flows   flowTable
-	_       [56]byte
-	bases   bases
+	*encoding
+	flows flowTable
+	bases bases
 
 	Counters Counters
 	// Trusting lets records refer to what the decoder has not confirmed yet. That
@@ -29,54 +25,19 @@ type Encoder struct {
 	options Options
 	effort  *effort
 	shard   *cache.Shard
-	sampler *refrain.Sampler
-
-	// These hold for one batch.
-	leeway      protocol.Leeway
-	emit        func(head, tail []byte, frames []*packet.Frame)
-	compression Compression
-	shared      bool // short repeats are left to a block
-	streams     bool // which is part of the stream
-
-	jobs       [batchFrames]job
-	sorter     sorter
-	parsed     [batchFrames]packet.Frame // for Encode
-	emitted    []*packet.Frame
-	wanted     mem.Prefetcher
-	bodies     []byte           // of the group's trains
-	anchors    []refrain.Anchor // of the whole group
-	own        []refrain.Anchor // of a body that is sampled in pieces
-	matches    []match
-	placements []placement
-	record     []byte
-	literals   []byte
-	compressor compressor
-	block      block
-	stream     streamWriter
+	stream  streamWriter
+	pause   pause
 }
 
 // NewEncoder returns an encoder that stores in shard and fingerprints on kernel.
 func NewEncoder(shard *cache.Shard, kernel refrain.Kernel, options Options) *Encoder {
-	e := &Encoder{
-		shard:      shard,
-		effort:     &efforts[0],
-		sampler:    refrain.NewSampler(kernel, maxBody),
-		emitted:    make([]*packet.Frame, 0, batchFrames),
-		bodies:     make([]byte, 0, groupBytes+maxBody),
-		anchors:    make([]refrain.Anchor, 0, groupAnchors+maxBody),
-		own:        make([]refrain.Anchor, 0, maxBody),
-		matches:    make([]match, 0, maxMatches),
-		placements: make([]placement, 0, maxPlacements),
-		record:     make([]byte, 0, maxBody),
-		literals:   make([]byte, 0, maxBody),
-		compressor: compressor{packed: make([]byte, protocol.MaxRecord)},
-		block:      block{head: make([]byte, 0, protocol.MaxRecord), literals: make([]byte, 0, maxBlock), entries: make([]blockEntry, 0, batchFrames)},
-	}
-	for i := range e.sorter.lists {
-		e.sorter.lists[i] = make([]*job, 0, batchFrames)
-	}
+	return newEncoder(newEncoding(kernel), shard, options, fullRoom)
+}
+
+func newEncoder(memory *encoding, shard *cache.Shard, options Options, room protocol.Room) *Encoder {
+	e := &Encoder{encoding: memory, shard: shard, effort: &efforts[0], options: options}
 	e.stream.frugal = options.Frugal
-	e.SetOptions(options)
+	e.Fit(room)
 	return e
 }
 
@@ -92,7 +53,8 @@ func (e *Encoder) SetOptions(options Options) {
 
 // Reset starts afresh for a new decoder, after the store has been reset. Counters stay.
 func (e *Encoder) Reset() {
-	e.flows, e.bases = flowTable{}, bases{}
+	e.flows.reset()
+	e.bases.reset()
 	e.stream.reset()
 }
 
@@ -160,7 +122,7 @@ func (e *Encoder) EncodeBatch(frames []packet.Frame, leeway *protocol.Leeway, em
 		jobs[i].start()
 		all[i] = &jobs[i]
 	}
-	if leeway.TCP.Span+leeway.Others.Span == 0 || e.sorter.pauses(len(jobs)) {
+	if leeway.TCP.Span+leeway.Others.Span == 0 || e.pause.lasts(len(jobs)) {
 		e.encodeEach(all)
 		return
 	}

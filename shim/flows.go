@@ -54,8 +54,9 @@ type flow struct {
 }
 
 type flowTable struct {
-	state [MaxFlows]flow
+	state []flow
 	flows.Table
+	added uint64
 
 	streams [streamCount]struct {
 		cache.Stream
@@ -63,6 +64,36 @@ type flowTable struct {
 		recent bool
 	}
 	hand uint8
+}
+
+func (t *flowTable) reset() {
+	clear(t.state)
+	t.Clear()
+	*t = flowTable{state: t.state, Table: t.Table, added: t.added}
+}
+
+// resize keeps the flows that were used last. Those that move start again with their headers.
+func (t *flowTable) resize(slots int) {
+	before := t.state
+	t.state = make([]flow, slots)
+	for slot := range t.state {
+		t.state[slot].base = 2 * slot
+	}
+	owners := t.streams
+	for i := range t.streams {
+		t.streams[i].owner = nil
+	}
+	t.Resize(slots, func(slot int) uint64 { return before[slot].LastUsed }, func(from, to int) {
+		f := &t.state[to]
+		*f = before[from]
+		if from != to {
+			f.base, f.based = 2*to, false
+			f.ownsSpare, f.replacing = false, false
+		}
+		if owners[f.stream].owner == &before[from] {
+			t.streams[f.stream].owner = f
+		}
+	})
 }
 
 func (t *flowTable) find(j *job, rules *Options) *flow {
@@ -76,6 +107,7 @@ func (t *flowTable) find(j *job, rules *Options) *flow {
 
 func (t *flowTable) add(frame *packet.Frame, rules *Options) int {
 	slot := t.Add(frame, func(slot int) *flows.Count { return &t.state[slot].Count })
+	t.added++
 	// The flow before may still have records under way that use its base.
 	f := &t.state[slot]
 	*f = flow{base: 2*slot | f.base&1, ruled: rules.excludes(t.Name(slot))}

@@ -27,15 +27,17 @@ type sorter struct {
 	lists   [listCount][]*job
 	latest  [256]*job // of the flows with these bits of hash
 	inBlock [listCount]flowSet
-	pause   int // batches
 }
 
 // After a full batch in which no two frames could share anything, a few more are not sorted.
 const fullBatch, pauseFor = batchFrames * 3 / 4, 7
 
-func (s *sorter) pauses(frames int) bool {
-	s.pause = max(s.pause-1, 0) * oneIf(frames >= fullBatch)
-	return s.pause > 0
+// A pause counts those down.
+type pause int
+
+func (p *pause) lasts(frames int) bool {
+	*p = max(*p-1, 0) * pause(oneIf(frames >= fullBatch))
+	return *p > 0
 }
 
 // sort takes one or more of the first jobs, and returns how many. It stops at a retransmission
@@ -70,7 +72,7 @@ func (e *Encoder) sort(jobs []job) (taken int) {
 		s.lists[list] = append(s.lists[list], j)
 	}
 	if len(jobs) >= fullBatch && len(s.lists[ownRecords]) == len(jobs) {
-		s.pause = 1 + pauseFor
+		e.pause = 1 + pauseFor
 	}
 	return len(jobs)
 }

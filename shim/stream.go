@@ -10,9 +10,6 @@ import (
 	"refrain/internal/protocol"
 )
 
-// historySize is how far back the stream's blocks may refer.
-const historySize, frugalHistory = 4 << 20, 1 << 20
-
 var streamLevels = [protocol.MostSpare]zstd.EncoderLevel{zstd.SpeedDefault, zstd.SpeedBetterCompression}
 
 // A streamWriter packs the literals of a lane's blocks as one zstd frame, so that each has the earlier ones for its history.
@@ -20,6 +17,7 @@ var streamLevels = [protocol.MostSpare]zstd.EncoderLevel{zstd.SpeedDefault, zstd
 type streamWriter struct {
 	encoders [len(streamLevels)]*zstd.Encoder
 	frugal   bool
+	history  int           // how far back blocks may refer
 	current  *zstd.Encoder // or nil
 	packed   bytes.Buffer
 	number   uint64 // of the last block; it counts on through new frames
@@ -43,12 +41,11 @@ func (s *streamWriter) pack(literals []byte, spare int, record uint64) (how byte
 }
 
 func (s *streamWriter) encoder(level int) *zstd.Encoder {
-	history := historySize
-	if s.frugal {
-		level, history = 0, frugalHistory
+	if s.history < protocol.LongHistory {
+		level = 0
 	}
 	if s.encoders[level] == nil {
-		s.encoders[level] = newZstd(streamLevels[level], history)
+		s.encoders[level] = newZstd(streamLevels[level], s.history)
 		s.packed.Grow(protocol.MaxRecord)
 	}
 	return s.encoders[level]
@@ -65,11 +62,22 @@ func (e *Encoder) Populate() {
 		encoder := e.stream.encoder(level)
 		encoder.Reset(io.Discard)
 		_, _ = encoder.Write(filler)
-		for range 2 * historySize / maxBlock {
+		for range 2 * e.stream.history / maxBlock {
 			_, _ = encoder.Write(zeros)
 		}
 	}
 	e.stream.end()
+}
+
+func (s *streamWriter) fit(history int) {
+	if s.frugal {
+		history = min(history, protocol.ShortHistory)
+	}
+	if history != s.history {
+		s.end()
+		clear(s.encoders[:])
+		s.history, s.packed = history, bytes.Buffer{}
+	}
 }
 
 func (s *streamWriter) end() { s.current = nil }
@@ -92,14 +100,23 @@ type streamReader struct {
 	packed  bytes.Reader
 	number  uint64 // of the last block
 	intact  bool
+	history int
+}
+
+func (s *streamReader) fit(history int) {
+	if history != s.history {
+		*s = streamReader{number: s.number, history: history}
+	}
 }
 
 // unpack refuses a block unless it fills all of dst but one byte.
 func (s *streamReader) unpack(dst []byte, how byte, number uint64, packed []byte) ([]byte, error) {
 	switch {
+	case s.history == 0:
+		return nil, ErrMissing
 	case how == protocol.StreamStarts && number > s.number:
 		if s.decoder == nil {
-			s.decoder, _ = zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(historySize)) // the options are constants
+			s.decoder, _ = zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(uint64(s.history))) // the options are in range
 		}
 		s.intact = s.decoder.Reset(&s.packed) == nil
 	case !s.intact || number != s.number+1:

@@ -16,6 +16,7 @@ import (
 	"refrain/internal/nic"
 	"refrain/internal/settings"
 	"refrain/internal/tun"
+	"refrain/internal/wgconf"
 )
 
 func checkCommand() *cobra.Command {
@@ -94,7 +95,7 @@ func checkTunnel(ctx context.Context, s *settings.Values) (list nic.Checklist) {
 func checkRouted(ctx context.Context, s *settings.Values) (list nic.Checklist) {
 	file := settings.FileOf(s)
 	if !list.Refuse("file", cmp.Or(tun.Usable(file), tun.Clash(file))) {
-		list.Pass("file", "%s has the addresses %v, and its peer %v", file.Name(), file.Addresses, file.Peer.AllowedIPs)
+		list.Pass("file", "%s has the addresses %v, and %s", file.Name(), file.Addresses, peersOf(file))
 	}
 	list.Routed(tun.Exists(file), netip.AddrPortFrom(s.ListenAddress().Addr(), portOf(s)))
 	list.Refuse("cpus", nic.CheckCPUs(s.CPUs))
@@ -105,6 +106,13 @@ func checkRouted(ctx context.Context, s *settings.Values) (list nic.Checklist) {
 	}
 	checkPeer(ctx, &list, s)
 	return list
+}
+
+func peersOf(file *wgconf.File) string {
+	if len(file.Peers) == 1 {
+		return fmt.Sprint("its peer ", file.Peers[0].AllowedIPs)
+	}
+	return fmt.Sprint(len(file.Peers), " peers")
 }
 
 // portOf returns zero if any will do.

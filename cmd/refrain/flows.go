@@ -15,7 +15,7 @@ import (
 func flowsCommand() *cobra.Command {
 	var client ctrl.Client
 	var asJSON bool
-	return withJSON(withClient(&cobra.Command{
+	return withJSON(withPeer(&cobra.Command{
 		Use:   "flows",
 		Short: "List the flows of both directions, with what each saves or why it does not",
 		Long:  "List the flows of both directions, with what each saves or why it does not. These savings\nare before the tunnel's overhead, which status counts. Only the end that sends a flow\nknows why it saves little.",

@@ -11,7 +11,7 @@ import (
 
 func getCommand() *cobra.Command {
 	var client ctrl.Client
-	return withClient(&cobra.Command{
+	return withPeer(&cobra.Command{
 		Use:   "get [NAME]",
 		Short: "Print one setting's value, or all settings",
 		Long:  "Print the configured value of one setting, or all as NAME=VALUE. Where the tuner has\nput another value in force, status shows it.",

@@ -17,7 +17,7 @@ func reportCommand() *cobra.Command {
 	var client ctrl.Client
 	var asJSON bool
 	var path string
-	return withJSON(withHTML(withClient(&cobra.Command{
+	return withJSON(withHTML(withPeer(&cobra.Command{
 		Use:   "report",
 		Short: "Show the savings by hour and day, by service and by host",
 		Long: `Show the savings of both directions by hour and day, by service and by host. An end
@@ -54,10 +54,14 @@ func reportPage(r *ctrl.Report) *page.Page {
 		},
 		Charts: []page.Chart{periodChart("By hour", hourLayout, r.ByHour)},
 	}
+	if r.Peer != "" {
+		p.Subject = "Savings with " + r.Peer + " since " + since
+	}
 	if len(r.ByDay) > 1 {
 		p.Charts = append(p.Charts, periodChart("By day", dayLayout, r.ByDay))
 	}
 	p.Tables = slices.DeleteFunc([]page.Table{
+		shareTable("By peer", "Peer", r.ByPeer),
 		shareTable("By service", "Service", r.ByService),
 		shareTable("By host on this LAN", "Host here", r.ByHost),
 		shareTable("By host on the other side", "Host there", r.ByRemoteHost),

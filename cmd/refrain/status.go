@@ -18,10 +18,10 @@ import (
 func statusCommand() *cobra.Command {
 	var client ctrl.Client
 	var asJSON bool
-	return withJSON(withClient(&cobra.Command{
+	return withJSON(withPeer(&cobra.Command{
 		Use:   "status",
 		Short: "Show whether the link is up, what it saves and what it drops",
-		Long:  "Show whether the tunnel or bridge is up, what it saves and what it drops. The exit status is 0\nonly while it is up.",
+		Long:  "Show whether the tunnel or bridge is up, what it saves and what it drops. The exit status is 0\nonly while it is up. A hub has a line for each peer, and is up while any of them is.",
 		Args:  cobra.NoArgs,
 		RunE: func(c *cobra.Command, _ []string) error {
 			status, err := client.Status(c.Context())
@@ -50,10 +50,20 @@ func linkLine(s *ctrl.Status) (label, text string) {
 		return "bridge", "up " + human.Seconds(s.UpSeconds)
 	case isBridge(s):
 		return "bridge", down
+	case s.Hub != nil:
+		return "peers", fmt.Sprintf("%d of %d up", s.Hub.PeersUp, s.Hub.Peers)
 	case !s.Up:
-		return "peer", cmp.Or(s.Peer, "none yet") + ", " + down
+		return "peer", nameWords(s) + cmp.Or(s.Peer, "none yet") + ", " + down
 	}
-	return "peer", fmt.Sprintf("%s, up %s, round trip %s, loss %.1f%%", s.Peer, human.Seconds(s.UpSeconds), human.Seconds(s.RoundTripSeconds), s.LossPercent)
+	return "peer", nameWords(s) + fmt.Sprintf("%s, up %s, round trip %s, loss %.1f%%", s.Peer, human.Seconds(s.UpSeconds), human.Seconds(s.RoundTripSeconds), s.LossPercent)
+}
+
+// nameWords is empty unless the file gives the peer a name.
+func nameWords(s *ctrl.Status) string {
+	if len(s.Peers) != 1 || s.Peers[0].Name == s.Peers[0].PublicKey {
+		return ""
+	}
+	return s.Peers[0].Name + ", "
 }
 
 // headline is empty for a bridge that has nothing to save with, and for an older end, which does not tell.
@@ -78,6 +88,9 @@ func listenLine(s *ctrl.Status) string {
 	address := "UDP " + s.Listen
 	if port, everywhere := strings.CutPrefix(s.Listen, ":"); everywhere {
 		address = "UDP port " + port
+	}
+	if s.Hub != nil {
+		return address
 	}
 	if s.LastHandshakeSeconds == nil {
 		return address + ", no handshake yet"
@@ -268,14 +281,16 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	if s.Listen != "" {
 		line("listen", "%s", listenLine(s))
 	}
-	if k := s.Keys; k != nil && k.PublicKey != "" {
+	if s.Hub != nil && s.Keys != nil {
+		line("key", "%s", s.Keys.PublicKey)
+	} else if k := s.Keys; k != nil && k.PublicKey != "" {
 		line("keys", "%s here, %s there", k.PublicKey, k.PeerPublicKey)
 	}
-	if s.Routed != nil {
+	if s.Routed != nil && s.Hub == nil {
 		line("allowed", "%s", allowedLine(s.Routed.AllowedIPs))
 	}
 	side("lan", s.LAN, "")
-	if s.Up && !isBridge(s) {
+	if s.Up && !isBridge(s) && s.Hub == nil {
 		side("wan", s.WAN, pathWords(s))
 	} else {
 		side("wan", s.WAN, "")
@@ -304,6 +319,9 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 		} else {
 			line("store", "sent: %s", storeWords(s.Stores.Sent, s.Stores.Saved))
 			line("", "received: %s", storeWords(s.Stores.Received, s.Stores.Saved))
+		}
+		if s.Hub != nil && s.Hub.SharedBytes > 0 {
+			line("", "%s sent to several peers was kept once", human.Bytes(s.Hub.SharedBytes))
 		}
 		line("workers", "load %s, %s fingerprints", loadLine(s), s.CPUKernel)
 	}
@@ -346,6 +364,9 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	}
 	for _, warning := range s.Warnings {
 		line("warning", "%s", warning)
+	}
+	if s.Hub != nil && len(s.Peers) > 0 {
+		printPeers(out, s.Peers)
 	}
 }
 

@@ -24,7 +24,7 @@ const (
 
 func topCommand() *cobra.Command {
 	var client ctrl.Client
-	return withClient(&cobra.Command{
+	return withPeer(&cobra.Command{
 		Use:   "top",
 		Short: "Watch rates, savings and the busiest flows",
 		Long: `Watch rates, savings and the flows of both directions. The keys r, w, b and s sort them by

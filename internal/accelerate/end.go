@@ -165,6 +165,17 @@ func (n *Node) LeaveAll() {
 	}
 }
 
+// Close is for a node whose link is gone for good. It resets this LAN's hosts, as far as there is room for that, and frees all memory.
+func (n *Node) Close() {
+	for c := range n.conns.All() {
+		if c.state.carries() {
+			n.abort(c)
+			n.serve(c)
+		}
+		n.forget(c)
+	}
+}
+
 func (n *Node) resetPeer(c *conn) {
 	flags := uint8(tcp.RST)
 	if c.gentle {

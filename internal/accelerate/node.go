@@ -103,6 +103,9 @@ func New(config Config) *Node {
 // Idle reports whether frames that are not marked need not be shown to the node.
 func (n *Node) Idle() bool { return n.conns.Len() == 0 && n.Conditions.Refusal == Off }
 
+// Empty reports whether it remembers no connection.
+func (n *Node) Empty() bool { return n.conns.Len() == 0 }
+
 // FromLAN reports whether the frame goes on to the link as it is.
 func (n *Node) FromLAN(now time.Duration, f *packet.Frame) bool {
 	n.now = now

@@ -133,6 +133,7 @@ type Epoch struct {
 	Size     int
 	Restores bool // the peer takes part
 	Flushed  bool
+	Hub      bool // it has many peers, and so does not
 }
 
 // Begin resets the store and the mirror for a new epoch, and keeps what it can. No worker may be using them.

@@ -68,6 +68,8 @@ func (b *Backing) noteUnused(e Epoch) {
 	const empty = ", so the stores start empty"
 	switch {
 	case e.Flushed || b.config.Device == nil:
+	case e.Hub:
+		b.tell("The peer is a hub, which agrees on nothing from before a restart" + empty + ", and are not saved.")
 	case !e.Restores:
 		b.tell("The peer is too old for store-dir" + empty + ", and are not saved: upgrade it.")
 	case b.opening:

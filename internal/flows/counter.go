@@ -10,7 +10,7 @@ import (
 // A Counter is a Table with only the counts, for the flows that no encoder sees: a bridge's, and those to the LAN.
 type Counter struct {
 	table  Table
-	counts [Slots]Count
+	counts []Count // nil until the first frame
 
 	shortFrames uint // in this window
 	windowEnd   time.Duration
@@ -20,6 +20,10 @@ type Counter struct {
 func (c *Counter) Add(now time.Duration, f *packet.Frame, frameBytes, recordBytes int) {
 	if c.Skips(now, len(f.Bytes)) {
 		return
+	}
+	if c.counts == nil {
+		c.counts = make([]Count, Slots)
+		c.table.Resize(Slots, nil, nil)
 	}
 	weight := c.weigh(now, len(f.Bytes))
 	slot := c.table.Slot(f)

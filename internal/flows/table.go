@@ -2,23 +2,51 @@
 package flows
 
 import (
+	"cmp"
 	"net/netip"
+	"slices"
 
 	"refrain/internal/packet"
 )
 
 const (
-	// Slots is the size of a Table.
+	// Slots is the most that a Table has.
 	Slots = 4096
 	// ways is how many slots in a row a flow may have.
 	ways = 4
 )
 
 // A Table gives each recent flow a slot, by which its owner indexes arrays of its own. A new flow replaces the idlest of a few.
+// It needs a Resize before use.
 type Table struct {
-	keys  [Slots]uint64 // zero in a free slot
-	names [Slots]Name
+	keys  []uint64 // zero in a free slot
+	names []Name
 }
+
+// Clear forgets all flows.
+func (t *Table) Clear() { clear(t.keys) }
+
+// Resize takes a power of two, and tells moved of each flow that stays. Those that were used last do.
+func (t *Table) Resize(slots int, lastUsed func(slot int) uint64, moved func(from, to int)) {
+	before := *t
+	*t = Table{make([]uint64, slots), make([]Name, slots)}
+	var taken []int
+	for slot, key := range before.keys {
+		if key != 0 {
+			taken = append(taken, slot)
+		}
+	}
+	slices.SortStableFunc(taken, func(a, b int) int { return cmp.Compare(lastUsed(b), lastUsed(a)) })
+	for _, from := range taken {
+		first := t.firstSlot(before.keys[from])
+		if way := slices.Index(t.keys[first:][:ways], 0); way >= 0 {
+			t.keys[first+way], t.names[first+way] = before.keys[from], before.names[from]
+			moved(from, first+way)
+		}
+	}
+}
+
+func (t *Table) firstSlot(key uint64) int { return int(key) & (len(t.keys) - ways) }
 
 // A Name is two ports or, without ports, two hosts or stations.
 type Name struct {
@@ -39,9 +67,9 @@ func keyOf(f *packet.Frame) uint64 { return f.Flow | 1<<63 }
 // Which way that is cannot be predicted, so this does not branch on it.
 func (t *Table) Slot(f *packet.Frame) int {
 	key := keyOf(f)
-	first := key % Slots &^ (ways - 1)
+	first := t.firstSlot(key)
 	keys := (*[ways]uint64)(t.keys[first:])
-	return int(first) | oneIf(keys[1] == key) | oneIf(keys[2] == key)<<1 | 3*oneIf(keys[3] == key)
+	return first | oneIf(keys[1] == key) | oneIf(keys[2] == key)<<1 | 3*oneIf(keys[3] == key)
 }
 
 func oneIf(condition bool) int {

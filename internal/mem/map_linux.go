@@ -28,6 +28,25 @@ func Map(size int) (*Region, error) {
 	return &Region{mapped[skip:][:size], mapped}, nil
 }
 
+// MapSparse is Map for a region of which little will be touched.
+func MapSparse(size int) (*Region, error) {
+	mapped, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_NORESERVE)
+	if err != nil {
+		return nil, fmt.Errorf("reserve %d MiB of addresses: %w", size>>20, err)
+	}
+	_ = unix.Madvise(mapped, unix.MADV_NOHUGEPAGE) // a kernel without them refuses
+	return &Region{mapped, mapped}, nil
+}
+
+// Release gives the system the whole pages within a part of such a region, which must be zero.
+func Release(bytes []byte) {
+	size := unix.Getpagesize()
+	skip := int(-uintptr(unsafe.Pointer(unsafe.SliceData(bytes))) & uintptr(size-1))
+	if len(bytes) >= skip+size {
+		_ = unix.Madvise(bytes[skip:][:(len(bytes)-skip)&^(size-1)], unix.MADV_DONTNEED) // or else they stay
+	}
+}
+
 // Free returns the memory. Nothing may use it afterwards.
 func (r *Region) Free() {
 	_ = unix.Munmap(r.mapped) // fails only when already freed

@@ -31,6 +31,16 @@ func (f *Prefetcher) WantBytes(b []byte) {
 	f.count = count
 }
 
+// FetchBytes starts to load the first 2 KiB of b, for a caller that has no Prefetcher.
+func FetchBytes(b []byte) {
+	var lines [32]uintptr
+	start, count := uintptr(unsafe.Pointer(unsafe.SliceData(b))), min(len(b)/cacheLine+1, len(lines))
+	for i := range count {
+		lines[i] = start + uintptr(i*cacheLine)
+	}
+	prefetch(lines[:count])
+}
+
 // Fetch starts to load what has been added.
 func (f *Prefetcher) Fetch() {
 	if f.count > 0 {

@@ -19,6 +19,8 @@ type ListenOptions struct {
 	DataSockets int
 	// Trains lets the kernel join datagrams as they come. The peer must keep its lanes apart, as these sockets do.
 	Trains bool
+	// BySlot gives the datagrams of each of a hub's peers to one socket.
+	BySlot bool
 }
 
 // Listen opens the handshake socket, and sockets for the data that the kernel gets on the same port. Port zero is any that is free.
@@ -72,7 +74,7 @@ func Listen(address netip.AddrPort, options ListenOptions) (_ *Handshakes, data 
 		keepApart(data)
 	}
 	if err == nil {
-		err = steer(data[0].fd, dataSockets)
+		err = steer(data[0].fd, dataSockets, options.BySlot)
 	}
 	if err != nil {
 		_ = handshakes.Close()
@@ -109,13 +111,21 @@ func keepApart(sockets []*Socket) {
 	}
 }
 
-// steer has the kernel give handshakes to the port's first socket and each lane to one of the rest.
-func steer(fd, sockets int) error {
+// steer has the kernel give handshakes to the port's first socket and each slot but the first, or else each lane, to one of the rest.
+func steer(fd, sockets int, bySlot bool) error {
 	const dataFlag, laneMask = 0x80, 0x3f
+	var slotMask uint32
+	if bySlot {
+		slotMask = 1<<14 - 1
+	}
 	program := []unix.SockFilter{
 		{Code: unix.BPF_LD | unix.BPF_B | unix.BPF_ABS},
 		{Code: unix.BPF_JMP | unix.BPF_JGE | unix.BPF_K, K: dataFlag, Jt: 1},
 		{Code: unix.BPF_RET | unix.BPF_K},
+		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS},
+		{Code: unix.BPF_ALU | unix.BPF_AND | unix.BPF_K, K: slotMask},
+		{Code: unix.BPF_JMP | unix.BPF_JGT | unix.BPF_K, Jt: 2},
+		{Code: unix.BPF_LD | unix.BPF_B | unix.BPF_ABS},
 		{Code: unix.BPF_ALU | unix.BPF_AND | unix.BPF_K, K: laneMask},
 		{Code: unix.BPF_ALU | unix.BPF_MOD | unix.BPF_K, K: uint32(sockets)},
 		{Code: unix.BPF_ALU | unix.BPF_ADD | unix.BPF_K, K: 1},

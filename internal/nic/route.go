@@ -127,21 +127,23 @@ func (q query) routeThrough(index int) (r Route, ok bool) {
 // Name returns the name of the route's interface.
 func (r *Route) Name() string { return r.Link.Attrs().Name }
 
-// control returns the control message that holds a datagram to the route, whatever the table says by then.
-func (r *Route) control() []byte {
-	index := r.Index
-	if index != 0 && r.Link.Attrs().Flags&net.FlagLoopback != 0 {
-		index = 0
+// Tag returns what a frame for a Socket can have for its source MAC address, to hold it to the route whatever the table says by then.
+// No real one is a multicast address.
+func (r *Route) Tag() (tag [6]byte) {
+	tag[0] = tagMark
+	if r.forced {
+		tag[1] = 1
 	}
-	if r.Source.Is4() {
-		return unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(index), Spec_dst: r.Source.As4()})
+	if r.Index != 0 && r.Link.Attrs().Flags&net.FlagLoopback == 0 {
+		binary.NativeEndian.PutUint32(tag[2:], uint32(r.Index))
 	}
-	info := unix.Inet6Pktinfo{Ifindex: uint32(index)}
-	if !r.forced { // given a source, IPv6 takes the interface as a mere hint
-		info.Addr = r.Source.As16()
-	}
-	return unix.PktInfo6(&info)
+	return tag
 }
+
+const tagMark = 0xff
+
+// control returns the control message that does the same.
+func (r *Route) control() []byte { return new(pinning).set(r.Tag(), r.Source) }
 
 // NextHop returns the gateway's MAC address. The kernel sees none of our traffic, so
 // it must be prodded to learn that address and to keep checking it.

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"net"
+	"net/netip"
 	"sync/atomic"
 	"unsafe"
 
@@ -21,7 +22,7 @@ const (
 )
 
 // A Socket is a batched UDP socket that looks like a queue of Ethernet frames, so
-// that the workers treat it as they do AF_XDP. The frames' MAC addresses mean nothing.
+// that the workers treat it as they do AF_XDP. The frames' MAC addresses mean nothing, but for a Route's Tag.
 type Socket struct {
 	fd     int
 	v6     bool
@@ -51,7 +52,32 @@ type messageHeader struct {
 
 type messageSlot struct {
 	address [unix.SizeofSockaddrInet6]byte
+	pinning pinning
 	frame   [headroom + longestDatagram]byte
+}
+
+// A pinning is the control message that gives a datagram its interface and its source.
+type pinning struct {
+	header unix.Cmsghdr
+	info   [unix.SizeofInet6Pktinfo + 4]byte
+}
+
+func (p *pinning) set(tag [6]byte, source netip.Addr) []byte {
+	*p = pinning{}
+	size, address := unix.SizeofInet6Pktinfo, source.As16()
+	if source.Is4() {
+		size = unix.SizeofInet4Pktinfo
+		p.header.Level, p.header.Type = unix.IPPROTO_IP, unix.IP_PKTINFO
+		copy(p.info[copy(p.info[:], tag[2:]):], address[12:])
+	} else {
+		p.header.Level, p.header.Type = unix.IPPROTO_IPV6, unix.IPV6_PKTINFO
+		if forced := tag[1] != 0; !forced { // given a source, IPv6 takes the interface as a mere hint
+			copy(p.info[:], address[:])
+		}
+		copy(p.info[len(address):], tag[2:])
+	}
+	p.header.SetLen(unix.CmsgLen(size))
+	return unsafe.Slice((*byte)(unsafe.Pointer(p)), unix.CmsgSpace(size))
 }
 
 func newMessages(n int) messages {
@@ -106,7 +132,7 @@ func (s *Socket) Buffer() []byte {
 	return s.out.slots[s.queued].frame[:]
 }
 
-// Follow makes later datagrams leave by the route. Any goroutine may call it.
+// Follow makes later datagrams without a tag leave by the route. Any goroutine may call it.
 func (s *Socket) Follow(route *Route) {
 	control := route.control()
 	s.egress.Store(&control)
@@ -118,7 +144,7 @@ func (s *Socket) Send(n int) {
 	frame := slot.frame[:n]
 	s.layout.Parse(frame)
 	s.out.point(s.queued, s.layout.Datagram(frame))
-	_, to := s.layout.Endpoints(frame)
+	from, to := s.layout.Endpoints(frame)
 	clear(slot.address[:])
 	binary.BigEndian.PutUint16(slot.address[2:], to.Port())
 	address := to.Addr().As16()
@@ -129,11 +155,15 @@ func (s *Socket) Send(n int) {
 		binary.NativeEndian.PutUint16(slot.address[:], unix.AF_INET)
 		copy(slot.address[4:], address[12:])
 	}
-	if control := s.egress.Load(); control != nil {
-		header := &s.out.headers[s.queued]
-		header.Control = unsafe.SliceData(*control)
-		header.SetControllen(len(*control))
+	var control []byte
+	if tag := [6]byte(frame[6:]); tag[0] == tagMark {
+		control = slot.pinning.set(tag, from.Addr())
+	} else if followed := s.egress.Load(); followed != nil {
+		control = *followed
 	}
+	header := &s.out.headers[s.queued]
+	header.Control = unsafe.SliceData(control)
+	header.SetControllen(len(control))
 	if dscp := s.layout.DSCP(frame); dscp != s.dscp {
 		s.dscp = dscp // of the two options, the one for the other IP version may be refused
 		_ = unix.SetsockoptInt(s.fd, unix.IPPROTO_IP, unix.IP_TOS, dscp<<2)

@@ -3,6 +3,7 @@
 package nic
 
 import (
+	"bytes"
 	"encoding/binary"
 	"unsafe"
 
@@ -47,10 +48,14 @@ func (t *trains) couple(m *messages, first, end int) []messageHeader {
 	return t.headers[:count]
 }
 
+func (m *messages) control(i int) []byte {
+	return unsafe.Slice(m.headers[i].Control, m.headers[i].Controllen)
+}
+
 func (m *messages) trainLength(first, end int) int {
 	size := m.vectors[first].Len
 	for i := first + 1; i < end; i++ {
-		samePath := m.slots[i].address == m.slots[first].address && m.headers[i].Control == m.headers[first].Control
+		samePath := m.slots[i].address == m.slots[first].address && bytes.Equal(m.control(i), m.control(first))
 		if !samePath || m.vectors[i].Len > size || m.vectors[i-1].Len < size {
 			return i - first
 		}

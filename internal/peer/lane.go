@@ -4,7 +4,6 @@ import (
 	"net/netip"
 	"time"
 
-	"refrain/internal/mem"
 	"refrain/internal/packet"
 	"refrain/internal/protocol"
 	"refrain/internal/settings"
@@ -22,18 +21,23 @@ type lane struct {
 	id, count int
 	version   int
 	leader    bool
+	offer     offer
 
 	envelope packet.Envelope
 	routed   bool
 
-	frame        []byte // being filled
-	repairMemory *mem.Region
+	frame []byte // being filled
 }
 
 // openLanes starts an epoch. The stores have been reset.
 func (l *Link) openLanes(terms tunnel.Terms, ownPorts bool) {
 	p := l.peer
 	l.Encoder.Reset()
+	l.openRoom(terms.Pooled)
+	l.pooled, l.unsounded = terms.Pooled, p.config.Hub != nil && !p.config.Hub.maySound(p.now)
+	if l.account != nil { // it may have slept for long
+		l.now = max(l.now, p.now)
+	}
 	l.features, l.port = terms.Features, p.session.port
 	l.uplink.test = portTest{}
 	l.stores = storeTalk{epoch: p.session.epochs}
@@ -46,9 +50,13 @@ func (l *Link) openLanes(terms tunnel.Terms, ownPorts bool) {
 		lane.Reset(l.now, p.config.Probe.FirstNumber)
 		lane.Expect(terms.RoundTrip)
 		if terms.Repairs {
-			lane.reserveRepair()
+			lane.AllowRepair()
 		}
 		lane.decoder.Reset()
+		if l.account != nil {
+			lane.offer = offer{offered: protocol.LeastRoom, meter: demandMeter{lane.decoder.Demand(), l.now}}
+			lane.fitDecoder(protocol.LeastRoom)
+		}
 		if terms.Shares {
 			lane.decoder.Share(p.store, l.Encoder)
 		}
@@ -62,18 +70,37 @@ func (l *Link) openLanes(terms tunnel.Terms, ownPorts bool) {
 			lane.usePort(p.session.port + uint16(id))
 		}
 	}
+	l.emptySpareLanes()
 	l.configureLanes()
 }
 
 func (l *Link) addLane(id int) *lane {
 	if len(l.lanes) == len(l.spareLanes) {
-		added := &lane{link: l, id: id, decoder: shim.NewDecoder(l.peer.mirror)}
-		added.Lane = tunnel.NewLane(id, added, &codec{link: l, lane: added})
+		added := &lane{link: l, id: id, decoder: l.newDecoder()}
+		added.Lane = tunnel.NewLane(id, added, &codec{link: l, lane: added}, l.account)
 		added.output.Drop = added.drop
 		l.spareLanes = append(l.spareLanes, added)
 	}
 	l.lanes = l.spareLanes[:len(l.lanes)+1]
 	return l.lanes[len(l.lanes)-1]
+}
+
+// emptySpareLanes is for a hub whose peer has fewer than before.
+func (l *Link) emptySpareLanes() {
+	if l.account == nil {
+		return
+	}
+	for _, lane := range l.spareLanes[len(l.lanes):] {
+		lane.Reset(l.now, 0)
+		lane.fitDecoder(protocol.LeastRoom)
+	}
+}
+
+func (l *Link) newDecoder() *shim.Decoder {
+	if l.account != nil {
+		return l.station().workspace.NewDecoder(l.peer.mirror)
+	}
+	return shim.NewDecoder(l.peer.mirror)
 }
 
 // configureLanes passes the settings and the route on to the lanes.
@@ -94,6 +121,7 @@ func (l *Link) configureLanes() {
 		lane.Options = tunnel.Options{
 			Version: lane.version, Leader: lane.leader,
 			Keepalive: keepaliveOf(l.settings), FlushDelay: l.settings.FlushDelay, KeepWhole: l.settings.MSSClamp,
+			Patience: patienceOf(&l.peer.config, l.settings), Unsounded: l.unsounded,
 			Largest: max(largest, protocol.MinDatagram), Wrapping: e.Size(),
 		}
 	}
@@ -101,24 +129,24 @@ func (l *Link) configureLanes() {
 }
 
 func keepaliveOf(s *settings.Values) time.Duration {
-	if file := settings.FileOf(s); file != nil {
-		return file.Peer.Keepalive
+	if section := settings.SectionOf(s); section != nil {
+		return section.Keepalive
 	}
 	return 0
 }
 
-func (l *lane) usePort(port uint16) {
-	l.envelope.From = netip.AddrPortFrom(l.envelope.From.Addr(), port)
+func patienceOf(config *Config, s *settings.Values) time.Duration {
+	switch {
+	case config.Hub == nil:
+		return 0
+	case s.Peer != "":
+		return endpointPatience
+	}
+	return roamingPatience
 }
 
-// reserveRepair sets aside memory for repair, none of which is touched until either end is paced.
-func (l *lane) reserveRepair() {
-	if l.repairMemory == nil {
-		l.repairMemory, _ = mem.Map(tunnel.RepairMemory) // status says if it fails
-	}
-	if l.repairMemory != nil {
-		l.AllowRepair(l.repairMemory.Bytes)
-	}
+func (l *lane) usePort(port uint16) {
+	l.envelope.From = netip.AddrPortFrom(l.envelope.From.Addr(), port)
 }
 
 // follow answers to wherever the newest genuine datagram came from, which is how

@@ -3,7 +3,7 @@ package peer
 import (
 	"time"
 
-	"refrain/internal/settings"
+	"refrain/internal/tunnel"
 	"refrain/shim"
 	"refrain/workers"
 )
@@ -16,34 +16,43 @@ const (
 )
 
 // takesMemoryLate is true of a routed tunnel. A TUN device's queue outlasts the page faults of a first burst, and a ring of AF_XDP does not.
-func (p *Peer) takesMemoryLate() bool { return settings.Routed(&p.config.Settings) }
+func (p *Peer) takesMemoryLate() bool { return p.routed }
 
-// startGrower starts the thread that takes the stores' memory ahead of the workers.
-func (p *Peer) startGrower() (err error) {
+func (p *Peer) growStores() (err error) {
 	if p.takesMemoryLate() && p.config.Settings.StoreDir == "" { // files are indexed all at once
 		p.store.ShrinkIndex()
 	}
-	if p.grower, err = workers.NewLoop(workers.Options{Origin: time.Now(), Yields: true}); err != nil {
-		return err
-	}
-	return p.grower.Start(func(now time.Duration) (busy bool, due time.Duration) {
+	p.grower, err = startGrower(func() bool {
 		sent, received := p.store.Grow(), p.mirror.Grow()
-		return sent || received, now + time.Hour
+		return sent || received
 	})
+	return err
 }
 
-func (p *Peer) stopGrower() {
-	if p.grower != nil {
-		p.grower.Stop()
-		p.grower.Close()
-		p.grower = nil
+// startGrower starts the thread that takes the stores' memory ahead of the workers.
+func startGrower(grow func() bool) (*workers.Loop, error) {
+	loop, err := workers.NewLoop(workers.Options{Origin: time.Now(), Yields: true})
+	if err != nil {
+		return nil, err
+	}
+	return loop, loop.Start(func(now time.Duration) (busy bool, due time.Duration) { return grow(), now + time.Hour })
+}
+
+func stopGrower(loop *workers.Loop) {
+	if loop != nil {
+		loop.Stop()
+		loop.Close()
 	}
 }
 
 func (l *Link) wakeGrower() {
-	if datagrams := l.Counters.Sent.Frames + l.Counters.Received; datagrams >= l.growAt && l.peer.grower != nil {
-		l.growAt = datagrams + growEvery
-		l.peer.grower.Wake()
+	datagrams := l.Counters.Sent.Frames + l.Counters.Opened[tunnel.Newest]
+	if datagrams < l.growAt {
+		return
+	}
+	l.growAt = datagrams + growEvery
+	if l.grower != nil {
+		l.grower.Wake()
 	}
 }
 
@@ -61,11 +70,14 @@ func (p *Peer) PopulateIndex() {
 	}
 }
 
-// Populate makes all the memory of the stores and the queues resident.
+// Populate makes all the memory of the stores and the queues resident, unless that is a hub's.
 func (p *Peer) Populate() {
+	if p.config.Hub != nil {
+		return
+	}
 	p.store.Populate()
 	p.mirror.Populate()
 	for _, l := range p.links {
-		l.Shaper.Populate()
+		l.queued.Populate()
 	}
 }

@@ -28,6 +28,14 @@ func newOutbox(maxFrame int) outbox {
 	}
 }
 
+// trim is for a hub's, which grows by itself.
+func (o *outbox) trim() (bytes int) {
+	if o.frames == 0 {
+		*o = outbox{}
+	}
+	return cap(o.bytes)
+}
+
 func (o *outbox) add(r *outgoing) {
 	kept, start := *r, len(o.bytes)
 	o.bytes = append(append(o.bytes, r.Head...), r.Tail...)

@@ -3,6 +3,7 @@ package peer
 import (
 	"time"
 
+	"refrain/internal/protocol"
 	"refrain/internal/rate"
 	"refrain/internal/settings"
 	"refrain/internal/tunnel"
@@ -40,7 +41,9 @@ type pace struct {
 	estimated bool
 	askAt     time.Duration // while the estimator stands aside, it is asked only then, and when there is a timing
 	estimate  rate.Estimate
-	flight    int // as it has last been told
+	flight    int          // as it has last been told
+	uplink    *rate.Uplink // nil unless the node is a hub
+	repair    string       // as the lane was last told
 }
 
 // followPath keeps the pace and the queue in step with the path.
@@ -60,21 +63,37 @@ func (l *Link) followPath(limited bool) {
 	l.Shaper.Queue.SetPath(l.Shaper.Rate, min(lane.RoundTrip(), time.Second), lane.Lossy())
 	lane.Options.Rate, lane.Options.Starting = l.Shaper.Rate, l.pace.estimate.Starting
 	lane.Options.Queue = l.pace.estimate.Queue
+	if l.pace.uplink != nil {
+		lane.Options.Queue += l.pace.uplink.Queue()
+	}
 }
 
 func (l *Link) learn(feedback *rate.Feedback, flight int) {
 	feedback.Flight = flight - l.pace.flight
-	estimate, ok := l.peer.estimator.Learn(l.now, *feedback)
+	own := *feedback
+	if l.pace.uplink != nil && own.RoundTrip > 0 {
+		own.Delay -= l.sharedQueue(own.Timing, flight)
+	}
+	estimate, ok := l.peer.estimator.Learn(l.now, own)
 	if !ok {
 		return
 	}
 	*feedback = rate.Feedback{}
 	wasPaced := l.Shaper.Rate > 0
-	l.Shaper.Rate, l.pace.askAt = estimate.Rate, l.now+askEvery
+	l.Shaper.SetRate(estimate.Rate)
+	l.pace.askAt = l.now + askEvery
 	l.pace.flight, l.pace.estimate = flight, estimate
-	if wasPaced != (estimate.Rate > 0) {
+	if wasPaced != (l.Shaper.Rate > 0) {
 		l.configureRepair()
 	}
+}
+
+// sharedQueue tells the uplink of a timing, and returns how much of its delay is the uplink's to see to.
+func (l *Link) sharedQueue(t rate.Timing, flight int) time.Duration {
+	const few = 4 * protocol.MaxDatagram
+	t.Delay = max(t.Delay-l.pace.estimate.Base, 0)
+	l.pace.uplink.Observe(l.now, l.peer.config.Slot, t, flight > few || l.Shaper.Len() > 0)
+	return min(t.Delay, l.pace.uplink.Queue())
 }
 
 // These say whether a link repairs what it sends and, if not, why.
@@ -94,7 +113,7 @@ func (l *Link) repairState() string {
 		return RepairUnpaced
 	case len(l.lanes) > 0 && !l.features.Repairs:
 		return RepairOldPeer
-	case len(l.lanes) > 0 && l.lanes[0].repairMemory == nil:
+	case l.account != nil && l.account.Refused:
 		return RepairNoMemory
 	}
 	return RepairOn
@@ -106,11 +125,19 @@ func (l *Link) configureRepair() {
 	if len(l.lanes) == 0 {
 		return
 	}
-	on, lane := l.repairState() == RepairOn, l.lanes[0]
+	l.pace.repair = l.repairState()
+	on, lane := l.pace.repair == RepairOn, l.lanes[0]
 	if lane.Repairing() != on {
 		l.drain()
 	}
 	lane.SetRepair(on)
+}
+
+// followRepair is for what other peers can change.
+func (l *Link) followRepair() {
+	if l.repairState() != l.pace.repair {
+		l.configureRepair()
+	}
 }
 
 // Mend sends what repair has due, ahead of new frames and out of the same rate.
@@ -127,5 +154,9 @@ func (l *Link) Mend() (busy bool) {
 
 func (l *Link) mendDue() time.Duration {
 	const portPoll = 100 * time.Microsecond
-	return max(l.lanes[0].MendAt(), l.Shaper.Free(), l.now+portPoll)
+	mendAt := l.lanes[0].MendAt()
+	if mendAt <= l.now && l.Shaper.Busy(l.now) && l.Shaper.AwaitTurn(l.now) {
+		return never
+	}
+	return max(mendAt, l.Shaper.Free(), l.now+portPoll)
 }

@@ -10,11 +10,14 @@
 //
 // The supervisor runs handshakes and reads the route, apart from the workers. A successful attach is not
 // trusted: only answers show that a port works, and until they do, the standby carries the tunnel.
+//
+// A node with many peers has a Hub, for what they share.
 package peer
 
 import (
 	"io"
 	"net/netip"
+	"slices"
 	"time"
 
 	"refrain"
@@ -40,13 +43,18 @@ const (
 
 // A Config is what a Peer is made from.
 type Config struct {
-	Settings    settings.Values
+	Settings    *settings.Values
 	Credentials tunnel.Credentials
 	Address     netip.AddrPort // whom to call, if anyone
 	Network     Network
 	Workers     int
 	MaxFrame    int // from the LAN
 	HasStandby  bool
+	Port        uint16 // this end's
+
+	// A peer of a hub has a slot there, and one worker.
+	Hub          *Hub
+	Slot, Worker int
 
 	Stepped bool // no thread is started, and Step does its work
 	Origin  time.Time
@@ -56,15 +64,18 @@ type Config struct {
 
 // A Peer is the other end of a tunnel.
 type Peer struct {
-	config Config
-	now    time.Duration
-	links  []*Link // one for each worker
+	config   Config
+	routed   bool
+	settings *settings.Values // the live ones
+	now      time.Duration
+	links    []*Link // one for each of its workers
 
 	store    *cache.Store
 	mirror   *cache.Mirror
 	disk     *storeDisk    // nil unless either end has had store-dir
 	grower   *workers.Loop // nil if it is Stepped
 	sampling shim.Options
+	tenant   tenant
 
 	estimator rate.Shared
 	estimates rateSettings
@@ -72,11 +83,15 @@ type Peer struct {
 	session session
 	health  health
 	routing routing
+	seen    survey
 }
 
 // New returns a peer that each worker must Join.
 func New(config Config) (_ *Peer, err error) {
-	p := &Peer{config: config}
+	p := &Peer{config: config, routed: settings.Routed(config.Settings), settings: config.Settings}
+	if config.Hub != nil {
+		return p, p.joinHub()
+	}
 	if p.store, err = cache.NewStore(config.Settings.StoreSize, config.Workers); err != nil {
 		return nil, err
 	}
@@ -94,7 +109,7 @@ func New(config Config) (_ *Peer, err error) {
 		}
 	}
 	if !config.Stepped {
-		if err := p.startGrower(); err != nil {
+		if err := p.growStores(); err != nil {
 			p.Close()
 			return nil, err
 		}
@@ -103,21 +118,55 @@ func New(config Config) (_ *Peer, err error) {
 	return p, nil
 }
 
-// each visits every link in turn, on its worker's thread.
+func (p *Peer) joinHub() (err error) {
+	h := p.config.Hub
+	p.config.Workers, p.now = 1, h.now
+	if p.store, err = h.pool.NewStore(); err != nil {
+		return err
+	}
+	if p.mirror, err = h.pool.NewMirror(); err != nil {
+		p.store.Close()
+		return err
+	}
+	s := h.stations[p.config.Worker]
+	s.peers = append(s.peers, p)
+	h.count++
+	p.startSupervisor()
+	return nil
+}
+
+// each visits every link in turn, on its worker's thread, and has the worker's next step see to it.
 func (p *Peer) each(visit func(*Link)) {
 	for _, l := range p.links {
-		l.loop.Do(func() { visit(l) })
+		l.loop.Do(func() {
+			visit(l)
+			l.lan.Wake()
+		})
 	}
 }
 
 // Apply takes the live settings that all links share. Link.Configure takes the others.
 func (p *Peer) Apply(s *settings.Values) {
+	if s.Peer != p.settings.Peer {
+		p.session.configured = settings.LiteralPeer(s)
+	}
+	p.settings = s
 	p.estimateFor(s)
 	p.sampling = encoderOptions(s)
 	if p.disk != nil {
 		p.disk.Follow(p.sampling)
 	}
-	p.store.SetPolicy(map[string]cache.Policy{"fifo": cache.FIFO}[s.Policy])
+	p.store.SetPolicy(policyOf(s))
+}
+
+// Settings returns those that it has last been given.
+func (p *Peer) Settings() *settings.Values { return p.settings }
+
+func policyOf(s *settings.Values) cache.Policy {
+	if s.Policy == "fifo" {
+		return cache.FIFO
+	}
+	return cache.LSA
 }
 
 // Leave tells the peer that this end is about to stop.
@@ -130,12 +179,18 @@ func (p *Peer) Leave() {
 	})
 }
 
-// Close comes after the workers have stopped, and before their loops are closed.
+// Close comes after the workers have stopped or have closed its links, and before their loops are closed.
 func (p *Peer) Close() {
-	p.stopGrower()
+	stopGrower(p.grower)
+	p.grower = nil
 	p.stopDisk()
+	if h := p.config.Hub; h != nil {
+		s := h.stations[p.config.Worker]
+		s.peers = slices.DeleteFunc(s.peers, func(other *Peer) bool { return other == p })
+		h.count--
+	}
 	for _, l := range p.links {
-		l.close()
+		l.free()
 	}
 	p.links = nil
 	p.store.Close()

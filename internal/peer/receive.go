@@ -81,5 +81,6 @@ func (c *codec) Judge(last uint64, applied bool) { c.link.Encoder.Judge(last, ap
 func (c *codec) Release(last uint64) {
 	if c.lane.id == c.link.id {
 		c.link.Encoder.Release(last)
+		c.link.room.lastReleased = last
 	}
 }

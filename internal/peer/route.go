@@ -12,9 +12,11 @@ const RouteEvery = 500 * time.Millisecond
 type Network interface {
 	// SendHandshake sends from the given address, or from the tunnel's own if that is invalid.
 	SendHandshake(from netip.Addr, to netip.AddrPort, message []byte)
-	// AnswerFrom gives the address that the peer has called, or an invalid one to forget that.
-	AnswerFrom(called netip.Addr, peer netip.AddrPort)
+	// AnswerFrom gives the address that the peer has called, or an invalid one to forget that. Waits says that it never calls first.
+	AnswerFrom(called netip.Addr, peer netip.AddrPort, waits bool)
 	FindRoute(RouteQuery) (Route, error)
+	// Warnings says, in sentences, what is wrong with the way.
+	Warnings() []string
 }
 
 // A RouteQuery asks for the way to a peer.
@@ -61,9 +63,25 @@ func (p *Peer) followRoute(seen *survey) {
 	next := r.route
 	next.OnStandby = p.considerStandby(seen)
 	p.useRoute(next)
-	if address.IsValid() && (address.Addr() != r.routedTo || p.now-r.routedAt >= RouteEvery || r.err != nil) {
-		_ = p.FindRoute() // the status has it
+	if !address.IsValid() || address.Addr() == r.routedTo && !p.isRouteDue() {
+		return
 	}
+	changes, moved := r.changes, address.Addr() != r.routedTo
+	_ = p.FindRoute() // the status has it
+	if h := p.config.Hub; h != nil && r.changes != changes && !moved && r.routedAt > h.reroutedAt+RouteEvery {
+		h.reroutedAt = p.now
+	}
+}
+
+// isRouteDue spreads a hub's look-ups over time, until one of them shows that the others may have changed too.
+func (p *Peer) isRouteDue() bool {
+	r, h := &p.routing, p.config.Hub
+	if h == nil {
+		return p.now-r.routedAt >= RouteEvery || r.err != nil
+	}
+	every := h.routeEvery()
+	phase := time.Duration(p.config.Slot) * time.Second / lookupsPerSecond
+	return (p.now+phase)/every != (r.routedAt+phase)/every || r.routedAt < h.reroutedAt
 }
 
 // FindRoute reads the route now. The peer's address must be known.

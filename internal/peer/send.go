@@ -29,12 +29,17 @@ func (l *Link) Batch() int {
 	if l.paused {
 		return 0
 	}
-	longestRecord := l.peer.config.MaxFrame + shim.MaxRecord - shim.MaxFrame
-	return (BatchDatagrams - tunnel.TickDatagrams - leaseDatagrams) / tunnel.DatagramsFor(longestRecord)
+	return Batch(l.peer.config.MaxFrame)
+}
+
+// Batch returns that for any link that is not paused.
+func Batch(maxFrame int) int {
+	longestRecord := maxFrame + shim.MaxRecord - shim.MaxFrame
+	return (BatchDatagrams - tunnel.TickDatagrams - toldDatagrams) / tunnel.DatagramsFor(longestRecord)
 }
 
 // Fits reports whether the WAN has room for the next Send.
-func (l *Link) Fits() bool { return l.uplink.out.Fits(BatchDatagrams) }
+func (l *Link) Fits() bool { return !l.paused && l.uplink.out.Fits(BatchDatagrams) }
 
 // Spare tells the link how much time there is for compression.
 func (l *Link) Spare(level int) {

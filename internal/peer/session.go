@@ -7,7 +7,6 @@ import (
 
 	"refrain/internal/packet"
 	"refrain/internal/protocol"
-	"refrain/internal/settings"
 	"refrain/internal/tunnel"
 )
 
@@ -29,11 +28,12 @@ type session struct {
 func (p *Peer) startSupervisor() {
 	config, s := &p.config, &p.session
 	p.health = health{state: Waiting, answeredSince: never}
-	s.port = config.Settings.ListenAddress().Port()
+	s.port = config.Port
 	s.configured, s.address = config.Address, config.Address
 	s.agreedAt, s.refusedAt = -never, -never
 	s.handshake = tunnel.NewHandshake(tunnel.HandshakeConfig{
-		Credentials: config.Credentials, Routed: settings.Routed(&config.Settings), Random: config.Random, Lanes: config.Workers, StoreSize: config.Settings.StoreSize,
+		Credentials: config.Credentials, Routed: p.routed, Random: config.Random, Lanes: config.Workers, StoreSize: config.Settings.StoreSize,
+		Slot: config.Slot, Patience: patienceOf(config, config.Settings), Now: p.now,
 		Waits: config.Settings.Peer == "" && !config.Address.IsValid(), Origin: config.Origin, Install: p.install,
 		Version: cmp.Or(config.Probe.Version, protocol.Version), Features: featuresOf(config),
 		Send: func(to netip.AddrPort, message []byte) {
@@ -51,9 +51,10 @@ func featuresOf(config *Config) tunnel.Features {
 	if config.Probe.Released {
 		return tunnel.Features{}
 	}
-	s := &config.Settings
+	s, alone := config.Settings, config.Hub == nil
 	return tunnel.Features{
-		Repairs: true, Accelerates: true, HandsBack: true, Shares: s.BothWays, Restores: true, Saves: s.StoreDir != "",
+		Repairs: true, Accelerates: true, HandsBack: true,
+		Shares: alone && s.BothWays, Restores: alone, Saves: alone && s.StoreDir != "", Pools: !alone,
 		Blocks: true, ChaCha: config.Probe.LacksAES || !tunnel.HasAES(),
 	}
 }
@@ -91,24 +92,40 @@ func (p *Peer) UsePort(port uint16) {
 // Call changes whom to call while the tunnel is down.
 func (p *Peer) Call(address netip.AddrPort) { p.session.configured = address }
 
+// Address returns where the peer is, or last was.
+func (p *Peer) Address() netip.AddrPort { return p.session.address }
+
+// Recall gives a peer that has not been met the address at which it last was.
+func (p *Peer) Recall(address netip.AddrPort) {
+	if s := &p.session; !s.address.IsValid() {
+		s.address = address
+	}
+}
+
 var refusalStates = [tunnel.Refusals]string{tunnel.WrongKey: KeysDiffer, tunnel.WrongVersion: VersionsDiffer, tunnel.Reflected: OwnPeer}
 
 // Handshake takes a datagram that came to this end's port but not to its WAN queues. The address that it went to may be unknown.
 func (p *Peer) Handshake(now time.Duration, from netip.AddrPort, to netip.Addr, message []byte) {
+	if _, data := tunnel.LaneOf(message); data {
+		p.session.messages.In.Add(framedSize(from, message))
+		p.session.messages.Misdirected++
+		return
+	}
+	p.receive(now, from, to, message, func() tunnel.Refusal { return p.session.handshake.Receive(now, from, message) })
+}
+
+func (p *Peer) receive(now time.Duration, from netip.AddrPort, to netip.Addr, message []byte, act func() tunnel.Refusal) tunnel.Refusal {
 	s := &p.session
 	p.now = now
 	s.messages.In.Add(framedSize(from, message))
-	if _, data := tunnel.LaneOf(message); data {
-		s.messages.Misdirected++
-		return
-	}
 	s.called = to
-	refusal := s.handshake.Receive(now, from, message)
+	refusal := act()
 	s.called = netip.Addr{}
 	s.messages.Refused[refusal]++
 	if state := refusalStates[refusal]; state != "" {
 		s.refusal, s.refusedAt = state, now
 	}
+	return refusal
 }
 
 func (p *Peer) install(terms tunnel.Terms, change tunnel.Change) {
@@ -121,7 +138,7 @@ func (p *Peer) install(terms tunnel.Terms, change tunnel.Change) {
 		// After a silence, the handshake knows better than the lanes where the peer is.
 		if change == tunnel.NewEpoch || p.health.silent() {
 			s.address = terms.Peer
-			p.config.Network.AnswerFrom(s.called, s.address)
+			p.config.Network.AnswerFrom(s.called, s.address, p.settings.Peer == "")
 			_ = p.FindRoute() // the status has it
 		}
 	}

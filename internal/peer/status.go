@@ -20,8 +20,8 @@ type Status struct {
 	Flushing              bool
 	Port                  uint16
 
-	PublicKey, PeerKey string // empty with a shared key
-	OldKeysLeft        time.Duration
+	OldKeysLeft time.Duration
+	Twins       tunnel.Twins
 
 	Handshakes, Epochs uint64
 	Messages           Messages
@@ -52,7 +52,7 @@ func (p *Peer) Status() Status {
 		Route: p.routing.route, RouteError: p.routing.err, RoutedFor: p.now - p.routing.changedAt, PathChanges: p.routing.changes,
 	}
 	s.Port, s.OldKeysLeft = session.port, session.handshake.OldKeysLeft(p.now)
-	s.PublicKey, s.PeerKey = session.handshake.PublicKeys()
+	s.Twins = session.handshake.Twins(p.now)
 	if p.Up() {
 		s.UpFor = p.now - p.health.upSince
 	}
@@ -67,6 +67,9 @@ func (p *Peer) Status() Status {
 	s.Used[1], _ = p.mirror.Fill()
 	return s
 }
+
+// PublicKeys returns this end's and the peer's, or nothing with a shared key.
+func (p *Peer) PublicKeys() (own, peer string) { return p.session.handshake.PublicKeys() }
 
 // Counters are a Link's totals.
 type Counters struct {
@@ -100,6 +103,9 @@ func (l *Link) Conditions() Conditions {
 	}
 	return c
 }
+
+// RateCounters returns the totals of the peer's estimator.
+func (l *Link) RateCounters() rate.Counters { return l.pace.estimate.Counters }
 
 // LaneCounters yields the totals of each lane that there has been.
 func (l *Link) LaneCounters(yield func(*tunnel.Counters) bool) {

@@ -15,7 +15,7 @@ func (p *Peer) resetStores(terms tunnel.Terms) {
 		_ = p.startDisk(nil) // without it, nothing is offered or answered, and the stores start empty
 	}
 	if p.disk != nil {
-		p.disk.Begin(disk.Epoch{Number: p.session.epochs, Size: terms.StoreSize, Restores: restores, Flushed: terms.Flushed})
+		p.disk.Begin(disk.Epoch{Number: p.session.epochs, Size: terms.StoreSize, Restores: restores, Flushed: terms.Flushed, Hub: terms.Pooled})
 		p.disk.loop.Wake()
 	} else {
 		p.store.Reset(terms.StoreSize)
@@ -54,10 +54,13 @@ func (p *Peer) flushStores() {
 	p.disk.loop.Wake()
 }
 
-// The first byte of a message between the ends' stores. Package disk has the higher ones.
+// The first byte of a message between the ends' stores. Package disk has those between the lease and the room.
 const (
 	leaseRequest = 1 + iota // with a uvarint, as is the next
 	leaseGrant
+
+	roomOffer = 16 // with four: see room.go
+	roomTaken = 17
 )
 
 // storeTalk is a link's part in those messages.
@@ -79,13 +82,25 @@ func (c *codec) Hear(message []byte) {
 		t.owed = max(t.owed, l.peer.store.Yield(until))
 	case message[0] == leaseGrant:
 		l.peer.store.Grant(until)
+	case message[0] == roomOffer && l.pooled && c.lane.id == l.id:
+		l.takeOffer(message[1:])
+	case message[0] == roomTaken:
+		c.lane.offerTaken(until)
 	case message[0] > leaseGrant && t.disk != nil:
 		t.disk.fromPeer.post(t.epoch, message)
 		t.disk.loop.Wake()
 	}
 }
 
-const leaseDatagrams = 1 // that keepLease can send
+const toldDatagrams = 1 // that the messages of keepLease and keepRoom can add
+
+func (l *lane) tell(kind byte, values ...uint64) {
+	message := append(make([]byte, 0, 1+4*binary.MaxVarintLen64), kind)
+	for _, value := range values {
+		message = binary.AppendUvarint(message, value)
+	}
+	l.Tell(message)
+}
 
 // keepLease renews this end's lease, and answers for the peer's: see cache.Store.Share.
 func (l *Link) keepLease() (due time.Duration) {
@@ -94,22 +109,18 @@ func (l *Link) keepLease() (due time.Duration) {
 		return never
 	}
 	lane, t := l.lanes[0], &l.stores
-	tell := func(kind byte, until uint64) {
-		message := [1 + binary.MaxVarintLen64]byte{kind}
-		lane.Tell(binary.AppendUvarint(message[:1], until))
-	}
 	if t.owed != 0 {
-		tell(leaseGrant, t.owed)
+		lane.tell(leaseGrant, t.owed)
 		t.owed = 0
 	}
 	if l.paused || t.renewAt != 0 && !lane.Up() {
 		return never
 	}
 	if l.now >= t.renewAt {
-		until := l.peer.store.Shard(l.id).Claim()
+		until := l.shard.Claim()
 		t.renewAt, t.renewing = l.now+max(lane.RoundTrip()/2, leastPause), until != 0
 		if t.renewing {
-			tell(leaseRequest, until)
+			lane.tell(leaseRequest, until)
 		}
 	}
 	if t.renewing {

@@ -41,20 +41,26 @@ func (p *Peer) Up() bool { return p.health.state == Up }
 
 // Supervise does what is due apart from traffic: handshakes, the route and the state.
 func (p *Peer) Supervise(now time.Duration) {
-	s := &p.session
 	p.now = now
-	seen := p.surveyLanes()
+	p.surveyLanes(p.each)
+	p.act()
+}
+
+// act follows a survey.
+func (p *Peer) act() {
+	s, seen := &p.session, &p.seen
+	now := p.now
 	callee := s.address
 	if s.configured.IsValid() && now-seen.Heard > silentAfter {
 		callee = s.configured
 	}
 	if s.configured.IsValid() && now-max(seen.Heard, s.agreedAt) > tunnel.DownAfter {
-		p.config.Network.AnswerFrom(netip.Addr{}, callee) // a new call starts from wherever suits this host
+		p.config.Network.AnswerFrom(netip.Addr{}, callee, false) // a new call starts from wherever suits this host
 	}
 	if s.terms.Lanes == 0 {
 		s.address, seen.answered = callee, -never
 	}
-	p.followRoute(&seen)
+	p.followRoute(seen)
 	s.handshake.Tick(now, callee, seen.Activity)
 	if !p.Up() {
 		p.health.upSince = now
@@ -72,7 +78,7 @@ func (p *Peer) stateAfter(silence time.Duration) string {
 		return NoRoute
 	case p.now-s.agreedAt < tunnel.DownAfter:
 		return NoData
-	case s.address.IsValid() || p.config.Settings.Peer != "":
+	case s.address.IsValid() || p.settings.Peer != "":
 		return NoAnswer
 	}
 	return Waiting
@@ -89,12 +95,13 @@ type survey struct {
 }
 
 // surveyLanes also moves each lane that a firewall blocks to the first one's port.
-func (p *Peer) surveyLanes() survey {
-	seen := survey{Activity: tunnel.Activity{Heard: -never, HeardOld: -never}, answered: never, firstAnswered: -never}
+func (p *Peer) surveyLanes(each func(visit func(*Link))) {
+	seen := &p.seen
+	*seen = survey{Activity: tunnel.Activity{Heard: -never, HeardOld: -never}, answered: never, firstAnswered: -never}
 	s, h := &p.session, &p.health
 	steady := h.answeredSince < p.now-time.Second
 	firstHeard := -never
-	p.each(func(l *Link) {
+	each(func(l *Link) {
 		seen.received += l.Counters.Received
 		seen.loops += l.Counters.Loops
 		seen.Frames += l.Encoder.Counters.Total().Frames
@@ -127,12 +134,17 @@ func (p *Peer) surveyLanes() survey {
 		}
 	})
 	if seen.Heard > firstHeard+silentAfter && !h.silent() { // the first lane stands for all, so it must be as fresh
-		first := p.links[0]
-		first.loop.Do(first.lanes[0].Prompt)
+		each((*Link).promptFirst)
 	}
 	// Lanes that await nothing are not silent. One that is heard and cannot hear may not know it.
 	if seen.answered != never {
 		seen.Heard = min(max(seen.Heard, seen.answered), seen.firstAnswered)
 	}
-	return seen
+}
+
+func (l *Link) promptFirst() {
+	if l.id == 0 {
+		l.lanes[0].Prompt()
+		l.lan.Wake()
+	}
 }

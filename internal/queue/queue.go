@@ -13,11 +13,13 @@
 package queue
 
 import (
+	"cmp"
 	"net/netip"
+	"slices"
 	"time"
 
+	"refrain/internal/mem"
 	"refrain/internal/packet"
-	"refrain/internal/video"
 )
 
 const (
@@ -55,14 +57,21 @@ type Queue struct {
 
 	options       Options
 	usual, forTCP tolerance
-	slots
+	*memory
+	account        *mem.Account
+	length, holder int  // its frames, and its place among the memory's holders
+	accelerated    int  // of the frames
+	busyFlows      int  // that have any
+	pushed         bool // since the last Trim
 
-	flows      [flowCount]flow
+	flows      []*flow // which may be nil, as may each
 	fresh, old list
 	served     [maxBatch]payment // in the last Pop
 	turn       int               // what a flow may send in one
 	streamTable
 }
+
+type memory = Memory
 
 // A flow is one line of frames, served in turn with the others.
 type flow struct {
@@ -94,13 +103,52 @@ func (l *list) push(f *flow) {
 	l.tail = f
 }
 
-// New returns a queue in memory, for frames of at most limit bytes.
-func New(memory []byte, limit int) *Queue {
-	q := &Queue{slots: newSlots(memory, limit)}
+// newQueue returns one that makes its tables as it needs them or, without an account, at once.
+func newQueue(m *Memory, account *mem.Account) *Queue {
+	q := &Queue{memory: m, account: account}
 	q.SetPath(0, 0, false)
-	q.videos = make([]*stream, 0, streamCount)
-	q.pieces = make([]video.Piece, 0, video.MaxPieces(limit))
+	if account != nil {
+		return q
+	}
+	flows, streams := make([]flow, flowCount), make([]stream, streamCount)
+	q.flows, q.videos = make([]*flow, flowCount), make([]*stream, 0, streamCount)
+	for i := range flows {
+		q.flows[i] = &flows[i]
+	}
+	for i := range streams {
+		q.streams[i] = &streams[i]
+	}
 	return q
+}
+
+// Trim has a queue with an account give up the tables that are not in use, and returns what is left.
+func (q *Queue) Trim(now time.Duration) (bytes int) {
+	if q.length == 0 {
+		for _, from := range [...]list{q.fresh, q.old} {
+			for f := from.head; f != nil; f = f.next {
+				f.listed = false
+			}
+		}
+		q.fresh, q.old = list{}, list{}
+		clear(q.served[:])
+	}
+	bytes = q.trimStreams(now)
+	if bytes == 0 && q.length == 0 && !q.pushed {
+		q.flows = nil
+	}
+	q.pushed = false
+	return bytes + len(q.flows)*mem.SizeOf[*flow]()
+}
+
+func (q *Queue) flowOf(frame *packet.Frame) *flow {
+	if q.flows == nil {
+		q.flows = make([]*flow, flowCount)
+	}
+	f := &q.flows[frame.Order()>>32%flowCount]
+	if *f == nil {
+		*f = new(flow)
+	}
+	return *f
 }
 
 // Configure takes effect with the next frame.
@@ -114,7 +162,7 @@ func (q *Queue) Configure(options Options) {
 func (q *Queue) Len() int { return q.length }
 
 // Full reports whether Push would drop frames.
-func (q *Queue) Full() bool { return q.length == len(q.table) }
+func (q *Queue) Full() bool { return q.used == len(q.table) }
 
 // Expire removes the frames that were queued before the given time, and returns their number.
 func (q *Queue) Expire(before time.Duration) (n int) {
@@ -128,14 +176,15 @@ func (q *Queue) Expire(before time.Duration) (n int) {
 	return n
 }
 
-// Push adds a copy of a frame. If the queue is full, the longest flow makes room. CoDel spares
+// Push adds a copy of a frame. If the memory is full, the longest flow of the longest queue makes room. CoDel spares
 // an accelerated frame, whose sender goes by Queue.Accelerated and so needs no drop to slow it down.
 func (q *Queue) Push(now time.Duration, frame *packet.Frame) {
 	if q.Full() {
-		q.shorten()
+		slices.MaxFunc(q.holders, func(a, b *Queue) int { return cmp.Compare(a.length, b.length) }).shorten()
 	}
+	q.pushed = true
 	i := q.store(now, frame)
-	f := &q.flows[frame.Order()>>32%flowCount]
+	f := q.flowOf(frame)
 	if frame.Protocol == packet.UDP && frame.HasPorts() {
 		f = q.sortDatagram(i, f)
 	}
@@ -158,10 +207,10 @@ func (q *Queue) enqueue(f *flow, i int32) {
 
 // shorten drops several frames at once, because finding the longest flow is slow.
 func (q *Queue) shorten() {
-	longest := &q.flows[0]
+	var longest *flow
 	for _, from := range [...]list{q.fresh, q.old} {
 		for f := from.head; f != nil; f = f.next {
-			if f.length > longest.length {
+			if longest == nil || f.length > longest.length {
 				longest = f
 			}
 		}

@@ -33,10 +33,12 @@ func (q *Queue) charge(cost int) {
 	q.Charge(lastPopped[:])
 }
 
-func newQueue(frames int) *Queue { return New(make([]byte, frames*(mark+1)), mark+1) }
+func queueOf(frames int) *Queue {
+	return newQueue(newMemory(make([]byte, frames*(mark+1)), mark+1), nil)
+}
 
 func TestFlowsShareWhatTheirFramesCost(t *testing.T) {
-	q := newQueue(4000)
+	q := queueOf(4000)
 	for range 2000 {
 		q.push(0, frameOf(0, 0))
 		q.push(0, frameOf(1, 1))
@@ -53,7 +55,7 @@ func TestFlowsShareWhatTheirFramesCost(t *testing.T) {
 }
 
 func TestBatchesAreAsFairAsSingleFrames(t *testing.T) {
-	q := newQueue(40_000)
+	q := queueOf(40_000)
 	for range 20_000 {
 		q.push(0, frameOf(0, 0))
 		q.push(0, frameOf(1, 1))
@@ -75,7 +77,7 @@ func TestBatchesAreAsFairAsSingleFrames(t *testing.T) {
 }
 
 func TestOnlyAStandingQueueLosesFrames(t *testing.T) {
-	q := newQueue(1000)
+	q := queueOf(1000)
 	pushed, popped := 0, 0
 	for now := time.Duration(0); now < 3*time.Second; now += time.Millisecond {
 		q.push(now, frameOf(0, 0))
@@ -103,7 +105,7 @@ func TestOnlyAStandingQueueLosesFrames(t *testing.T) {
 }
 
 func TestExpireTakesOnlyOldFrames(t *testing.T) {
-	q := newQueue(100)
+	q := queueOf(100)
 	for i := range 30 {
 		q.push(time.Duration(i), frameOf(byte(i%3), byte(i)))
 	}
@@ -126,7 +128,7 @@ func TestCoDelGivesSendersTimeToAnswer(t *testing.T) {
 	}{{packet.TCP, 0, 110 * ms}, {packet.TCP, 20 * ms, 440 * ms}, {packet.TCP, 600 * ms, 2000 * ms}, {packet.UDP, 20 * ms, 120 * ms}, {packet.UDP, 600 * ms, 1800 * ms}} {
 		frame := make([]byte, 54)
 		copy(frame[12:], []byte{8, 0, 0x45, 0, 0, 40, 0, 0, 0, 0, 64, c.protocol})
-		q, now := New(make([]byte, 8000*len(frame)), len(frame)), time.Duration(0)
+		q, now := newQueue(newMemory(make([]byte, 8000*len(frame)), len(frame)), nil), time.Duration(0)
 		q.SetPath(0, c.roundTrip, false)
 		for ; q.Counters.Late == 0; now += ms {
 			q.push(now, frame)

@@ -9,7 +9,10 @@ import (
 )
 
 const (
-	memorySize = 8 << 20
+	// LinkMemory suits the queue of one link, and HubMemory those of many.
+	LinkMemory, HubMemory = 8 << 20, 32 << 20
+	// unlimited is the credit of a link that is not paced.
+	unlimited = 8 << 20
 	// holdFor is how long a frame waits for the link to come up.
 	holdFor = time.Second
 	// retryEvery is how often a queue is tried that has frames and holds them back.
@@ -44,52 +47,62 @@ type Shaper struct {
 	Queue *Queue
 	// Blocks is the link, if it is such a one.
 	Blocks blockLink
-	// Rate is the pace in bits a second, as set or found. Zero is unlimited.
+	// Uplink is set if the link has to share one.
+	Uplink *Uplink
+	// Rate is the pace in bits a second: the link's own, or its part of the Uplink if that is less. Zero is unlimited.
 	Rate int
 	// DropWhileDown, if set, takes the frames that would wait for the link.
 	DropWhileDown func(frame []byte)
 	// DownDrops counts the frames that the link has been down for.
 	DownDrops uint64
 
-	now    time.Duration
-	link   Link
-	share  rate.Share
-	memory *mem.Region
-	batch  [maxBatch]packet.Frame
+	now   time.Duration
+	link  Link
+	own   int // rate, as set or found
+	share rate.Share
+	turn  turn
 }
 
-// NewShaper returns one for frames of at most limit bytes.
-func NewShaper(link Link, pacer *rate.Pacer, limit int) (*Shaper, error) {
-	memory, err := mem.Map(memorySize)
-	if err != nil {
-		return nil, err
-	}
-	return &Shaper{Queue: New(memory.Bytes, limit), link: link, share: rate.Share{Pacer: pacer}, memory: memory}, nil
+// NewShaper returns one whose frames wait in memory. Its tables grow as far as the account allows.
+func NewShaper(link Link, pacer *rate.Pacer, memory *Memory, account *mem.Account) *Shaper {
+	return &Shaper{Queue: newQueue(memory, account), link: link, share: rate.Share{Pacer: pacer}}
 }
+
+// Link returns that.
+func (s *Shaper) Link() Link { return s.link }
 
 // Configure takes effect with the next frame. A Rate below zero is one that will be found.
 func (s *Shaper) Configure(options Options) {
 	if options.Rate >= 0 {
-		s.Rate = options.Rate
-		s.share.Pacer.SetRate(s.now, s.Rate)
+		s.SetRate(options.Rate)
+		s.share.Pacer.SetRate(s.now, options.Rate)
 	}
 	options.Rate = s.Rate
 	s.Queue.Configure(options)
 }
 
+// SetRate takes the link's own.
+func (s *Shaper) SetRate(own int) {
+	s.own, s.Rate = own, own
+	if s.Uplink != nil {
+		s.Rate = rate.Lesser(own, s.Uplink.evenRate())
+	}
+}
+
 // Begin starts a step.
 func (s *Shaper) Begin(now time.Duration) {
 	s.now = now
-	if s.Rate > 0 {
+	s.SetRate(s.own)
+	if s.own > 0 {
 		s.share.Claim(now, max(s.Queue.busyFlows, min(s.Len(), 1)))
 	}
 }
 
-// Populate makes the queue's memory resident.
-func (s *Shaper) Populate() { s.memory.Populate() }
-
-// Close frees it.
-func (s *Shaper) Close() { s.memory.Free() }
+// Close drops what waits, and returns how many frames that was.
+func (s *Shaper) Close() (frames int) {
+	s.turn.wants = false
+	return s.Queue.Expire(never)
+}
 
 // unpaced reports whether frames never wait here. The input waits instead, while the link has no room.
 func (s *Shaper) unpaced() bool { return s.Rate == 0 && s.link.Up() }
@@ -121,7 +134,7 @@ func (s *Shaper) Accepts() (ok, blocked bool) {
 
 // Offer sends a batch, or queues it.
 func (s *Shaper) Offer(now time.Duration, frames []packet.Frame) {
-	if s.unpaced() || s.hasTimeFor(now, frames) {
+	if s.unpaced() && s.Len() == 0 && s.link.Fits() || s.hasTimeFor(now, frames) {
 		s.link.Send(frames)
 		return
 	}
@@ -176,7 +189,7 @@ func (s *Shaper) Serve(now time.Duration, most int) (busy, blocked bool) {
 		span = s.Blocks.Span()
 	}
 	for most > 0 && !s.Busy(now) && !s.unsent() {
-		frames := s.Queue.Pop(now, s.batch[:most], s.Credit(now), span)
+		frames := s.Queue.Pop(now, s.Queue.batch[:most], s.Credit(now), span)
 		if len(frames) == 0 {
 			break
 		}
@@ -193,7 +206,7 @@ func (s *Shaper) resume(now time.Duration) (busy, blocked bool) {
 		return false, true
 	}
 	for n := 0; n < maxBatch && s.unsent() && !s.Busy(now); n++ {
-		passing := s.Queue.popShort(s.batch[:], s.Blocks)
+		passing := s.Queue.popShort(s.Queue.batch[:], s.Blocks)
 		s.Blocks.Resume(passing)
 		s.Queue.Charge(passing)
 		busy = true
@@ -203,34 +216,57 @@ func (s *Shaper) resume(now time.Duration) (busy, blocked bool) {
 
 // Credit returns for how many bytes the link has time.
 func (s *Shaper) Credit(now time.Duration) int {
-	if s.Rate == 0 {
-		return memorySize
+	credit := unlimited
+	if s.own > 0 {
+		credit = s.share.Credit(now)
 	}
-	return s.share.Credit(now)
+	if s.Uplink != nil {
+		return min(credit, s.Uplink.credit(now, s))
+	}
+	return credit
 }
 
 // Charge accounts for a frame of n bytes on the wire.
 func (s *Shaper) Charge(now time.Duration, n int) {
-	if s.Rate > 0 {
+	if s.own > 0 {
 		s.share.Charge(now, n)
+	}
+	if s.Uplink != nil {
+		s.Uplink.charge(now, s, n)
 	}
 }
 
-// Free returns when the link will have sent all that it has been charged with.
+// Free returns when the link will have sent all that it has been charged with, at its own rate.
 func (s *Shaper) Free() time.Duration { return s.share.Free() }
 
-// Busy reports whether that is yet to come.
-func (s *Shaper) Busy(now time.Duration) bool { return s.Rate > 0 && s.Free() > now }
+// Paces reports whether that is yet to come.
+func (s *Shaper) Paces(now time.Duration) bool { return s.own > 0 && s.Free() > now }
+
+// Busy reports whether frames must wait, for that or for a turn on the uplink.
+func (s *Shaper) Busy(now time.Duration) bool {
+	return s.Paces(now) || s.Uplink != nil && !s.Uplink.admits(now, s)
+}
+
+// AwaitTurn reports whether the uplink alone is in the way. Its Next then gives the shaper when its turn has come.
+func (s *Shaper) AwaitTurn(now time.Duration) bool {
+	waits := s.Uplink != nil && s.Uplink.rate > 0 && !s.Paces(now)
+	if waits {
+		s.Uplink.enlist(s)
+	}
+	return waits
+}
 
 // Due returns when to call Serve again.
 func (s *Shaper) Due(now time.Duration) time.Duration {
 	switch {
-	case s.Busy(now):
+	case s.Paces(now):
 		return s.Free()
 	case s.Len() == 0:
 		return never
-	case s.link.Up():
-		return now + retryEvery
+	case !s.link.Up():
+		return now + holdFor/10
+	case s.Busy(now) && s.AwaitTurn(now):
+		return never
 	}
-	return now + holdFor/10
+	return now + retryEvery
 }

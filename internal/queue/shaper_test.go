@@ -18,13 +18,9 @@ type line struct {
 	bytes   int
 }
 
-func newLine(t *testing.T, bits int, share float64) *line {
+func newLine(bits int, share float64) *line {
 	l := &line{now: time.Second, share: share}
-	var err error
-	if l.Shaper, err = NewShaper(l, new(rate.Pacer), 1514); err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(l.Close)
+	l.Shaper = NewShaper(l, new(rate.Pacer), newMemory(make([]byte, LinkMemory), 1514), nil)
 	l.Configure(Options{Rate: bits})
 	return l
 }
@@ -46,7 +42,7 @@ func (l *line) offer(frames int) {
 }
 
 func TestABatchThatTheLinkHasTimeForIsNotQueued(t *testing.T) {
-	l := newLine(t, 100e6, 1)
+	l := newLine(100e6, 1)
 	l.offer(20)
 	l.offer(20)
 	if !slices.Equal(l.batches, []int{20}) || l.Queue.Len() != 20 {
@@ -62,7 +58,7 @@ func TestABatchThatTheLinkHasTimeForIsNotQueued(t *testing.T) {
 func TestAQueueIsServedInBatchesAndKeepsTheRate(t *testing.T) {
 	for _, share := range []float64{1, 0.05} {
 		const bits, span = 1e9, 100 * time.Millisecond
-		l := newLine(t, bits, share)
+		l := newLine(bits, share)
 		for end := l.now + span; l.now < end; l.now += time.Millisecond {
 			for busy := true; busy; busy, _ = l.Serve(l.now, maxBatch) {
 				l.offer(500 - l.Queue.Len())

@@ -3,20 +3,24 @@ package queue
 import (
 	"time"
 
+	"refrain/internal/mem"
 	"refrain/internal/packet"
 	"refrain/internal/video"
 )
 
-// slots is the frames' memory. Each slot is in the list of one flow, or in that of the free ones.
-type slots struct {
-	limit       int
-	bytes       []byte
-	table       []slot
-	parts       []part // video.MaxPieces for each slot
-	free        int32
-	length      int
-	accelerated int // of the frames
-	busyFlows   int // that have any
+// A Memory has the frames of one goroutine's queues. Each slot is in the list of one flow, or in that of the free ones.
+type Memory struct {
+	region  *mem.Region // or nil
+	limit   int
+	bytes   []byte
+	table   []slot
+	parts   []part // video.MaxPieces for each slot
+	free    int32
+	used    int
+	holders []*Queue // that have any
+
+	pieces []video.Piece
+	batch  [maxBatch]packet.Frame
 }
 
 type slot struct {
@@ -28,26 +32,48 @@ type slot struct {
 	keepsHeader bool // it is sent even if none of its parts is
 }
 
-func newSlots(memory []byte, limit int) slots {
-	count := len(memory) / limit
-	s := slots{limit: limit, bytes: memory, table: make([]slot, count), parts: make([]part, count*video.MaxPieces(limit))}
-	for i := range s.table {
-		s.table[i].next = int32(i + 1)
+// NewMemory returns size bytes for frames of at most limit bytes.
+func NewMemory(size, limit int) (*Memory, error) {
+	region, err := mem.Map(size)
+	if err != nil {
+		return nil, err
 	}
-	return s
+	m := newMemory(region.Bytes, limit)
+	m.region = region
+	return m, nil
 }
 
+func newMemory(bytes []byte, limit int) *Memory {
+	count := len(bytes) / limit
+	m := &Memory{limit: limit, bytes: bytes, table: make([]slot, count), parts: make([]part, count*video.MaxPieces(limit))}
+	m.holders, m.pieces = make([]*Queue, 0, 1), make([]video.Piece, 0, video.MaxPieces(limit))
+	for i := range m.table {
+		m.table[i].next = int32(i + 1)
+	}
+	return m
+}
+
+// Populate makes it resident.
+func (m *Memory) Populate() { m.region.Populate() }
+
+// Close frees it.
+func (m *Memory) Close() { m.region.Free() }
+
 // store copies a frame to a slot that is in no list yet.
-func (s *slots) store(now time.Duration, frame *packet.Frame) int32 {
-	i := s.free
-	s.free = s.table[i].next
-	slot, room := &s.table[i], s.bytes[int(i)*s.limit:][:s.limit]
+func (q *Queue) store(now time.Duration, frame *packet.Frame) int32 {
+	i := q.free
+	q.free = q.table[i].next
+	slot, room := &q.table[i], q.bytes[int(i)*q.limit:][:q.limit]
 	slot.queued, slot.frame = now, *frame
 	slot.frame.Bytes = room[:copy(room, frame.Bytes)]
 	slot.unlabel()
-	s.length++
+	if q.length == 0 {
+		q.holder, q.holders = len(q.holders), append(q.holders, q)
+	}
+	q.length++
+	q.used++
 	if frame.Accelerated {
-		s.accelerated++
+		q.accelerated++
 	}
 	return i
 }
@@ -57,40 +83,46 @@ func (s *slot) unlabel() {
 	s.keepsHeader = false
 }
 
-func (s *slots) partsOf(i int32) []part {
-	room := video.MaxPieces(s.limit)
-	return s.parts[int(i)*room:][:s.table[i].parts:room]
+func (q *Queue) partsOf(i int32) []part {
+	room := video.MaxPieces(q.limit)
+	return q.parts[int(i)*room:][:q.table[i].parts:room]
 }
 
-func (s *slots) link(f *flow, i int32) {
+func (q *Queue) link(f *flow, i int32) {
 	if f.length == 0 {
 		f.head = i
-		s.busyFlows++
+		q.busyFlows++
 	} else {
-		s.table[f.tail].next = i
+		q.table[f.tail].next = i
 	}
 	f.tail = i
 	f.length++
 }
 
-func (s *slots) unlink(f *flow) int32 {
+func (q *Queue) unlink(f *flow) int32 {
 	i := f.head
-	f.head = s.table[i].next
+	f.head = q.table[i].next
 	f.length--
 	if f.length == 0 {
-		s.busyFlows--
+		q.busyFlows--
 	}
 	return i
 }
 
 // take frees a flow's first slot. The frame is valid until the next store.
-func (s *slots) take(f *flow) (frame *packet.Frame, queued time.Duration) {
-	i := s.unlink(f)
-	s.table[i].next, s.free = s.free, i
-	s.length--
-	frame = &s.table[i].frame
-	if frame.Accelerated {
-		s.accelerated--
+func (q *Queue) take(f *flow) (frame *packet.Frame, queued time.Duration) {
+	i := q.unlink(f)
+	q.table[i].next, q.free = q.free, i
+	q.length--
+	q.used--
+	if q.length == 0 {
+		last := q.holders[len(q.holders)-1]
+		q.holders[q.holder], last.holder = last, q.holder
+		q.holders = q.holders[:len(q.holders)-1]
 	}
-	return frame, s.table[i].queued
+	frame = &q.table[i].frame
+	if frame.Accelerated {
+		q.accelerated--
+	}
+	return frame, q.table[i].queued
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"refrain/internal/mem"
 	"refrain/internal/packet"
 	"refrain/internal/video"
 )
@@ -23,9 +24,8 @@ const (
 // since fragments have no ports. A stream that proves to be video gets a flow of its own.
 type streamTable struct {
 	hashes  [streamCount]uint64
-	streams [streamCount]stream
+	streams [streamCount]*stream // or nil
 	videos  []*stream
-	pieces  []video.Piece
 }
 
 // A Video is a flow in which pictures have been found.
@@ -111,7 +111,7 @@ func firstWay(hash uint64) int { return int(hash>>32%streamCount) &^ (streamWays
 func (q *Queue) findStream(hash uint64) *stream {
 	first := firstWay(hash)
 	if way := slices.Index(q.hashes[first:][:streamWays], hash); way >= 0 {
-		return &q.streams[first+way]
+		return q.streams[first+way]
 	}
 	return nil
 }
@@ -120,7 +120,7 @@ func (q *Queue) findStream(hash uint64) *stream {
 func (q *Queue) addStream(hash uint64, now time.Duration, frame *packet.Frame, hosts *flow) *stream {
 	place := -1
 	for i := firstWay(hash); i < firstWay(hash)+streamWays; i++ {
-		s := &q.streams[i]
+		s := q.streams[i]
 		if q.hashes[i] == 0 {
 			place = i
 			break
@@ -130,10 +130,13 @@ func (q *Queue) addStream(hash uint64, now time.Duration, frame *packet.Frame, h
 			place = i
 		}
 	}
-	if place < 0 {
+	if place < 0 || q.streams[place] == nil && !q.account.Take(mem.SizeOf[stream]()) {
 		return nil
 	}
-	s := &q.streams[place]
+	if q.streams[place] == nil {
+		q.streams[place] = new(stream)
+	}
+	s := q.streams[place]
 	q.demote(s)
 	q.hashes[place] = hash
 	s.identity = identity{queue: q, hash: hash, hosts: hosts, seen: now}
@@ -178,12 +181,26 @@ func (q *Queue) demote(s *stream) {
 	q.videos = slices.Delete(q.videos, at, at+1)
 }
 
+func (q *Queue) trimStreams(now time.Duration) (bytes int) {
+	for i, s := range q.streams {
+		switch {
+		case s == nil:
+		case q.length == 0 && now-s.seen > streamTimeout:
+			q.demote(s)
+			q.hashes[i], q.streams[i] = 0, nil
+		default:
+			bytes += mem.SizeOf[stream]()
+		}
+	}
+	return bytes
+}
+
 func (q *Queue) reconsiderStreams() {
 	for i, hash := range q.hashes {
 		if hash == 0 {
 			continue
 		}
-		s := &q.streams[i]
+		s := q.streams[i]
 		s.exempt = q.exempts(s)
 		if s.exempt || !q.readsVideo() {
 			q.demote(s)

@@ -85,7 +85,7 @@ func (s *script) do(action, detail byte) {
 }
 
 func runScript(t testing.TB, actions []byte) Counters {
-	s := script{Queue: New(make([]byte, 400*500), 500), TB: t, newest: map[uint16]uint32{}}
+	s := script{Queue: newQueue(newMemory(make([]byte, 400*500), 500), nil), TB: t, newest: map[uint16]uint32{}}
 	s.Configure(Options{Rate: 50e3})
 	for ; len(actions) >= 2; actions = actions[2:] {
 		s.do(actions[0], actions[1])
@@ -117,7 +117,7 @@ func FuzzStreams(f *testing.F) {
 }
 
 func TestVideoIsQueuedWithoutAllocating(t *testing.T) {
-	q := New(make([]byte, 400*500), 500)
+	q := newQueue(newMemory(make([]byte, 400*500), 500), nil)
 	q.Configure(Options{Rate: 50e3})
 	table := ts(0x47, 0x50, 0, 0x10, 0, 2, 0xb0, 18, 0, 1, 0xc1, 0, 0, 0xe1, 0, 0xf0, 0, 0x1b, 0xe1, 0, 0xf0, 0)
 	picture := ts(0x47, 0x41, 0, 0x10, 0, 0, 1, 0xe0, 0, 0, 0x80, 0x80, 5, 0x21, 0, 1, 0, 1, 0, 0, 1, 0x65, 0x88)
@@ -164,7 +164,7 @@ func camera(q *Queue, start time.Duration, rate, seconds, group, keyPackets int)
 }
 
 func TestAKeyPictureThatIsLateAloneDoesNotCostItsGroup(t *testing.T) {
-	q := New(make([]byte, 8<<20), 1522)
+	q := newQueue(newMemory(make([]byte, 8<<20), 1522), nil)
 	camera(q, 0, 1e6, 4, 100, 60) // the first key has half gone by the time that the stream is recognised
 	q.Counters = Counters{}
 	camera(q, 4*time.Second, 1e6, 60, 100, 60)
@@ -174,7 +174,7 @@ func TestAKeyPictureThatIsLateAloneDoesNotCostItsGroup(t *testing.T) {
 }
 
 func TestAStreamComesBackWhenTheRateDoes(t *testing.T) {
-	q := New(make([]byte, 8<<20), 1522)
+	q := newQueue(newMemory(make([]byte, 8<<20), 1522), nil)
 	camera(q, 0, 100e3, 20, 50, 40)
 	camera(q, 20*time.Second, 5e6, 10, 50, 40)
 	before := q.Counters

@@ -45,6 +45,8 @@ const (
 type Options struct {
 	Ceiling int  // a set rate, or zero
 	Always  bool // never stand aside
+
+	shared bool // it is an Uplink's, and stands aside until it sees a queue
 }
 
 // Counters are totals since the start.
@@ -57,6 +59,7 @@ type Estimate struct {
 	Starting  bool          // the link has shown no limit yet
 	Contested bool          // other traffic shares the link's queue
 	Queue     time.Duration // at the link, as last seen
+	Base      time.Duration // the delay without that
 	Counters
 }
 
@@ -113,7 +116,7 @@ func (e *Estimator) Learn(now time.Duration, f Feedback) Estimate {
 		e.drain.finish(now)
 	}
 	rate, pace := e.rates()
-	return Estimate{Rate: rate, Pace: pace, Starting: e.capacity == 0, Contested: e.contest.gained, Queue: e.queue, Counters: e.counters}
+	return Estimate{Rate: rate, Pace: pace, Starting: e.capacity == 0, Contested: e.contest.gained, Queue: e.queue, Base: e.base, Counters: e.counters}
 }
 
 func (e *Estimator) takeTiming(f Feedback) {
@@ -125,6 +128,9 @@ func (e *Estimator) takeTiming(f Feedback) {
 		e.base = f.Delay
 	}
 	e.base = min(e.base, f.Delay)
+	if e.shared && e.capacity == 0 { // its delays are queues already
+		e.base = 0
+	}
 	if e.drain.check(f.Timing, e.span()) {
 		e.conclude()
 	}
@@ -194,6 +200,8 @@ func (e *Estimator) judge() {
 		e.compete(recent)
 	case e.isLong(recent):
 		e.shorten(e.loss.capacity(recent))
+	case e.shared && e.capacity == 0 && e.wasFull(recent) && e.history.count > 4:
+		e.beginDrain(recent.passed)
 	case e.capacity == 0:
 		e.peak = max(e.peak, recent.arrived)
 	case e.trusting():

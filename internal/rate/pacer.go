@@ -39,6 +39,9 @@ func (p *Pacer) SetRate(now time.Duration, rate int) {
 	}
 }
 
+// Flows returns how many its shares have claimed.
+func (p *Pacer) Flows() int { return int(p.flows.Load()) }
+
 func rescale(now, free time.Duration, from, to int64) time.Duration {
 	if free <= now || to == 0 {
 		return min(free, now)

@@ -29,5 +29,5 @@ func (e *Estimator) isShort() bool {
 }
 
 func (e *Estimator) standsAside() bool {
-	return e.capacity == 0 && e.isShort() && (e.isFast || e.now-e.lostAt > lossMemory)
+	return e.capacity == 0 && (e.shared || e.isShort() && (e.isFast || e.now-e.lostAt > lossMemory))
 }

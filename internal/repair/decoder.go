@@ -2,33 +2,42 @@ package repair
 
 import (
 	"encoding/binary"
+	"math/bits"
+	"time"
 
 	"github.com/klauspost/reedsolomon"
 
+	"refrain/internal/mem"
 	"refrain/internal/protocol"
 	"refrain/internal/replay"
 )
 
-// recentCount is how many datagrams back parity may reach.
-const recentCount = 512
+const (
+	// recentCount is how many datagrams back parity may reach.
+	recentCount, leastRecent = 512, 16
+	// A datagram's parity has come by then, unless the link is so slow that leastRecent will do.
+	recentFor = 8 * groupSpan
+)
 
 // A Decoder makes lost datagrams from parity and the others of their group.
 type Decoder struct {
 	Rebuilt uint64 // datagrams
 
+	account *mem.Account
 	window  *replay.Window
-	recent  [recentCount]recentDatagram
-	spare   *[protocol.MaxDatagram]byte
-	buffers [recentCount + 1][protocol.MaxDatagram]byte
+	recent  mem.Ring[recentDatagram]
+	spare   *buffer // or nil
 
-	systems [2]system // more than one, in case the path mixes two groups' rows
-	begun   int       // systems so far
+	systems *[2]system // more than one, in case the path mixes two groups' rows; nil until a datagram is lost
+	begun   int        // systems so far
+	trimmed int        // by the last Trim
 	scratch [2]byte
 }
 
 type recentDatagram struct {
 	number uint64
-	buffer *[protocol.MaxDatagram]byte
+	at     time.Duration
+	buffer *buffer // or nil
 	size   int
 }
 
@@ -43,24 +52,69 @@ type system struct {
 }
 
 // Start readies a zero Decoder.
-func (d *Decoder) Start(window *replay.Window) {
-	d.window = window
-	for i := range d.recent {
-		d.recent[i].buffer = &d.buffers[i]
-	}
-	d.spare = &d.buffers[recentCount]
+func (d *Decoder) Start(account *mem.Account, window *replay.Window) {
+	d.account, d.window = account, window
+	d.recent = make(mem.Ring[recentDatagram], leastRecent)
 }
 
 // Buffer returns where the next datagram under repair must be opened.
-func (d *Decoder) Buffer() *[protocol.MaxDatagram]byte { return d.spare }
+func (d *Decoder) Buffer() *[protocol.MaxDatagram]byte {
+	if d.spare == nil {
+		d.spare = new(buffer)
+	}
+	return d.spare
+}
 
 // Remember keeps the messages that have just been opened there.
-func (d *Decoder) Remember(number uint64, size int) {
-	recent := &d.recent[number%recentCount]
+func (d *Decoder) Remember(now time.Duration, number uint64, size int) {
+	recent := d.recent.At(number)
+	needed := recent.buffer != nil && recent.number < number && now-recent.at < recentFor
+	if needed && len(d.recent) < recentCount && d.account.Take(len(d.recent)*protocol.MaxDatagram) {
+		d.rehash(2*len(d.recent), -never)
+		recent = d.recent.At(number)
+	}
 	if recent.number < number {
 		recent.buffer, d.spare = d.spare, recent.buffer
 		recent.number, recent.size = number, size
+		recent.at = now
 	}
+}
+
+// rehash keeps the datagrams that have come since a time, or the newer where two meet.
+func (d *Decoder) rehash(size int, since time.Duration) {
+	resized := make(mem.Ring[recentDatagram], size)
+	for _, r := range d.recent {
+		if r.at >= since && r.number > resized.At(r.number).number {
+			*resized.At(r.number) = r
+		}
+	}
+	d.recent = resized
+}
+
+// Trim gives up the memory that is not in use, and returns what is left.
+func (d *Decoder) Trim(now time.Duration) (bytes int) {
+	since := now - 5*recentFor
+	fresh, stale := 0, 0
+	for _, r := range d.recent {
+		if r.buffer != nil && r.at >= since {
+			fresh++
+		} else if r.buffer != nil {
+			stale++
+		}
+	}
+	if stale > fresh {
+		d.rehash(max(leastRecent, min(2<<bits.Len(uint(fresh)), len(d.recent))), since)
+	}
+	if fresh > 0 {
+		bytes = len(d.recent) * protocol.MaxDatagram
+	}
+	if d.begun == d.trimmed {
+		d.systems = nil
+	} else {
+		bytes += mem.SizeOf[[2]system]()
+	}
+	d.trimmed = d.begun
+	return bytes
 }
 
 // Read takes a row from datagram number, and calls accept for each datagram that it can rebuild then.
@@ -83,7 +137,7 @@ func (d *Decoder) Read(body []byte, number uint64, accept func(messages []byte, 
 		if n >= number {
 			return false
 		}
-		recent := &d.recent[n%recentCount]
+		recent := d.recent.At(n)
 		switch {
 		case d.window.Highest-n >= recentCount || d.window.Has(n) && (recent.number != n || recent.size > len(shard)-2):
 			return true // too late
@@ -91,12 +145,18 @@ func (d *Decoder) Read(body []byte, number uint64, accept func(messages []byte, 
 			lost++
 		}
 	}
-	if lost > 0 {
-		if s := d.systemFor(first, &members, len(shard)); s.add(row, shard) >= lost {
-			return d.rebuild(s, accept)
-		}
+	if lost == 0 || !d.hasSystems() {
+		return true
 	}
-	return true
+	s := d.systemFor(first, &members, len(shard))
+	return s.add(row, shard) < lost || d.rebuild(s, accept)
+}
+
+func (d *Decoder) hasSystems() bool {
+	if d.systems == nil && d.account.Take(mem.SizeOf[[2]system]()) {
+		d.systems = new([2]system)
+	}
+	return d.systems != nil
 }
 
 func (d *Decoder) systemFor(first uint64, members *memberSet, size int) *system {
@@ -134,7 +194,7 @@ func (d *Decoder) rebuild(s *system, accept func(messages []byte, number uint64)
 		for i, name := range s.names[:s.count] {
 			factor := coefficient(int(name), member)
 			if d.window.Has(n) {
-				recent := &d.recent[n%recentCount]
+				recent := d.recent.At(n)
 				addShard(s.rows[i][MaxRows:], factor, recent.buffer[:recent.size], &d.scratch)
 			} else {
 				s.rows[i][lost] = factor

@@ -4,11 +4,13 @@ import (
 	"slices"
 	"time"
 
+	"refrain/internal/mem"
 	"refrain/internal/protocol"
 )
 
 const (
-	chainCount = 4096
+	// A peer of a hub has the fewer chains.
+	chainCount, fewChains = 4096, 256
 	// MaxMarkBytes bounds what comes before a record.
 	MaxMarkBytes = 2 + protocol.MaxMarks*protocol.MaxMark
 )
@@ -49,18 +51,26 @@ func (c *chain) place() Place { return Place{c.number, c.index} }
 
 // chains are found by hash. Flows whose hashes meet wait for each other.
 type chains struct {
-	reliable, realTime [chainCount]chain
+	reliable, realTime mem.Ring[chain]
 	stream             chain
 	previous           Place // of the last record
 	followed           [protocol.MaxMarks]Place
 	marks              [MaxMarkBytes]byte
 }
 
+func (c *chains) start(account *mem.Account) {
+	count := chainCount
+	if account != nil {
+		count = fewChains
+	}
+	c.reliable, c.realTime = make(mem.Ring[chain], count), make(mem.Ring[chain], count)
+}
+
 func (c *chains) of(flow Flow) *chain {
 	if flow.Reliable {
-		return &c.reliable[flow.Hash%chainCount]
+		return c.reliable.At(flow.Hash)
 	}
-	return &c.realTime[flow.Hash%chainCount]
+	return c.realTime.At(flow.Hash)
 }
 
 // Mark returns what must come before a record, which is valid until the next call. The record will

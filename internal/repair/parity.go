@@ -153,7 +153,7 @@ func (s *Sender) makeRow(g *group, row int, number uint64, members []byte, longe
 	shard := s.row[len(head):][:2+longest]
 	clear(shard)
 	for member := range g.members.all() {
-		messages := s.kept.messages(s.kept.find(g.first + uint64(member)))
+		messages := s.kept.find(g.first + uint64(member)).messages()
 		addShard(shard, coefficient(row, member), messages, &s.scratch)
 	}
 	return s.row[:len(head)+len(shard)]

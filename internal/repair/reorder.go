@@ -3,14 +3,13 @@ package repair
 import (
 	"time"
 
+	"refrain/internal/mem"
 	"refrain/internal/protocol"
 	"refrain/internal/replay"
 )
 
 const (
-	// ReorderMemory holds the records that wait.
-	ReorderMemory = wide * protocol.MaxDatagram
-	heldRecords   = 1 << 16
+	leastSlots = 32
 	// roomPoll is how often a Sink that has no room is asked again.
 	roomPoll = 100 * time.Microsecond
 	// lastIndex stands for that of a datagram's last record.
@@ -45,20 +44,18 @@ type Arrival struct {
 }
 
 // A ReorderBuffer has the records that wait for an earlier one, or for bytes that they refer to.
-// Their descriptions and their bytes are two rings, in the order of arrival.
 type ReorderBuffer struct {
 	// Drained says that a held record has left. It is for the caller to clear, once the sender has been told.
 	Drained bool
 
+	account  *mem.Account
 	window   *replay.Window
 	sink     Sink
 	counters *Counters
 
-	slots      [wide]slot
-	ring       [heldRecords]heldRecord
-	head, tail uint32
-	bytes      []byte
-	end        int // of the newest record's bytes
+	slots mem.Ring[slot] // up to the highest datagram
+	late  slot           // stands in for one before those
+	waitingRoom
 
 	held, unordered int    // records, and those of them that were not kept
 	oldest          uint64 // no datagram before it has a part of one
@@ -73,7 +70,7 @@ type slot struct {
 	number  uint64
 	dueAt   time.Duration // when it came, or a later one did
 	waiting [2]uint64     // a bit for each that is held or incomplete
-	first   *heldRecord   // of a list in the order of their indexes
+	first   ticket        // of a list in the order of their indexes
 	records uint8
 }
 
@@ -84,7 +81,7 @@ type heldRecord struct {
 	Arrival
 	after       Place
 	since       time.Duration // its datagram's dueAt, or long ago if it may not wait
-	next        *heldRecord
+	next        ticket
 	start, size int32
 	// Its bytes start with its marks, of which so many lie unread from an offset on.
 	marks       uint8
@@ -93,11 +90,35 @@ type heldRecord struct {
 	brief, gone bool
 }
 
-// Start readies a zero ReorderBuffer, which takes ReorderMemory bytes.
-func (b *ReorderBuffer) Start(memory []byte, window *replay.Window, sink Sink, counters *Counters) {
-	b.bytes, b.window = memory, window
+// Start readies a zero ReorderBuffer.
+func (b *ReorderBuffer) Start(account *mem.Account, window *replay.Window, sink Sink, counters *Counters) {
+	b.account, b.window = account, window
 	b.sink, b.counters = sink, counters
+	b.slots = make(mem.Ring[slot], leastSlots)
+	b.timeout = Timeout(0)
 }
+
+// Trim gives up the memory that is not in use, and returns what is left.
+func (b *ReorderBuffer) Trim(now time.Duration) (bytes int) {
+	if b.held == 0 {
+		var inUse uint64
+		for i := range b.slots {
+			if s := &b.slots[i]; b.matters(now, s) {
+				inUse = max(inUse, b.window.Highest+1-s.number)
+			}
+		}
+		b.slots.Shrink(leastSlots, inUse, b.window.Highest+1)
+		b.waitingRoom = waitingRoom{}
+	}
+	return b.slots.Bytes() + b.records.Bytes() + len(b.bytes)
+}
+
+// matters reports whether a record may still have to wait for those of a slot.
+func (b *ReorderBuffer) matters(now time.Duration, s *slot) bool {
+	return s.number != 0 && now-s.dueAt < 2*b.timeout
+}
+
+func (b *ReorderBuffer) hasSlot(number uint64) bool { return number+b.slots.Size() > b.window.Highest }
 
 // Span returns in how many of the newest datagrams records are held.
 func (b *ReorderBuffer) Span() uint64 {
@@ -110,31 +131,63 @@ func (b *ReorderBuffer) Span() uint64 {
 // Holds reports whether any record waits.
 func (b *ReorderBuffer) Holds() bool { return b.held > 0 }
 
+// reach makes a slot for a late datagram, if it can. It moves the others.
+func (b *ReorderBuffer) reach(number uint64) {
+	for !b.hasSlot(number) {
+		if !b.slots.Grow(b.account, wide, b.window.Highest+1) {
+			return
+		}
+	}
+}
+
 func (b *ReorderBuffer) slot(now time.Duration, number uint64) *slot {
-	s := &b.slots[number%wide]
+	if !b.hasSlot(number) {
+		b.late = slot{number: number, dueAt: -never}
+		return &b.late
+	}
+	s := b.slots.At(number)
 	if s.number != number {
 		*s = slot{number: number, dueAt: now}
 	}
 	return s
 }
 
-// MakeRoom lets go of the records that a new highest datagram would push out of the window.
+// MakeRoom comes before a new highest datagram. If there can be no more slots, it lets go of the records that are pushed out.
 func (b *ReorderBuffer) MakeRoom(now time.Duration, highest uint64) {
-	if b.held > 0 && b.oldest+wide <= highest {
-		b.abandon(now, highest-wide)
+	for len(b.slots) < wide && b.isCrowded(now, highest) {
+		if !b.slots.Grow(b.account, wide, b.window.Highest+1) {
+			break
+		}
+	}
+	if b.held > 0 && b.oldest+b.slots.Size() <= highest {
+		b.abandon(now, highest-b.slots.Size())
 		b.sweep(now, true)
 	}
 }
 
+func (b *ReorderBuffer) isCrowded(now time.Duration, highest uint64) bool {
+	size := b.slots.Size()
+	if highest-b.window.Highest >= size || b.held > 0 && b.oldest+size <= highest {
+		return true
+	}
+	for n := b.window.Highest + 1; n <= highest; n++ {
+		if b.matters(now, b.slots.At(n)) {
+			return true
+		}
+	}
+	return false
+}
+
 // Expect starts the wait for the datagrams that it has passed.
 func (b *ReorderBuffer) Expect(now time.Duration, highest uint64) {
-	for n := b.window.Entering(highest); n <= highest; n++ {
+	for n := max(b.window.Highest+1, highest+1-min(b.slots.Size(), highest)); n <= highest; n++ {
 		b.slot(now, n)
 	}
 }
 
 // Announce counts a record that ends at a place, although its other parts may not have come.
 func (b *ReorderBuffer) Announce(now time.Duration, at Place) {
+	b.reach(at.Number)
 	s := b.slot(now, at.Number)
 	s.records++
 	s.mark(at.Index)
@@ -153,7 +206,7 @@ func (b *ReorderBuffer) delivered(p Place) bool {
 	if p.Number <= b.window.First || b.window.Highest-p.Number >= wide {
 		return true
 	}
-	s, came := &b.slots[p.Number%wide], b.window.Has(p.Number)
+	s, came := b.slots.At(p.Number), b.window.Has(p.Number)
 	if !came || s.number != p.Number {
 		return came
 	}
@@ -169,6 +222,7 @@ func (b *ReorderBuffer) Take(now, timeout time.Duration, record []byte, arrival 
 		b.releaseAt -= b.timeout - timeout
 	}
 	b.timeout = timeout
+	b.reach(arrival.First)
 	r := heldRecord{Arrival: arrival, since: b.slot(now, arrival.At.Number).dueAt}
 	if !r.Kept {
 		r.since = -never
@@ -260,27 +314,25 @@ func (b *ReorderBuffer) try(now time.Duration, record []byte, r *heldRecord) Res
 
 // hold reports false if there is no room.
 func (b *ReorderBuffer) hold(now time.Duration, record []byte, r *heldRecord) bool {
-	start, used := b.allocate(len(record))
-	count := int(b.head - b.tail)
-	if b.held > 0 && max(4*used/ReorderMemory, 4*count/heldRecords, int(4*(b.window.Highest-b.oldest)/wide)) >= 3 {
-		b.abandon(now, b.earliest().At.Number) // early enough for the oldest to leave in order
-	}
-	if used > ReorderMemory || count == heldRecords {
+	if !b.hasSlot(r.At.Number) {
 		return false
 	}
-	held := &b.ring[b.head%heldRecords]
-	b.head++
-	*held = *r
-	held.start, held.size = int32(start), int32(copy(b.bytes[start:], record))
-	b.end = start + len(record)
+	quarters := b.prepare(b.account, len(record))
+	if b.held > 0 && max(quarters, int(4*(b.window.Highest-b.oldest)/wide)) >= 3 {
+		b.abandon(now, b.earliest().At.Number) // early enough for the oldest to leave in order
+	}
+	added, ok := b.enter(r, record)
+	if !ok {
+		return false
+	}
 
 	s := b.slot(now, r.At.Number)
 	s.mark(r.At.Index)
 	link := &s.first
-	for *link != nil && (*link).At.Index < r.At.Index {
-		link = &(*link).next
+	for *link != 0 && b.record(*link).At.Index < r.At.Index {
+		link = &b.record(*link).next
 	}
-	held.next, *link = *link, held
+	b.record(added).next, *link = *link, added
 
 	if b.held == 0 {
 		b.oldest, b.releaseAt = r.First, never
@@ -293,23 +345,6 @@ func (b *ReorderBuffer) hold(now time.Duration, record []byte, r *heldRecord) bo
 	}
 	b.counters.Held++
 	return true
-}
-
-func (b *ReorderBuffer) earliest() *heldRecord { return &b.ring[b.tail%heldRecords] }
-
-// allocate returns where size more bytes go, and how much of the ring would then be in use.
-func (b *ReorderBuffer) allocate(size int) (start, used int) {
-	if b.head == b.tail {
-		return 0, size
-	}
-	oldest := int(b.earliest().start)
-	switch {
-	case b.end < oldest:
-		return b.end, ReorderMemory - oldest + b.end + size + 1
-	case b.end+size <= ReorderMemory:
-		return b.end, b.end + size - oldest
-	}
-	return 0, ReorderMemory - oldest + size + 1
 }
 
 // Release delivers the records that need wait no longer, and returns when to call it again.
@@ -327,8 +362,9 @@ func (b *ReorderBuffer) Release(now time.Duration) (due time.Duration) {
 func (b *ReorderBuffer) sweep(now time.Duration, force bool) {
 	oldest, due := b.window.Highest, never
 	for n := b.oldest; n <= b.window.Highest && b.held > 0; n++ {
-		for link := &b.slots[n%wide].first; *link != nil; {
-			r := *link
+		s := b.slots.At(n)
+		for link := &s.first; s.number == n && *link != 0; {
+			r := b.record(*link)
 			record := b.bytes[r.start:][:r.size]
 			if !force && !b.waitsForOrder(now, record, r) && !b.sink.Room() {
 				return
@@ -350,13 +386,10 @@ func (b *ReorderBuffer) sweep(now time.Duration, force bool) {
 }
 
 func (b *ReorderBuffer) drop(r *heldRecord) {
-	r.gone = true
+	b.leave(r)
 	b.held--
 	if !r.Kept {
 		b.unordered--
-	}
-	for b.tail != b.head && b.earliest().gone {
-		b.tail++
 	}
 	b.Drained = true
 }

@@ -14,11 +14,14 @@
 // of the traffic. A flow's first 1,024 frames after a pause have first call on that. Where losses come in bursts, they
 // get rows enough to outlast 24 in 25, for up to an eighth of a round trip. For the same reason a new path's loss
 // is measured with 1,024 empty datagrams, and CoDel allows TCP three times as much on a lossy one.
+//
+// Every table starts small, and grows with what is under way as far as its account allows.
 package repair
 
 import (
 	"time"
 
+	"refrain/internal/mem"
 	"refrain/internal/protocol"
 	"refrain/internal/rate"
 )
@@ -88,13 +91,17 @@ type Sender struct {
 	scratch  [2]byte
 }
 
-// Start readies a zero Sender, which takes SenderMemory bytes.
-func (s *Sender) Start(memory []byte, counters *Counters) {
+// Start readies a zero Sender.
+func (s *Sender) Start(account *mem.Account, counters *Counters) {
 	s.counters = counters
-	s.kept.start(memory)
+	s.kept.start(account)
+	s.chains.start(account)
 	s.Loss.lastLoss = -never
 	s.budget.credit = mostCredit
 }
+
+// Trim gives up the memory that is not in use, and returns what is left.
+func (s *Sender) Trim() (bytes int) { return s.kept.trim() }
 
 // Interrupt is for whenever records begin or cease to be repaired.
 func (s *Sender) Interrupt() {
@@ -105,7 +112,7 @@ func (s *Sender) Interrupt() {
 
 // Due returns when there is a datagram to resend, or parity to send. Next is the number of the next datagram.
 func (s *Sender) Due(now time.Duration, next uint64) time.Duration {
-	if s.kept.dueHead != s.kept.dueTail {
+	if len(s.kept.due) > 0 {
 		return now
 	}
 	return min(s.groups[0].closeAt(now, next), s.groups[1].closeAt(now, next))

@@ -1,59 +1,53 @@
 package repair
 
 import (
+	"math/bits"
+	"slices"
 	"time"
 
 	"refrain/internal/mem"
 	"refrain/internal/protocol"
 )
 
-const (
-	keptBuffers = wide + 1 // one is being filled
-	// SenderMemory holds the copies of what is sent.
-	SenderMemory = keptBuffers * protocol.MaxDatagram
-)
+const leastCopies = 16
+
+// A buffer has the messages of one datagram.
+type buffer = [protocol.MaxDatagram]byte
 
 // A retransmitBuffer holds the messages of each datagram until it has arrived or is given up.
 type retransmitBuffer struct {
-	memory   []byte
-	free     []uint16 // a stack, so that a short path stays in a few warm buffers
-	filling  uint16
-	ahead    mem.Prefetcher
-	copies   [wide]keptCopy
+	account  *mem.Account
+	free     []*buffer // a stack, so that a short path stays in a few warm buffers
+	filling  *buffer
+	copies   mem.Ring[keptCopy]
+	count    int           // of those
 	lastSent time.Duration // when one last left, or its parity
 	// reordersUntil is how long a gap is given time to close by itself.
 	reordersUntil time.Duration
 
-	due              [wide]uint64 // numbers to send again
-	dueHead, dueTail uint
+	due     []uint64 // numbers to send again
+	dueFrom int
 }
 
 type keptCopy struct {
 	number  uint64 // or zero
 	firstAt time.Duration
 	sentAt  time.Duration // of its last chance to arrive; never while another is due
-	buffer  uint16
+	buffer  *buffer
 	size    uint16
 	tries   uint8 // after the first
 }
 
-func (k *retransmitBuffer) start(memory []byte) {
-	k.memory = memory
-	k.free = make([]uint16, 0, keptBuffers)
-	for i := keptBuffers - 1; i > 0; i-- {
-		k.free = append(k.free, uint16(i))
-	}
+func (k *retransmitBuffer) start(account *mem.Account) {
+	k.account, k.filling = account, new(buffer)
+	k.copies = make(mem.Ring[keptCopy], leastCopies)
 }
 
-func (k *retransmitBuffer) buffer(i uint16) *[protocol.MaxDatagram]byte {
-	return (*[protocol.MaxDatagram]byte)(k.memory[int(i)*protocol.MaxDatagram:])
-}
-
-func (k *retransmitBuffer) messages(c *keptCopy) []byte { return k.buffer(c.buffer)[:c.size] }
+func (c *keptCopy) messages() []byte { return c.buffer[:c.size] }
 
 // find returns nil if the datagram is kept no longer.
 func (k *retransmitBuffer) find(number uint64) *keptCopy {
-	if c := &k.copies[number%wide]; c.number == number {
+	if c := k.copies.At(number); c.number == number {
 		return c
 	}
 	return nil
@@ -62,39 +56,90 @@ func (k *retransmitBuffer) find(number uint64) *keptCopy {
 func (k *retransmitBuffer) forget(c *keptCopy) {
 	if c != nil && c.number != 0 {
 		k.free = append(k.free, c.buffer)
-		c.number = 0
+		c.number, c.buffer = 0, nil
+		k.count--
 	}
 }
 
+// add returns nil if there is no memory for the copy.
 func (k *retransmitBuffer) add(now time.Duration, number uint64, size int) *keptCopy {
-	c := &k.copies[number%wide]
+	for k.copies.At(number).number != 0 && len(k.copies) < wide && k.account.Take(k.copies.Bytes()) {
+		k.rehash(2 * len(k.copies))
+	}
+	c := k.copies.At(number)
 	k.forget(c)
+	if len(k.free) == 0 {
+		if !k.account.Take(protocol.MaxDatagram) {
+			return nil
+		}
+		k.free = append(k.free, new(buffer))
+	}
 	*c = keptCopy{number: number, firstAt: now, sentAt: now, buffer: k.filling, size: uint16(size)}
+	k.count++
 	k.lastSent = now
 	k.filling = k.free[len(k.free)-1]
 	k.free = k.free[:len(k.free)-1]
 	if len(k.free) > 0 { // a round trip's buffers do not stay in the nearest cache
-		k.ahead.WantBytes(k.buffer(k.free[len(k.free)-1])[:])
-		k.ahead.Fetch()
+		mem.FetchBytes(k.free[len(k.free)-1][:])
 	}
 	return c
 }
 
+// rehash does nothing if two copies would meet in a ring of that size.
+func (k *retransmitBuffer) rehash(size int) {
+	resized := make(mem.Ring[keptCopy], size)
+	for _, c := range k.copies {
+		if c.number == 0 {
+			continue
+		}
+		if resized.At(c.number).number != 0 {
+			return
+		}
+		*resized.At(c.number) = c
+	}
+	k.copies = resized
+}
+
+// trim keeps as many free buffers as there are copies.
+func (k *retransmitBuffer) trim() (bytes int) {
+	if len(k.free) > k.count {
+		k.free = append([]*buffer(nil), k.free[:k.count]...)
+	}
+	if size := max(leastCopies, 4<<bits.Len(uint(k.count))); size < len(k.copies) {
+		k.rehash(size)
+	}
+	if len(k.due) == 0 {
+		k.due = nil
+	}
+	return k.copies.Bytes() + (k.count+len(k.free))*protocol.MaxDatagram
+}
+
 func (k *retransmitBuffer) schedule(number uint64) {
-	if k.dueTail-k.dueHead < wide {
-		k.due[k.dueTail%wide] = number
-		k.dueTail++
+	if len(k.due) == wide {
+		k.due, k.dueFrom = slices.Delete(k.due, 0, k.dueFrom), 0
+	}
+	if len(k.due) < wide {
+		k.due = append(k.due, number)
 	}
 }
 
+func (k *retransmitBuffer) nextDue() (number uint64) {
+	number = k.due[k.dueFrom]
+	k.dueFrom++
+	if k.dueFrom == len(k.due) {
+		k.due, k.dueFrom = k.due[:0], 0
+	}
+	return number
+}
+
 // Buffer returns where the next datagram's messages must be packed.
-func (s *Sender) Buffer() *[protocol.MaxDatagram]byte { return s.kept.buffer(s.kept.filling) }
+func (s *Sender) Buffer() *[protocol.MaxDatagram]byte { return s.kept.filling }
 
 // Keep takes over that buffer, whose first size bytes have just been sent.
 func (s *Sender) Keep(p Path, number uint64, size int, u Urgency) {
 	c := s.kept.add(p.Now, number, size)
 	s.Earn(size)
-	if s.covers {
+	if s.covers && c != nil {
 		s.protect(p, c, u)
 	}
 }
@@ -144,9 +189,8 @@ func (s *Sender) Arrived(p Path, number uint64, wasMissing bool) (late bool) {
 
 // NextResend returns a datagram that must be sent again now, or number zero.
 func (s *Sender) NextResend(p Path) (number uint64, messages []byte) {
-	for k := &s.kept; k.dueHead != k.dueTail; {
-		c := k.find(k.due[k.dueHead%wide])
-		k.dueHead++
+	for k := &s.kept; len(k.due) > 0; {
+		c := k.find(k.nextDue())
 		if c == nil {
 			continue
 		}
@@ -158,14 +202,14 @@ func (s *Sender) NextResend(p Path) (number uint64, messages []byte) {
 		c.sentAt, k.lastSent = p.Now, p.Now
 		s.counters.Resent++
 		s.counters.Bytes += uint64(int(c.size) + p.Wrapping)
-		return c.number, k.messages(c)
+		return c.number, c.messages()
 	}
 	return 0, nil
 }
 
 // TailPingAt returns when to ask after the last datagrams of a burst, whose loss no later one would show.
 func (s *Sender) TailPingAt(p Path, lastPing time.Duration) time.Duration {
-	if len(s.kept.free) == keptBuffers-1 {
+	if s.kept.count == 0 {
 		return never
 	}
 	wait := max(p.RoundTrip/4, 2*time.Millisecond)

@@ -19,7 +19,7 @@ type rig struct {
 
 func newRig(burst int) *rig {
 	r := &rig{path: Path{RoundTrip: 80 * time.Millisecond, Room: protocol.MaxDatagram - protocol.Overhead, Wrapping: protocol.Overhead}, next: 2}
-	r.Start(make([]byte, SenderMemory), &r.counters)
+	r.Start(nil, &r.counters)
 	for i := range 20 * 400 {
 		r.Loss.Follow(i%400 < burst)
 	}

@@ -32,12 +32,9 @@ func (w *Window) Add(number uint64) { w.seen.set(number) }
 // Fail notes that one of its records did not have its full effect.
 func (w *Window) Fail(number uint64) { w.failed.set(number) }
 
-// Entering returns the first of the numbers that Advance would bring into the window.
-func (w *Window) Entering(highest uint64) uint64 { return highest + 1 - min(highest-w.Highest, size) }
-
 // Advance moves the window on to a new highest number.
 func (w *Window) Advance(highest uint64) {
-	for n := w.Entering(highest); n <= highest; n++ {
+	for n := highest + 1 - min(highest-w.Highest, size); n <= highest; n++ {
 		w.seen.unset(n)
 		w.failed.unset(n)
 	}

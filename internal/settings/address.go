@@ -53,6 +53,16 @@ func (v *Values) PeerAddress() (host string, port uint16) {
 	return host, port
 }
 
+// LiteralPeer returns the peer's address, unless it has a name or none.
+func LiteralPeer(v *Values) netip.AddrPort {
+	host, port := v.PeerAddress()
+	literal, err := netip.ParseAddr(host)
+	if err != nil {
+		return netip.AddrPort{}
+	}
+	return netip.AddrPortFrom(literal.Unmap(), port)
+}
+
 // ListenAddress returns this end's port, and its address if one was given.
 func (v *Values) ListenAddress() netip.AddrPort {
 	host, port, _ := splitAddress(v.Listen)

@@ -8,15 +8,22 @@ const (
 	bridgeWorkerMemory = 12 << 20
 	workerMemory       = 32 << 20 // with repair's copies for a gigabit over 100 ms
 	zstdMemory         = 28 << 20 // for each worker
+	hubWorkerMemory    = 48 << 20
+	peerMemory         = 256 << 10 // at a hub, with what it is sure of for its tables
 	// CacheMemory is what the workers share for the HTTP cache's connections.
 	CacheMemory = 128 << 20
 )
+
+// TableMemory is what a hub's peers share for what they have under way, and for their zstd histories.
+func TableMemory(v *Values) int { return max(v.StoreSize/2, min(4*v.StoreSize, 96<<20), 16<<20) }
 
 // Needs lists the memory that a node may come to take, apart from AF_XDP's queues.
 func Needs(v *Values, bridge bool) []mem.Need {
 	perWorker := workerMemory
 	if bridge {
 		perWorker = bridgeWorkerMemory
+	} else if IsHub(v) {
+		perWorker = hubWorkerMemory
 	} else if v.Compress == "auto" || v.Compress == "best" {
 		perWorker += zstdMemory
 	}
@@ -26,7 +33,12 @@ func Needs(v *Values, bridge bool) []mem.Need {
 			needs = append(needs, mem.Need{Setting: setting, Bytes: bytes})
 		}
 	}
-	add(!bridge, "store-size", v.StoreSize/100*238) // both stores, the index and the pages' descriptions
+	if IsHub(v) {
+		add(true, "store-size", v.StoreSize/100*277+TableMemory(v))
+		add(true, "the peers", len(v.file.Peers)*peerMemory)
+	} else {
+		add(!bridge, "store-size", v.StoreSize/100*238) // both stores, the index and the pages' descriptions
+	}
 	add(v.Accelerate, "accelerate-memory", v.AccelerateMemory)
 	add(v.CacheDir != "", "cache-dir", CacheMemory)
 	add(v.LabelCacheSize > 0, "label-cache-size", v.LabelCacheSize)

@@ -51,8 +51,10 @@ type Values struct {
 	DSCP                 int
 	Autotune             bool
 
-	file   *wgconf.File // or nil
-	chosen uint64       // a bit for each row of the table that the operator has set
+	file    *wgconf.File         // or nil
+	section *wgconf.Peer         // that these values are for, or nil
+	byPeer  map[[32]byte]choices // which is copied before a change
+	chosen  uint64               // a bit for each row of the table that the operator has set
 }
 
 // A Setting is one row of the table.
@@ -106,7 +108,7 @@ var Table = []Setting{
 		Kind: toggle(func(v *Values) *bool { return &v.BusyPoll })},
 	{Name: "cpu-kernel", Default: "auto", Help: "Fingerprint code; one that the processor lacks stands for auto",
 		Kind: choice(func(v *Values) *string { return &v.CPUKernel }, "auto", "avx512", "avx2", "portable")},
-	{Name: "store-size", Default: "512MiB", Help: "Bytes remembered in each direction; the smaller of the two ends' sizes is used. With under 4 GiB of memory, the default is at most an eighth of that",
+	{Name: "store-size", Default: "512MiB", Help: "Bytes remembered in each direction, for all peers together; the smaller of the two ends' sizes is used. With under 4 GiB of memory, the default is at most an eighth of that",
 		Kind: size(64<<10, 64<<30, func(v *Values) *int { return &v.StoreSize })},
 	{Name: "store-dir", Help: "Folder in which the stores outlive a restart, encrypted; it takes a little over twice store-size",
 		Kind: text("a path", nil, func(v *Values) *string { return &v.StoreDir })},
@@ -153,7 +155,7 @@ var Table = []Setting{
 		Kind: choice(func(v *Values) *string { return &v.References }, "auto", "acked")},
 	{Name: "flush-delay", Default: "100us", Live: true, Help: "Longest wait of a partly filled datagram",
 		Kind: duration(time.Second, func(v *Values) *time.Duration { return &v.FlushDelay })},
-	{Name: "wan-rate", Default: "auto", Live: true, Bridge: true, Help: "Rate to pace the WAN port to, so that the queue stays on this side, fair and short. A tunnel finds it with auto; a bridge is then unlimited",
+	{Name: "wan-rate", Default: "auto", Live: true, Bridge: true, Help: "Rate to pace the WAN port to, so that the queue stays on this side, fair and short. At a hub it is the uplink, which busy peers share evenly. A tunnel finds it with auto; a bridge is then unlimited",
 		Kind: rate(func(v *Values) *int { return &v.WANRate })},
 	{Name: "repair", Default: "auto", Live: true, Help: "Unless wan-rate is unlimited, auto makes good the datagrams that the WAN loses, so that the hosts see no loss",
 		Kind: choice(func(v *Values) *string { return &v.Repair }, "auto", "off")},

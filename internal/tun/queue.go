@@ -73,7 +73,7 @@ func (q *Queue) readPacket() bool {
 	switch {
 	case !s.start(q.packet[:at+size], q.maxFrame):
 		q.unreadable.Add(1)
-	case isOwnReport(s.frame, &s.layout):
+	case isOwnReport(s.frame, &s.layout) || isRedirect(s.frame, &s.layout):
 		s.left = 0
 	case s.left > 1:
 		q.cut.Add(uint64(s.left))
@@ -90,6 +90,15 @@ func isOwnReport(frame []byte, l *packet.Layout) bool {
 	}
 	source, _ := l.Addresses(frame)
 	return source.IsUnspecified()
+}
+
+// isRedirect is true of the kernel's advice to a branch that another is on the same link, which it is not.
+func isRedirect(frame []byte, l *packet.Layout) bool {
+	const redirect, redirect6 = 5, 137
+	if l.Fragment || l.Transport >= len(frame) {
+		return false
+	}
+	return l.Protocol == packet.ICMP && frame[l.Transport] == redirect || l.Protocol == packet.ICMPv6 && frame[l.Transport] == redirect6
 }
 
 // clampMSS keeps TCP going where the MTU is lower than the hosts', and ICMP does not get through to tell them.

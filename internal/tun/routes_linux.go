@@ -114,7 +114,7 @@ func (d *Device) kernelRoute(r route) *netlink.Route {
 func (d *Device) setRoutes(f *wgconf.File) error {
 	add := func(r route) error {
 		if err := netlink.RouteAdd(d.kernelRoute(r)); err != nil {
-			return f.Fault(f.Line("AllowedIPs"), "cannot route %v to %s: %w", r.to, d.Name, explain(err, r.to))
+			return f.Fault(lineOf(f, r), "cannot route %v to %s: %w", r.to, d.Name, explain(err, r.to))
 		}
 		return nil
 	}
@@ -122,9 +122,18 @@ func (d *Device) setRoutes(f *wgconf.File) error {
 	return reconcile(&d.state.routes, routesOf(f, d.Mark), add, remove)
 }
 
+func lineOf(f *wgconf.File, r route) int {
+	for to, line := range f.AllowedIPs {
+		if to == r.to {
+			return line
+		}
+	}
+	return 0
+}
+
 // routesOf leaves out what an address's own route covers. A default route gets a table to itself, whose number is the mark.
 func routesOf(f *wgconf.File, mark uint32) (routes []route) {
-	for _, to := range f.Peer.AllowedIPs {
+	for to := range f.AllowedIPs {
 		covers := func(address netip.Prefix) bool {
 			return address.Bits() <= to.Bits() && address.Contains(to.Addr())
 		}
@@ -150,10 +159,14 @@ func Clash(f *wgconf.File) error {
 			taken[r.Dst.String()] = r.LinkIndex
 		}
 	}
+	own, _ := net.InterfaceByName(f.Name()) // it exists only at a reload
 	for _, r := range routesOf(f, 0) {
-		other, err := net.InterfaceByIndex(taken[r.to.String()])
-		if r.table == unix.RT_TABLE_MAIN && err == nil && other.Name != f.Name() {
-			return f.Fault(f.Line("AllowedIPs"), "%s has the route to %v: remove it there, or leave it out here", other.Name, r.to)
+		index := taken[r.to.String()]
+		if r.table != unix.RT_TABLE_MAIN || own != nil && index == own.Index {
+			continue
+		}
+		if other, err := net.InterfaceByIndex(index); err == nil {
+			return f.Fault(lineOf(f, r), "%s has the route to %v: remove it there, or leave it out here", other.Name, r.to)
 		}
 	}
 	return nil

@@ -28,7 +28,7 @@ type rule struct {
 }
 
 func defaultFamilies(f *wgconf.File) (families []int) {
-	for _, to := range f.Peer.AllowedIPs {
+	for to := range f.AllowedIPs {
 		switch {
 		case to.Bits() != 0 || f.Table != wgconf.AutoTable:
 		case to.Addr().Is4():

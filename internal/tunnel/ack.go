@@ -128,7 +128,7 @@ func (l *Lane) readAck(body []byte, datagrams, heldFrom uint64) (ok bool) {
 	}
 	newest, idle := l.ledger.entry(highest), time.Duration(min(delay, 1<<32))*time.Microsecond
 	if highest > l.ledger.acked {
-		if l.out.number-highest <= logSize && !newest.resent {
+		if l.remembers(highest) && !newest.resent {
 			l.time(newest, idle, clock)
 		}
 		l.gather(highest)

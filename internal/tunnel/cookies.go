@@ -108,7 +108,7 @@ func (g *gate) admit(now time.Duration, from netip.AddrPort, message []byte) (in
 	}
 	cookie := g.cookieFor(now, from)
 	if !isSame(macOf(cookie[:], signed), second) {
-		return nil, g.sealCookie(cookie, first), Throttled
+		return nil, g.sealCookie(cookie, first, SlotOf(message)), Throttled
 	}
 	if !g.hasShare(from.Addr()) {
 		return nil, nil, Throttled
@@ -131,9 +131,22 @@ func (g *gate) isLoaded(now time.Duration) bool {
 	return now < g.loadedUntil
 }
 
-// hasShare takes an IPv6 network for one address, since any host there can have many.
-func (g *gate) hasShare(address netip.Addr) bool {
+// networkOf takes an IPv6 network for one address, since any host there can have many.
+func networkOf(address netip.Addr) netip.Prefix {
 	network, _ := address.WithZone("").Prefix(min(address.BitLen(), 64))
+	return network
+}
+
+func (g *gate) refund(address netip.Addr) {
+	network := networkOf(address)
+	g.byAddress[network]--
+	if g.byAddress[network] <= 0 {
+		delete(g.byAddress, network)
+	}
+}
+
+func (g *gate) hasShare(address netip.Addr) bool {
+	network := networkOf(address)
 	used, known := g.byAddress[network]
 	if used >= addressRate || !known && len(g.byAddress) >= maxAddresses {
 		return false
@@ -151,9 +164,9 @@ func (g *gate) cookieFor(now time.Duration, from netip.AddrPort) mac {
 	return macOf(g.secret[:], address)
 }
 
-func (g *gate) sealCookie(cookie mac, firstMAC []byte) []byte {
+func (g *gate) sealCookie(cookie mac, firstMAC []byte, slot int) []byte {
 	aead, _ := chacha20poly1305.NewX(cookieKey(g.public))
 	nonce := make([]byte, aead.NonceSize())
 	g.fill(nonce)
-	return aead.Seal(append(messageHeader(cookieReply, 0), nonce...), nonce, cookie[:], firstMAC)
+	return aead.Seal(append(messageHeader(cookieReply, uint32(slot)), nonce...), nonce, cookie[:], firstMAC)
 }

@@ -50,7 +50,7 @@ func TestVersion1VectorsAreStillSpoken(t *testing.T) {
 	var want []string
 	ends := [2]*Handshake{goldenEnd(0x11, &links[0], &sent), goldenEnd(0x22, &links[1], &sent)}
 	ends[0].Tick(0, addresses[1], Activity{Heard: -never})
-	lane, to := NewLane(1, nil, &got), 1
+	lane, to := NewLane(1, nil, &got, nil), 1
 	lane.Reset(0, 0)
 	for line := range strings.Lines(string(vectors)) {
 		name, digits, _ := strings.Cut(strings.TrimSpace(line), " ")

@@ -31,10 +31,13 @@ type HandshakeConfig struct {
 	Version     int // the newest that it speaks
 	Lanes       int
 	StoreSize   int
-	Waits       bool      // it has no peer to call
-	Routed      bool      // it carries IP packets
-	Features              // that it has
-	Origin      time.Time // the wall clock's reading at time zero
+	Waits       bool // it has no peer to call
+	Routed      bool // it carries IP packets
+	Slot        int  // of the peer, if it is routed
+	// Patience, if set, is how long the pause between two calls may grow, from Now on. It is for a node with many to call.
+	Patience, Now time.Duration
+	Features                // that it has
+	Origin        time.Time // the wall clock's reading at time zero
 
 	// Send transmits a handshake message.
 	Send func(to netip.AddrPort, message []byte)
@@ -52,6 +55,7 @@ type Terms struct {
 	Leader    bool           // this end chooses the lanes' ports, and the other follows
 	Flushed   bool           // the epoch must begin with nothing from the last
 	RoundTrip time.Duration  // about, as the handshake has had it
+	Pooled    bool           // the peer is a hub, and says what room it has for this end
 	Features                 // that both ends have
 
 	epoch, instance uint64
@@ -94,11 +98,14 @@ type Handshake struct {
 	flush            bool          // wanted
 	ranks            int
 
-	attempt *attempt
-	offers  []*offer
+	attempt  *attempt
+	calledAt time.Duration
+	twins    twinWatch
+	offers   []*offer
 
 	id         identity
-	outdated   bool // the session is from earlier credentials
+	names      [2]string // its public keys
+	outdated   bool      // the session is from earlier credentials
 	outdatedAt time.Duration
 	otherPeer  bool // those had another public key of the peer
 
@@ -106,6 +113,8 @@ type Handshake struct {
 	gate        gate
 	jar         cookieJar
 	newestStamp uint64 // of the peer's initiations
+	vouched     int    // for so many of those, in a second
+	vouchedIn   time.Duration
 }
 
 // An attempt is a handshake that this end began.
@@ -118,13 +127,14 @@ type attempt struct {
 	began     time.Duration
 	sentAt    time.Duration
 	firstTrip time.Duration // until the response
+	slot      int           // which a cookie names
 }
 
 // initiate gives the same result each time, so each response can be tried on a
 // state that no forged one has changed.
 func (a *attempt) initiate(id *identity) (*noise.HandshakeState, []byte) {
 	state := id.newNoise(bytes.NewReader(a.ephemeral[:]), true)
-	message, _, _, _ := state.WriteMessage(messageHeader(id.initiationKind(), 0), a.own.bytes()) // nothing here can fail
+	message, _, _, _ := state.WriteMessage(messageHeader(id.initiationKind(), uint32(a.slot)), a.own.bytes()) // nothing here can fail
 	return state, message
 }
 
@@ -139,14 +149,16 @@ type offer struct {
 
 // NewHandshake returns a handshake with a new instance id.
 func NewHandshake(config HandshakeConfig) *Handshake {
-	h := &Handshake{HandshakeConfig: config}
+	h := &Handshake{HandshakeConfig: config, since: config.Now, calledAt: -never}
 	h.instance = h.random()
 	h.useCredentials(config.Credentials)
 	return h
 }
 
-func (h *Handshake) fill(secret []byte) {
-	if _, err := io.ReadFull(h.Random, secret); err != nil {
+func (h *Handshake) fill(secret []byte) { fill(h.Random, secret) }
+
+func fill(random io.Reader, secret []byte) {
+	if _, err := io.ReadFull(random, secret); err != nil {
 		panic("no random numbers: " + err.Error()) // as crypto/rand itself would
 	}
 }
@@ -167,6 +179,9 @@ func (h *Handshake) hello(now time.Duration) hello {
 		own.Session = uint32(h.random()) & sessionMask
 		if h.Version > 1 {
 			own.Session %= 1 << pathShift
+		}
+		if h.Routed {
+			own.Session = own.Session&^(Slots-1) | uint32(h.Slot)
 		}
 	}
 	if h.Routed {
@@ -218,16 +233,20 @@ func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, lanes Activity)
 	if !peer.IsValid() {
 		return
 	}
-	if h.attempt == nil && needed {
-		a := &attempt{own: h.hello(now), began: now, sentAt: -never}
+	if h.outdated {
+		silence = max(silence, now-h.outdatedAt)
+	}
+	pause := min(max(silence/64, retryEvery), time.Second)
+	if h.Patience > 0 {
+		pause = min(max(silence/8, retryEvery), h.Patience)
+	}
+	if h.attempt == nil && needed && (h.Patience == 0 || now-h.calledAt >= pause) {
+		a := &attempt{own: h.hello(now), began: now, sentAt: -never, slot: h.Slot}
 		h.fill(a.ephemeral[:])
 		_, a.message = a.initiate(&h.id)
 		h.attempt = a
 	}
-	if h.outdated {
-		silence = max(silence, now-h.outdatedAt)
-	}
-	if a := h.attempt; a != nil && now-a.sentAt >= min(max(silence/64, retryEvery), time.Second) {
+	if a := h.attempt; a != nil && now-a.sentAt >= pause {
 		h.call(now, cmp.Or(a.from, peer))
 	}
 }
@@ -235,7 +254,7 @@ func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, lanes Activity)
 // call sends the attempt's message.
 func (h *Handshake) call(now time.Duration, to netip.AddrPort) {
 	a := h.attempt
-	a.sentAt = now
+	a.sentAt, h.calledAt = now, now
 	if a.message[0] == pairInitiation {
 		h.Send(to, h.jar.sign(now, h.id.Peer, a.message))
 	} else {
@@ -292,20 +311,36 @@ func (h *Handshake) mayAnswerAgain(from, firstFrom netip.AddrPort) bool {
 	return from == firstFrom || !h.id.paired()
 }
 
-func (h *Handshake) respond(now time.Duration, from netip.AddrPort, message []byte) Refusal {
-	if i := slices.IndexFunc(h.offers, func(o *offer) bool { return bytes.Equal(o.initiation, message) && h.mayAnswerAgain(from, o.from) }); i >= 0 {
+// answersAgain reports whether an initiation has had a response, which is then repeated.
+func (h *Handshake) answersAgain(from netip.AddrPort, message []byte) bool {
+	i := slices.IndexFunc(h.offers, func(o *offer) bool { return bytes.Equal(o.initiation, message) && h.mayAnswerAgain(from, o.from) })
+	if i >= 0 {
 		h.Send(from, h.offers[i].response)
+	}
+	return i >= 0
+}
+
+func (h *Handshake) respond(now time.Duration, from netip.AddrPort, message []byte) Refusal {
+	if h.answersAgain(from, message) {
 		return NotRefused
 	}
-	if be.Uint32(message)&sessionMask != 0 || len(message) < 4+32+tagSize {
-		return Garbled
+	call, refusal := h.id.read(h.Random, message)
+	if refusal != NotRefused {
+		return refusal
 	}
-	state := h.id.newNoise(h.Random, false)
-	payload, _, _, err := state.ReadMessage(nil, message[4:])
-	if err != nil || h.id.paired() && [32]byte(state.PeerStatic()) != h.id.Peer {
+	return h.Answer(now, from, call)
+}
+
+// Answer responds to a call, if that is from the peer.
+func (h *Handshake) Answer(now time.Duration, from netip.AddrPort, call *Call) Refusal {
+	message, state := call.message, call.state
+	if call.Peer != h.id.Peer || state.SetPresharedKey(h.id.Shared[:]) != nil {
 		return WrongKey
 	}
-	peer, ok := parseHello(payload)
+	if h.answersAgain(from, message) {
+		return NotRefused
+	}
+	peer, ok := parseHello(call.hello)
 	own := h.hello(now)
 	compatible := own.version(&peer) > 0
 	switch {
@@ -329,6 +364,7 @@ func (h *Handshake) respond(now time.Duration, from netip.AddrPort, message []by
 		o.own.Epoch = h.random() | 1
 	}
 	var open, seal *noise.CipherState
+	var err error
 	if o.response, open, seal, err = state.WriteMessage(messageHeader(response, peer.Session&sessionMask), o.own.bytes()); err != nil {
 		return Garbled
 	}
@@ -413,11 +449,12 @@ func (h *Handshake) install(now time.Duration, session *Session, own, peer *hell
 		}
 		flushed := change == Flush || h.flush // if the hello was made too early to ask, another handshake follows
 		change = NewEpoch
+		h.twins.noteEpoch(now, &h.terms, peer.Instance, from)
 		h.newestStamp = min(h.newestStamp, peer.Stamp) // the peer's clock may have gone back with its restart
 		h.terms = Terms{
 			Keys: Keys{Current: session}, Leader: leader, Flushed: flushed, epoch: epoch, instance: peer.Instance,
 			Lanes: int(max(own.Lanes, peer.Lanes)), StoreSize: int(min(own.StoreSize, peer.StoreSize)),
-			RoundTrip: h.terms.RoundTrip, Version: own.version(peer), Features: own.common(peer),
+			RoundTrip: h.terms.RoundTrip, Version: own.version(peer), Features: own.common(peer), Pooled: peer.features.Pools,
 		}
 	}
 	// Every other handshake under way assumed the link as it was.

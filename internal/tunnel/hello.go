@@ -6,7 +6,7 @@ import (
 )
 
 // The first byte of a handshake message. The three after it name the receiver's
-// session, except in an initiation.
+// session, except in an initiation and its cookie, which have the caller's slot for the peer.
 const (
 	initiation     = 1 + iota // Noise: psk, e; then a hello
 	response                  // Noise: e, ee; then a hello
@@ -51,6 +51,7 @@ const (
 	payloadFeature = 1 // what the frames are, in a byte
 	blocksFeature  = 2
 	chaChaFeature  = 3
+	poolFeature    = 4
 )
 
 // The payloads. An IP packet crosses behind an Ethernet header with no addresses, which its flow's base makes free.
@@ -67,6 +68,7 @@ type Features struct {
 	Restores             bool // it can agree on pages from an earlier epoch
 	Saves                bool // it keeps its stores on disk; of Terms, either end does
 	Blocks               bool // it takes trains and blocks
+	Pools                bool // it keeps the peer's bytes in a pool; Terms say that of the peer alone
 	ChaCha               bool // it has no instructions for AES, and seals with ChaCha20-Poly1305; of Terms, either end does
 }
 
@@ -91,6 +93,9 @@ func (h hello) bytes() []byte {
 	if h.features.ChaCha {
 		out = append(out, chaChaFeature, 0)
 	}
+	if h.features.Pools {
+		out = append(out, poolFeature, 0)
+	}
 	return out
 }
 
@@ -111,6 +116,8 @@ func parseHello(payload []byte) (h hello, ok bool) {
 			h.payload = value[0]
 		case kind == blocksFeature:
 			h.features.Blocks = true
+		case kind == poolFeature:
+			h.features.Pools = true
 		case kind == chaChaFeature:
 			h.features.ChaCha = true
 		}

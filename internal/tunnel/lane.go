@@ -3,6 +3,7 @@ package tunnel
 import (
 	"time"
 
+	"refrain/internal/mem"
 	"refrain/internal/protocol"
 	"refrain/internal/rate"
 	"refrain/internal/repair"
@@ -37,6 +38,8 @@ type Options struct {
 	Leader     bool
 	FlushDelay time.Duration
 	Keepalive  time.Duration // of a quiet lane; zero is the usual, and below zero there is none
+	Patience   time.Duration // as in a HandshakeConfig
+	Unsounded  bool          // a new path's loss is not measured before there is traffic
 	Largest    int           // the longest datagram that the local interface takes
 	KeepWhole  bool          // do not split a record that fits a datagram of its own
 	Wrapping   int           // what the wire adds to a datagram
@@ -63,6 +66,7 @@ type Lane struct {
 	id           byte
 	wire         Wire
 	codec        Codec
+	account      *mem.Account
 	now, begunAt time.Duration
 	nonce        [12]byte
 
@@ -76,17 +80,25 @@ type Lane struct {
 	stopwatch  stopwatch
 	feedback   rate.Feedback
 
-	repair      *repairer      // nil unless the peer can repair too
-	sender      *repair.Sender // nil unless this end is repairing now
-	spareRepair *repairer
-	idleAt      time.Duration // when the link last had nothing to do
+	repair *repairer      // nil unless the peer can repair too
+	sender *repair.Sender // nil unless this end is repairing now
+	idleAt time.Duration  // when the link last had nothing to do
 }
 
-// NewLane returns lane id of a tunnel. It needs Keys and a Reset before use.
-func NewLane(id int, wire Wire, codec Codec) *Lane {
-	l := &Lane{id: byte(id), wire: wire, codec: codec}
-	l.ledger.log, l.in.parts = make([]sent, logSize), new(parts)
-	return l
+// NewLane returns lane id of a tunnel, whose tables grow as far as the account allows. It needs Keys and a Reset before use.
+func NewLane(id int, wire Wire, codec Codec, account *mem.Account) *Lane {
+	return &Lane{id: byte(id), wire: wire, codec: codec, account: account}
+}
+
+// Trim gives up the memory that is not in use, and returns what is left.
+func (l *Lane) Trim() (bytes int) {
+	g := &l.ledger
+	g.log.Shrink(leastLog, l.out.number-g.released, l.out.number)
+	bytes = g.log.Bytes() + l.in.parts.trim(l.now, l.in.window.Highest)
+	if r := l.repair; r != nil {
+		bytes += r.sender.Trim() + r.reorder.Trim(l.now) + r.decoder.Trim(l.now)
+	}
+	return bytes
 }
 
 // Reset starts a new epoch, in which both ends number their datagrams after first.
@@ -96,9 +108,9 @@ func (l *Lane) Reset(now time.Duration, first uint64) {
 	l.unfinished.record = nil
 	l.out = packer{number: first + 1, lastSeal: -never, lastPing: -never}
 	l.out.plain = &l.out.own
-	l.ledger = ledger{log: l.ledger.log, judged: first + 1, released: first + 1, acked: first, flowFrom: first, usualRun: cleanRun}
-	l.in = receiver{window: replay.Window{First: first, Highest: first}, parts: l.in.parts, heard: -never, heardOld: -never}
-	l.in.parts.reset()
+	l.ledger = ledger{judged: first + 1, released: first + 1, acked: first, flowFrom: first, usualRun: cleanRun}
+	l.ledger.log, l.ledger.logFrom = make(mem.Ring[sent], leastLog), first+1
+	l.in = receiver{window: replay.Window{First: first, Highest: first}, parts: parts{account: l.account}, heard: -never, heardOld: -never}
 	l.acks = pendingAck{by: never, lastLazy: -never}
 	l.mtu = mtuSearch{size: protocol.MinDatagram}
 	l.live = liveness{answered: -never, pingedAt: -never}
@@ -162,5 +174,5 @@ func (l *Lane) Probe() (number uint64) {
 
 // Arrived reports whether the peer has acknowledged a recent datagram.
 func (l *Lane) Arrived(number uint64) bool {
-	return number > l.in.window.First && number < l.out.number && l.out.number-number <= logSize && l.ledger.entry(number).came()
+	return number < l.out.number && l.remembers(number) && l.ledger.entry(number).came()
 }

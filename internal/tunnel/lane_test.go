@@ -75,7 +75,7 @@ func newLanes(first uint64) *lanes {
 	h.run(time.Second)
 	p := &lanes{a: &side{}, b: &side{}, mtu: protocol.MaxDatagram}
 	for i, s := range []*side{p.a, p.b} {
-		s.Lane = NewLane(0, s, s)
+		s.Lane = NewLane(0, s, s, nil)
 		s.Reset(0, first)
 		s.Keys, s.Options = h.links[i].Keys, Options{Version: protocol.Version, Largest: protocol.MaxDatagram, FlushDelay: 100 * time.Microsecond}
 	}
@@ -165,7 +165,7 @@ func TestEveryBitOfADatagramIsChecked(t *testing.T) {
 			t.Errorf("bit %d is not checked", bit)
 		}
 	}
-	other := NewLane(1, p.b, p.b)
+	other := NewLane(1, p.b, p.b, nil)
 	other.Reset(0, 0)
 	other.Keys = p.b.Keys
 	if other.Open(genuine) != Forged || p.a.Open(genuine) <= Malformed || p.b.Open(genuine) != Newest {

@@ -4,13 +4,15 @@ import (
 	"cmp"
 	"time"
 
+	"refrain/internal/mem"
 	"refrain/internal/protocol"
 	"refrain/internal/rate"
 )
 
 const (
-	logSize = 1 << 17 // datagrams under way: 160 ms at 10 Gbit/s
-	penalty = 3 * time.Second
+	logSize  = 1 << 17 // datagrams under way: 160 ms at 10 Gbit/s
+	leastLog = 64
+	penalty  = 3 * time.Second
 	// cleanRun is how many datagrams a new path is taken to carry between two losses.
 	cleanRun = 1 << 14
 	// SpanTime is for how long a record of several frames may take the link.
@@ -38,7 +40,8 @@ func (e *sent) done() bool { return e.state == applied || e.state == failed }
 
 // ledger follows each datagram until the peer can do nothing more with it.
 type ledger struct {
-	log              []sent
+	log              mem.Ring[sent]
+	logFrom          uint64 // it has nothing from before that, even if it has grown
 	acked            uint64 // the highest that the peer has named
 	judged, released uint64 // the first that is not
 	awaited          uint64 // the first with records after acked, once sought
@@ -62,7 +65,12 @@ type ledger struct {
 	flowFrom      uint64
 }
 
-func (g *ledger) entry(number uint64) *sent { return &g.log[number%logSize] }
+func (g *ledger) entry(number uint64) *sent { return g.log.At(number) }
+
+// remembers reports whether the log still has a datagram that has left. It has all that are not released.
+func (l *Lane) remembers(number uint64) bool {
+	return number >= l.ledger.logFrom && l.out.number-number <= l.ledger.log.Size()
+}
 
 // RoundTrip returns the smoothed round trip, or a guess or zero before the first answer.
 func (l *Lane) RoundTrip() time.Duration { return l.ledger.roundTrip }
@@ -89,12 +97,8 @@ func (l *Lane) ackTimeout() time.Duration {
 }
 
 func (l *Lane) enter(s *sent) {
-	if l.out.number-l.ledger.released == logSize {
-		if l.ledger.judged == l.ledger.released {
-			l.judge()
-		}
-		l.codec.Release(l.ledger.entry(l.ledger.released).complete)
-		l.ledger.released++
+	if l.out.number-l.ledger.released == l.ledger.log.Size() {
+		l.makeLogRoom()
 	}
 	size := l.out.length + protocol.Overhead
 	l.ledger.bytes += uint32(size + l.Options.Wrapping + rate.Framing)
@@ -103,6 +107,20 @@ func (l *Lane) enter(s *sent) {
 	}
 	// Field by field: a copy of the whole would wait for the stores that have just filled it.
 	*l.ledger.entry(l.out.number) = sent{l.now, l.out.records, l.ledger.bytes, uint16(size), s.records, s.frames, s.joined, s.continues, s.probe, unknown, s.kept, false}
+}
+
+// makeLogRoom gives up on the oldest datagram, unless the log can grow.
+func (l *Lane) makeLogRoom() {
+	g := &l.ledger
+	if g.log.Grow(l.account, logSize, l.out.number) {
+		g.logFrom = g.released
+		return
+	}
+	if g.judged == g.released {
+		l.judge()
+	}
+	l.codec.Release(g.entry(g.released).complete)
+	g.released++
 }
 
 func (l *Lane) learn(number uint64, s state) {

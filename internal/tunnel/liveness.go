@@ -104,6 +104,8 @@ func (l *Lane) pingAt() time.Duration {
 	switch {
 	case l.live.prompted:
 		return l.now
+	case !l.Up() && l.Options.Patience > 0:
+		return l.out.lastPing + min(max(silence/8, calling), l.Options.Patience)
 	case !l.Up() || silence > keepalive+keepalive/2:
 		return l.out.lastPing + min(max(silence/32, calling), keepalive)
 	case !l.isQuiet():

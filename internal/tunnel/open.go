@@ -32,7 +32,7 @@ type receiver struct {
 	heardOld         time.Duration
 
 	twice  uint64 // the number of the last datagram that has a spare
-	parts  *parts
+	parts  parts
 	opened [protocol.MaxDatagram]byte
 }
 
@@ -86,7 +86,7 @@ func (l *Lane) Open(datagram []byte) Outcome {
 		outcome = Newest
 	}
 	if how != once {
-		l.repair.decoder.Remember(number, len(messages))
+		l.repair.decoder.Remember(l.now, number, len(messages))
 		l.repair.sender.Earn(len(messages)) // for the parity of the hosts' acknowledgements
 	}
 	l.in.heard = l.now
@@ -114,9 +114,6 @@ func (l *Lane) advance(number uint64, how carriage) {
 	}
 	if how != once || l.reporting() {
 		l.repair.reorder.Expect(l.now, number)
-	}
-	for n := l.in.window.Entering(number); n <= number; n++ {
-		l.in.parts.discard(n)
 	}
 	l.in.window.Advance(number)
 	l.in.highestAt = l.now
@@ -245,7 +242,7 @@ func (l *Lane) take(kind uint64, record []byte, back uint64, at repair.Place, ho
 	if kind != wholeRecord {
 		var unrecoverable bool
 		arrival.At.Index = 0
-		record, arrival.First, arrival.At.Number, unrecoverable = l.in.parts.add(kind, record, back, at.Number, l.in.window.Highest)
+		record, arrival.First, arrival.At.Number, unrecoverable = l.in.parts.add(l.now, kind, record, back, at.Number, l.in.window.Highest)
 		if record == nil {
 			return !unrecoverable
 		}

@@ -208,7 +208,7 @@ func FuzzPairedHandshake(f *testing.F) {
 	for _, m := range h.all {
 		f.Add(m.bytes)
 	}
-	f.Add(h.ends[1].gate.sealCookie(mac{}, make([]byte, macSize)))
+	f.Add(h.ends[1].gate.sealCookie(mac{}, make([]byte, macSize), 0))
 	h.ends[0].RequestFlush()
 	h.ends[0].Tick(h.now, addresses[1], Activity{})
 	links := h.links

@@ -2,217 +2,223 @@ package tunnel
 
 import (
 	"slices"
+	"time"
 
+	"refrain/internal/mem"
 	"refrain/internal/protocol"
+)
+
+const (
+	maxParts = 512 // of one record
+	// mostLoose covers the wide window, where few datagrams have two parts.
+	mostLoose = wide + 2*window
+	// The sender has given up on a part's record long before this.
+	looseFor = 15 * time.Second
 )
 
 // parts holds the pieces of split records. A record ends one datagram, may end
 // others, and starts a later one, so a datagram has at most a head and a tail.
 type parts struct {
-	heads, tails [wide]part // a middle part is a head
-	free         []uint16   // a stack, so that in-order traffic stays in a few warm buffers
-	spare        []byte     // more buffers, while long records may wait for a repair
-	evictedTo    uint64     // the last datagram that has had to give up its buffers
-	run          run
-	chain        [maxParts]*part
-	joined       [protocol.MaxRecord]byte
-	buffers      [ownBuffers][partBuffer]byte
+	account *mem.Account
+	run     run
+	joined  []byte
+
+	// These are for parts that have not come in order.
+	loose     map[partName]part
+	next      map[uint64]uint64 // from a datagram to the one in which its record goes on
+	free      []*partBuffer
+	chain     []partName
+	forgotten uint64 // a part that is missing up to this datagram may have been here
+	expired   uint64 // the highest datagram when old parts were last looked for
+	looseAt   time.Duration
+	used      bool // since the last trim
+}
+
+type partBuffer = [protocol.MaxDatagram]byte
+
+// A partName is a datagram's tail, which starts a record, or its head.
+type partName struct {
+	number uint64
+	isTail bool
+}
+
+type part struct {
+	kind       uint8
+	size, back uint16
+	buffer     *partBuffer
 }
 
 // A run is the parts of a record that have come in order so far. They need no buffers, but lie end to end where they will be joined.
 type run struct {
-	parts       [maxParts]*part
-	count, size int
+	parts       []part
 	first, last uint64
 }
 
-type part struct {
-	kind               uint8 // zero if there is none
-	buffer, size, back uint16
-}
-
-const (
-	partBuffer       = protocol.MaxDatagram
-	ownBuffers       = 2 * window
-	sparePartsMemory = wide * partBuffer
-	maxParts         = 512
-
-	// evicted stands for the buffer of a part that has lost it.
-	evicted = 1<<16 - 1
-	// inRun stands for that of a part of the run.
-	inRun = evicted - 1
-)
-
-func (p *parts) reset() {
-	p.heads = [wide]part{}
-	p.tails = [wide]part{}
-	p.evictedTo, p.run.count = 0, 0
-	p.extend(nil)
-}
-
-// extend follows reset.
-func (p *parts) extend(spare []byte) {
-	p.spare, p.free = spare, p.free[:0]
-	for i := ownBuffers + len(spare)/partBuffer - 1; i >= 0; i-- {
-		p.free = append(p.free, uint16(i))
+// trim gives up the memory that is not in use, and returns what is left.
+func (p *parts) trim(now time.Duration, highest uint64) (bytes int) {
+	if now-p.looseAt > looseFor && len(p.loose) > 0 {
+		p.forget(highest)
 	}
-}
-
-func (p *parts) bytes(held *part) []byte {
-	if held.buffer < ownBuffers {
-		return p.buffers[held.buffer][:held.size]
+	if len(p.loose) == 0 {
+		p.loose, p.next = nil, nil
+		p.chain = nil
 	}
-	return p.spare[int(held.buffer-ownBuffers)*partBuffer:][:held.size]
-}
-
-func (p *parts) release(held *part) {
-	p.evict(held)
-	held.kind = 0
-}
-
-func (p *parts) evict(held *part) {
-	if held.kind != 0 && held.buffer < inRun {
-		p.free = append(p.free, held.buffer)
-		held.buffer = evicted
+	if !p.used && len(p.run.parts) == 0 {
+		p.joined, p.run.parts = nil, nil
 	}
-}
-
-// takeBuffer takes the oldest part's if none is free. There are enough for all of the narrow window.
-func (p *parts) takeBuffer(highest uint64) uint16 {
-	for len(p.free) == 0 {
-		p.evictedTo++
-		if age := highest - p.evictedTo; age >= wide || age < window {
-			p.evictedTo = highest - wide + 1
-		}
-		p.evict(&p.heads[p.evictedTo%wide])
-		p.evict(&p.tails[p.evictedTo%wide])
-	}
-	buffer := p.free[len(p.free)-1]
-	p.free = p.free[:len(p.free)-1]
-	return buffer
-}
-
-// discard drops what is left of the datagram that number pushes out of the window.
-func (p *parts) discard(number uint64) {
-	if p.run.count > 0 && number-p.run.first >= wide {
-		p.endRun(number - 1)
-	}
-	p.release(&p.heads[number%wide])
-	p.release(&p.tails[number%wide])
+	p.free, p.used = nil, false
+	return cap(p.joined) + len(p.loose)*protocol.MaxDatagram
 }
 
 // add takes a part of datagram number, which lies so far back from the part before it. If that completes a record it returns the
 // record, which is valid until the next call, and its first and last datagrams. It is unrecoverable if the record can never be completed.
-func (p *parts) add(kind uint64, bytes []byte, back, number, highest uint64) (record []byte, first, last uint64, unrecoverable bool) {
-	added := &p.heads[number%wide]
-	if kind == firstPart {
-		added = &p.tails[number%wide]
-	}
-	*added = part{uint8(kind), evicted, uint16(len(bytes)), uint16(back)}
-	r := &p.run
-	goesOn := kind != firstPart && r.count > 0 && number-back == r.last && r.count < maxParts && r.size+len(bytes) < len(p.joined)
-	if !goesOn || number != highest {
-		p.endRun(highest)
-	}
+func (p *parts) add(now time.Duration, kind uint64, bytes []byte, back, number, highest uint64) (record []byte, first, last uint64, unrecoverable bool) {
+	added, r := part{kind: uint8(kind), size: uint16(len(bytes)), back: uint16(back)}, &p.run
+	p.used = true
+	hasRoom := len(r.parts) < maxParts && len(p.joined)+len(bytes) < protocol.MaxRecord && number-r.first < wide
+	goesOn := kind != firstPart && len(r.parts) > 0 && number-back == r.last && hasRoom
 	if number == highest && (goesOn || kind == firstPart) {
+		if !goesOn {
+			p.endRun(now, highest)
+		}
 		return p.extendRun(added, bytes, number), r.first, number, false
 	}
-	var chain []*part
-	if last = p.findLast(added, number, highest); last != 0 {
-		if chain, first, unrecoverable = p.gather(last, highest); unrecoverable {
-			return nil, 0, 0, true
-		}
+	p.endRun(now, highest)
+	p.keep(now, added, bytes, number, highest)
+	if last, unrecoverable = p.findLast(added, number); last == 0 {
+		return nil, 0, 0, unrecoverable
 	}
-	if chain == nil {
-		added.buffer = p.takeBuffer(highest)
-		copy(p.bytes(added), bytes)
-		return nil, 0, 0, false
+	if first, unrecoverable = p.gather(last, highest); first == 0 {
+		return nil, 0, 0, unrecoverable
 	}
-	record = p.join(chain, added, bytes)
+	record = p.join()
 	return record, first, last, record == nil
 }
 
 // extendRun returns the record once it is whole.
-func (p *parts) extendRun(added *part, bytes []byte, number uint64) (record []byte) {
+func (p *parts) extendRun(added part, bytes []byte, number uint64) (record []byte) {
 	r := &p.run
-	if r.count == 0 {
-		r.first, r.size = number, 0
+	if len(r.parts) == 0 {
+		r.first, p.joined = number, p.joined[:0]
 	}
-	added.buffer = inRun
-	r.parts[r.count], r.last = added, number
-	r.count++
-	r.size += copy(p.joined[r.size:], bytes)
+	r.parts, r.last = append(r.parts, added), number
+	p.joined = append(p.joined, bytes...)
 	if added.kind != lastPart {
 		return nil
 	}
-	for _, held := range r.parts[:r.count] {
-		held.kind = 0
-	}
-	r.count = 0
-	return p.joined[:r.size]
+	r.parts = r.parts[:0]
+	return p.joined
 }
 
-// endRun moves its parts to buffers.
-func (p *parts) endRun(highest uint64) {
-	rest := p.joined[:]
-	for _, held := range p.run.parts[:p.run.count] {
-		held.buffer = p.takeBuffer(highest)
-		rest = rest[copy(p.bytes(held), rest):]
+// endRun makes its parts loose.
+func (p *parts) endRun(now time.Duration, highest uint64) {
+	number, rest := p.run.first, p.joined
+	for i, held := range p.run.parts {
+		if i > 0 {
+			number += uint64(held.back)
+		}
+		p.keep(now, held, rest[:held.size], number, highest)
+		rest = rest[held.size:]
 	}
-	p.run.count = 0
+	p.run.parts = p.run.parts[:0]
+}
+
+// keep has the oldest parts make room. If that is not enough, it forgets the new one too.
+func (p *parts) keep(now time.Duration, added part, bytes []byte, number, highest uint64) {
+	if highest-p.expired >= window {
+		p.expired = highest
+		p.forget(highest - min(highest, wide))
+	}
+	for !p.hasBuffer() {
+		if p.forgotten >= number {
+			return
+		}
+		p.forget(p.forgotten + (highest-p.forgotten+3)/4)
+	}
+	if p.loose == nil {
+		p.loose, p.next = map[partName]part{}, map[uint64]uint64{}
+	}
+	added.buffer, p.free = p.free[len(p.free)-1], p.free[:len(p.free)-1]
+	copy(added.buffer[:], bytes)
+	p.loose[partName{number, added.kind == firstPart}] = added
+	if added.kind != firstPart {
+		p.next[number-uint64(added.back)] = number
+	}
+	p.looseAt = now
+}
+
+func (p *parts) hasBuffer() bool {
+	if len(p.free) == 0 && len(p.loose) < mostLoose && p.account.Take(protocol.MaxDatagram) {
+		p.free = append(p.free, new(partBuffer))
+	}
+	return len(p.free) > 0
+}
+
+// forget drops the parts up to a datagram.
+func (p *parts) forget(last uint64) {
+	p.forgotten = max(p.forgotten, last)
+	for name, held := range p.loose {
+		if name.number <= last {
+			p.release(name, held)
+		}
+	}
+}
+
+func (p *parts) release(name partName, held part) {
+	delete(p.loose, name)
+	if !name.isTail {
+		delete(p.next, name.number-uint64(held.back))
+	}
+	p.free = append(p.free, held.buffer)
 }
 
 // findLast returns the datagram in which a part's record ends, or zero if a part after it is missing.
-func (p *parts) findLast(from *part, number, highest uint64) (last uint64) {
-	for later := number + 1; from.kind != lastPart; later++ {
-		if later > highest {
-			return 0
-		}
-		if next := &p.heads[later%wide]; next.kind != 0 {
-			if later-uint64(next.back) != number {
-				return 0
-			}
-			from, number = next, later
-		}
+func (p *parts) findLast(from part, number uint64) (last uint64, unrecoverable bool) {
+	if number <= p.forgotten {
+		return 0, true
 	}
-	return number
+	for count := 0; from.kind != lastPart; count++ {
+		if number = p.next[number]; number == 0 || count == maxParts {
+			return 0, count == maxParts
+		}
+		from = p.loose[partName{number, false}]
+	}
+	return number, false
 }
 
-// gather returns a record's parts from the last one back, or nil if any is missing.
-func (p *parts) gather(last, highest uint64) (chain []*part, first uint64, unrecoverable bool) {
-	chain = append(p.chain[:0], &p.heads[last%wide])
-	for first = last; len(chain) < maxParts; {
-		first -= uint64(chain[len(chain)-1].back)
+// gather lists a record's parts from the last one back. It returns the datagram of the first, or zero if any is missing.
+func (p *parts) gather(last, highest uint64) (first uint64, unrecoverable bool) {
+	p.chain = append(p.chain[:0], partName{last, false})
+	for first = last; len(p.chain) < maxParts; {
+		first -= uint64(p.loose[p.chain[len(p.chain)-1]].back)
+		head, tail := partName{first, false}, partName{first, true}
 		switch {
-		case highest-first >= wide:
-			return nil, 0, true
-		case p.heads[first%wide].kind == middlePart:
-			chain = append(chain, &p.heads[first%wide])
-		case p.tails[first%wide].kind == firstPart:
-			return append(chain, &p.tails[first%wide]), first, false
+		case highest-first >= wide || first <= p.forgotten:
+			return 0, true
+		case p.loose[head].kind == middlePart:
+			p.chain = append(p.chain, head)
+		case p.loose[tail].kind == firstPart:
+			p.chain = append(p.chain, tail)
+			return first, false
 		default:
-			return nil, 0, false
+			return 0, false
 		}
 	}
-	return nil, 0, true
+	return 0, true
 }
 
-// join frees the parts, of which the one just added still lies in its datagram. It returns nil if they make no record.
-func (p *parts) join(chain []*part, added *part, bytes []byte) (record []byte) {
-	size, whole := 0, true
-	for _, held := range slices.Backward(chain) {
-		switch {
-		case held == added:
-			size += copy(p.joined[size:], bytes)
-		case held.buffer == evicted:
-			whole = false
-		default:
-			size += copy(p.joined[size:], p.bytes(held))
+// join frees those parts. It returns nil if they make no record.
+func (p *parts) join() (record []byte) {
+	p.joined = p.joined[:0]
+	for _, name := range slices.Backward(p.chain) {
+		held := p.loose[name]
+		if len(p.joined) < protocol.MaxRecord {
+			p.joined = append(p.joined, held.buffer[:held.size]...)
 		}
-		p.release(held)
+		p.release(name, held)
 	}
-	if !whole || size == len(p.joined) {
+	if len(p.joined) >= protocol.MaxRecord {
 		return nil
 	}
-	return p.joined[:size]
+	return p.joined
 }

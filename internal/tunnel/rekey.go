@@ -32,14 +32,15 @@ func (h *Handshake) DropFormerPeer(now time.Duration) {
 func (h *Handshake) useCredentials(c Credentials) {
 	h.id = newIdentity(c)
 	h.gate, h.jar = newGate(h.id.public, h.fill), cookieJar{}
+	h.names = [2]string{}
+	if h.id.paired() {
+		h.names = [2]string{base64.StdEncoding.EncodeToString(h.id.public[:]), base64.StdEncoding.EncodeToString(h.id.Peer[:])}
+	}
 }
 
 // PublicKeys returns this end's and the peer's in base64, or nothing with a shared key.
 func (h *Handshake) PublicKeys() (own, peer string) {
-	if !h.id.paired() {
-		return "", ""
-	}
-	return base64.StdEncoding.EncodeToString(h.id.public[:]), base64.StdEncoding.EncodeToString(h.id.Peer[:])
+	return h.names[0], h.names[1]
 }
 
 // OldKeysLeft returns for how long a session of earlier credentials may still be used, or zero if there is none.

@@ -11,8 +11,6 @@ import (
 // This file joins a lane to package repair.
 
 const (
-	// RepairMemory is what AllowRepair takes: copies of what is sent, and records and parts that wait.
-	RepairMemory = repair.SenderMemory + repair.ReorderMemory + sparePartsMemory
 	// Loss behind so long a queue is taken for its overflow, which parity would only add to.
 	overflowing = 50 * time.Millisecond
 	// MendDatagrams bounds the datagrams that one Mend sends.
@@ -27,18 +25,12 @@ type repairer struct {
 	reports reports
 }
 
-// AllowRepair is for an epoch in which the peer can repair too. It follows Reset, and takes RepairMemory bytes.
-func (l *Lane) AllowRepair(memory []byte) {
-	if l.spareRepair == nil {
-		l.spareRepair = new(repairer)
-	} else {
-		*l.spareRepair = repairer{}
-	}
-	l.repair = l.spareRepair
-	l.repair.sender.Start(memory[:repair.SenderMemory], &l.Counters.Repair)
-	l.repair.reorder.Start(memory[repair.SenderMemory:][:repair.ReorderMemory], &l.in.window, l.codec, &l.Counters.Repair)
-	l.repair.decoder.Start(&l.in.window)
-	l.in.parts.extend(memory[RepairMemory-sparePartsMemory:])
+// AllowRepair is for an epoch in which the peer can repair too. It follows Reset.
+func (l *Lane) AllowRepair() {
+	l.repair = new(repairer)
+	l.repair.sender.Start(l.account, &l.Counters.Repair)
+	l.repair.reorder.Start(l.account, &l.in.window, l.codec, &l.Counters.Repair)
+	l.repair.decoder.Start(l.account, &l.in.window)
 }
 
 // SetRepair says whether the records from now on are to be repaired, if the peer can do that. None may be Unfinished.
@@ -115,7 +107,7 @@ func (l *Lane) MendAt() time.Duration {
 }
 
 func (l *Lane) soundingAt() time.Duration {
-	if !l.Up() || !l.ledger.measured {
+	if !l.Up() || !l.ledger.measured || l.Options.Unsounded {
 		return never
 	}
 	return l.sender.Loss.SoundingAt(l.path(), l.begunAt, l.out.lastSeal)

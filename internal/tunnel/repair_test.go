@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"refrain/internal/mem"
 	"refrain/internal/protocol"
 	"refrain/internal/repair"
 )
@@ -19,7 +20,7 @@ func repairing() *lanes { return repairingAfter(1<<31 - 300) }
 func repairingAfter(first uint64) *lanes {
 	p := newLanes(first)
 	for _, s := range []*side{p.a, p.b} {
-		s.AllowRepair(make([]byte, RepairMemory))
+		s.AllowRepair()
 		s.SetRepair(true)
 	}
 	p.run(time.Second)
@@ -188,28 +189,28 @@ func TestOrderOutlastsAFullWindow(t *testing.T) {
 
 func TestARecordWhosePartWasEvictedFails(t *testing.T) {
 	var p parts
-	p.reset()
-	const last = 3 * (2*window + 1)
+	p.account = &mem.Account{Budget: new(mem.Budget)}
+	const last = 3 * (mem.Assured/protocol.MaxDatagram + 1)
 	for n := uint64(3); n <= last; n += 3 {
-		p.add(firstPart, []byte("first"), 1, n, n)
+		p.add(0, firstPart, []byte("first"), 1, n, n)
 	}
-	if _, _, _, unrecoverable := p.add(lastPart, []byte("last"), 1, 4, last); !unrecoverable {
+	if _, _, _, unrecoverable := p.add(0, lastPart, []byte("last"), 1, 4, last); !unrecoverable {
 		t.Error("the oldest is still taken")
 	}
-	if record, _, _, _ := p.add(lastPart, []byte("last"), 1, 7, last); string(record) != "firstlast" {
-		t.Errorf("the next is %q", record)
+	if record, _, _, _ := p.add(0, lastPart, []byte("last"), 1, last-2, last); string(record) != "firstlast" {
+		t.Errorf("a newer one is %q", record)
 	}
 }
 
 func TestPartsAreEvictedEarlyInAnEpochToo(t *testing.T) {
 	p := repairingAfter(0)
-	p.b.in.parts.extend(nil)
+	p.b.in.parts.account = &mem.Account{Budget: new(mem.Budget)}
 	for number := uint64(10_000); number > 1000; number -= 2 {
 		p.a.transmit(number, kept, []byte{lastPart, 1, 1, firstPart, 1})
 		p.b.Open(p.a.take()[0])
 	}
-	if len(p.b.in.parts.free) > 0 || len(p.b.delivered) > 0 {
-		t.Errorf("%d buffers are free, and %d records came", len(p.b.in.parts.free), len(p.b.delivered))
+	if len(p.b.in.parts.loose) > mem.Assured/protocol.MaxDatagram || len(p.b.delivered) > 0 {
+		t.Errorf("%d parts are kept, and %d records came", len(p.b.in.parts.loose), len(p.b.delivered))
 	}
 }
 

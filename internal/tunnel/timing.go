@@ -48,7 +48,7 @@ func (l *Lane) gather(highest uint64) {
 	if l.Repairing() {
 		l.sender.Loss.Add(l.now, 0, highest-g.acked)
 	}
-	if l.out.number-highest <= logSize {
+	if l.remembers(highest) {
 		bytes = g.entry(highest).bytes
 	}
 	l.feedback.Passed += int64(max(int32(bytes-g.ackedBytes), 0))

@@ -24,10 +24,11 @@ func PublicKey(private [32]byte) [32]byte {
 	return [32]byte(key.PublicKey().Bytes())
 }
 
+var anyKey, _ = ecdh.X25519().NewPrivateKey(make([]byte, 32))
+
 // isOnCurve is false for the few points with which every secret would be zero.
 func isOnCurve(public [32]byte) bool {
-	ours, _ := ecdh.X25519().NewPrivateKey(make([]byte, 32))
 	theirs, _ := ecdh.X25519().NewPublicKey(public[:])
-	_, err := ours.ECDH(theirs)
+	_, err := anyKey.ECDH(theirs)
 	return err == nil
 }

@@ -27,11 +27,17 @@ type File struct {
 
 	PreUp, PostUp, PreDown, PostDown []Hook
 
-	Peer     Peer
-	Settings []Setting
+	Peers    []Peer
+	Settings []Setting // outside those
 
-	lines map[string]int // the first with each key
+	lines
 }
+
+// lines has the first with each key.
+type lines map[string]int
+
+// MaxPeers bounds those of a file.
+const MaxPeers = 16000
 
 // These stand for Table = auto and Table = off.
 const (
@@ -41,11 +47,16 @@ const (
 
 // A Peer is a [Peer] section.
 type Peer struct {
+	Name         string // from a comment, or else its public key; no other has it
 	PublicKey    [32]byte
 	PresharedKey [32]byte // all zero if there is none
 	AllowedIPs   []netip.Prefix
 	Endpoint     string
 	Keepalive    time.Duration // zero if it is not set, and negative if it is off
+	Settings     []Setting
+	TextEnd      int // where its last key ends in the file's Text
+
+	lines
 }
 
 // noKeepalive stands for PersistentKeepalive = off.
@@ -80,7 +91,18 @@ func (f *File) IsExposed() bool {
 }
 
 // Line returns the first line that has a key, or zero.
-func (f *File) Line(key string) int { return f.lines[key] }
+func (l lines) Line(key string) int { return l[key] }
+
+// AllowedIPs yields those of all peers, each with its line.
+func (f *File) AllowedIPs(yield func(_ netip.Prefix, line int) bool) {
+	for i := range f.Peers {
+		for _, network := range f.Peers[i].AllowedIPs {
+			if !yield(network, f.Peers[i].Line("AllowedIPs")) {
+				return
+			}
+		}
+	}
+}
 
 // Fault returns an error that names a line.
 func (f *File) Fault(line int, format string, arguments ...any) error {

@@ -40,8 +40,8 @@ var keys = []key{
 	hookKey("PostUp", func(f *File) *[]Hook { return &f.PostUp }),
 	hookKey("PreDown", func(f *File) *[]Hook { return &f.PreDown }),
 	hookKey("PostDown", func(f *File) *[]Hook { return &f.PostDown }),
-	{section: peerSection, name: "PublicKey", set: func(p *parser, v string) error { return setKey(&p.Peer.PublicKey, v) }},
-	{section: peerSection, name: "PresharedKey", set: func(p *parser, v string) error { return setKey(&p.Peer.PresharedKey, v) }},
+	{section: peerSection, name: "PublicKey", set: func(p *parser, v string) error { return setKey(&p.peer().PublicKey, v) }},
+	{section: peerSection, name: "PresharedKey", set: func(p *parser, v string) error { return setKey(&p.peer().PresharedKey, v) }},
 	{section: peerSection, name: "AllowedIPs", repeats: true, set: (*parser).addAllowedIPs},
 	{section: peerSection, name: "Endpoint", set: (*parser).setEndpoint},
 	{section: peerSection, name: "PersistentKeepalive", set: (*parser).setKeepalive},
@@ -121,7 +121,7 @@ func (p *parser) addAddresses(list string) error {
 func (p *parser) addAllowedIPs(list string) error {
 	prefixes, err := parsePrefixes(list)
 	for _, prefix := range prefixes {
-		p.Peer.AllowedIPs = append(p.Peer.AllowedIPs, prefix.Masked())
+		p.peer().AllowedIPs = append(p.peer().AllowedIPs, prefix.Masked())
 	}
 	return err
 }
@@ -205,7 +205,7 @@ func (p *parser) setEndpoint(value string) error {
 	if err != nil || badPort != nil || port == 0 || !isHost {
 		return cannotBe(value, "HOST:PORT, such as vpn.example.com:51820 or [2001:db8::1]:51820")
 	}
-	p.Peer.Endpoint = value
+	p.peer().Endpoint = value
 	return nil
 }
 
@@ -213,11 +213,11 @@ func (p *parser) setKeepalive(value string) error {
 	seconds, err := strconv.ParseUint(value, 10, 16)
 	switch {
 	case slices.Contains([]string{"off", "0"}, strings.ToLower(value)):
-		p.Peer.Keepalive = noKeepalive
+		p.peer().Keepalive = noKeepalive
 	case err != nil:
 		return cannotBe(value, "seconds from 1 to 65535, or off")
 	default:
-		p.Peer.Keepalive = time.Duration(seconds) * time.Second
+		p.peer().Keepalive = time.Duration(seconds) * time.Second
 	}
 	return nil
 }

@@ -1,8 +1,10 @@
 package wgconf
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"net/netip"
 	"regexp"
 	"slices"
 	"strings"
@@ -29,11 +31,23 @@ func Is(text string) bool { return telltale.MatchString(text) }
 
 type parser struct {
 	*File
-	line     int
-	section  string
-	peerLine int
-	values   map[string]string // of the keys that may be set once
-	faults   []error
+	line    int
+	section string
+	values  map[string]string // of the keys that may be set once, in the file or for this peer
+	faults  []error
+
+	// A comment that names a peer may belong to the one above it, or to one that follows at once.
+	named, comments naming
+	peerLine        int
+}
+
+func (p *parser) peer() *Peer { return &p.Peers[len(p.Peers)-1] }
+
+func (p *parser) settings() *[]Setting {
+	if p.section == peerSection {
+		return &p.peer().Settings
+	}
+	return &p.Settings
 }
 
 // Parse reads a text with plain line ends.
@@ -42,17 +56,22 @@ func Parse(path, text string) (*File, error) {
 	var kept strings.Builder
 	for line := range strings.Lines(text) {
 		p.line++
-		settings := len(p.Settings)
-		if err := p.parseLine(strings.TrimSpace(line)); err != nil {
+		trimmed := strings.TrimSpace(line)
+		if err := p.parseLine(trimmed); err != nil {
 			p.faults = append(p.faults, p.Fault(p.line, "%w", err))
 		}
 		if len(p.faults) == maxFaults {
 			break
 		}
-		if len(p.Settings) == settings {
+		if list := *p.settings(); len(list) == 0 || list[len(list)-1].Line != p.line {
 			kept.WriteString(line)
 		}
+		if p.section == peerSection && !isComment(trimmed) {
+			p.peer().TextEnd = kept.Len()
+		}
 	}
+	p.endComments()
+	nameAll(p.Peers)
 	p.Text = kept.String()
 	if len(p.faults) > 0 {
 		return nil, errors.Join(p.faults...)
@@ -63,14 +82,17 @@ func Parse(path, text string) (*File, error) {
 	return p.File, nil
 }
 
+func isComment(line string) bool { return line == "" || line[0] == '#' || line[0] == ';' }
+
 func (p *parser) parseLine(line string) error {
-	if line == "" || line[0] == '#' || line[0] == ';' {
+	if isComment(line) {
 		return p.parseComment(line)
 	}
-	code, _, _ := strings.Cut(line, "#")
+	code, comment, _ := strings.Cut(line, "#")
 	if line[0] == '[' {
-		return p.parseSection(squeeze(code))
+		return p.parseSection(squeeze(code), comment)
 	}
+	p.endComments()
 	name, value, found := strings.Cut(code, "=")
 	name = squeeze(name)
 	if !found || len(name) > longestName {
@@ -95,30 +117,68 @@ func (p *parser) parseLine(line string) error {
 func squeeze(text string) string { return strings.Join(strings.Fields(text), "") }
 
 func (p *parser) parseComment(line string) error {
-	if parts := settingComment.FindStringSubmatch(line); parts != nil {
-		p.Settings = append(p.Settings, Setting{p.line, parts[1], strings.Trim(parts[2], " \t\"'")})
+	p.noteComment(line)
+	if parts := settingComment.FindStringSubmatch(line); parts != nil && !strings.EqualFold(parts[1], "name") {
+		*p.settings() = append(*p.settings(), Setting{p.line, parts[1], strings.Trim(parts[2], " \t\"'")})
 	} else if parts := lacksValue.FindStringSubmatch(line); parts != nil {
 		return fmt.Errorf("this looks like a setting without an equals sign: write '# refrain: %.30s = VALUE', or reword the comment", parts[1])
 	}
 	return nil
 }
 
+func (p *parser) noteComment(line string) {
+	switch {
+	case line == "":
+		p.endComments()
+	case p.section == peerSection && p.line == p.peerLine+1:
+		p.nameAs(nameIn(line, looseBelow))
+	case p.comments.rank < stated:
+		p.comments = cmp.Or(nameIn(line, looseAbove), p.comments)
+	}
+}
+
+// endComments is for those that no [Peer] follows.
+func (p *parser) endComments() {
+	if p.section == peerSection && p.comments.rank == stated {
+		p.nameAs(p.comments)
+	}
+	p.comments = naming{}
+}
+
+func (p *parser) nameAs(n naming) {
+	p.named.prefer(n)
+	p.peer().Name = p.named.name
+}
+
 // skippedSection follows one that has been refused, so that its lines add no faults of their own.
 const skippedSection = "skipped"
 
-func (p *parser) parseSection(name string) error {
+func (p *parser) parseSection(name, comment string) error {
 	p.section = skippedSection
 	switch {
 	case strings.EqualFold(name, interfaceSection):
 		p.section = interfaceSection
 	case !strings.EqualFold(name, peerSection):
 		return fmt.Errorf("there is no section %.20q: write %s or %s, alone on its line", name, interfaceSection, peerSection)
-	case p.peerLine != 0:
-		return errors.New("this is a second [Peer], and a tunnel has one: give each peer a file, with a ListenPort of its own")
+	case len(p.Peers) == MaxPeers:
+		return fmt.Errorf("a file may have %d peers: give the others a file and a ListenPort of their own", MaxPeers)
 	default:
-		p.section, p.peerLine = peerSection, p.line
+		p.addPeer(comment)
 	}
+	p.comments = naming{}
 	return nil
+}
+
+func (p *parser) addPeer(comment string) {
+	p.section, p.peerLine = peerSection, p.line
+	p.Peers = append(p.Peers, Peer{lines: lines{peerSection: p.line}})
+	for _, k := range keys {
+		if k.section == peerSection {
+			delete(p.values, k.name)
+		}
+	}
+	p.named = p.comments
+	p.nameAs(nameIn(comment, looseBeside))
 }
 
 func findKey(name string) (*key, error) {
@@ -137,12 +197,15 @@ func findKey(name string) (*key, error) {
 
 func (p *parser) assign(k *key, value string) error {
 	earlier, seen := p.values[k.name]
-	switch {
-	case seen && value != earlier:
-		return fmt.Errorf("%s is set on line %d too: keep one", k.name, p.lines[k.name])
-	case p.lines[k.name] == 0:
-		p.lines[k.name] = p.line
+	own := p.lines
+	if k.section == peerSection {
+		own = p.peer().lines
 	}
+	if seen && value != earlier {
+		return fmt.Errorf("%s is set on line %d too: keep one", k.name, own[k.name])
+	}
+	own[k.name] = cmp.Or(own[k.name], p.line)
+	p.lines[k.name] = cmp.Or(p.lines[k.name], p.line)
 	if !k.repeats {
 		p.values[k.name] = value
 	}
@@ -156,25 +219,53 @@ func (p *parser) checkWhole() error {
 	switch {
 	case p.Line("PrivateKey") == 0:
 		return fmt.Errorf("%q has no PrivateKey: make one with 'refrain genkey', and put it under %s", p.Path, interfaceSection)
-	case p.peerLine == 0:
-		return fmt.Errorf("%q has no %s: add one, with the other end's PublicKey and AllowedIPs", p.Path, peerSection)
-	case p.Line("PublicKey") == 0:
-		return p.Fault(p.peerLine, "this peer has no PublicKey: add what 'refrain pubkey' makes of the other end's PrivateKey")
-	case p.Peer.PublicKey == PublicKey(p.PrivateKey) || p.Peer.PublicKey == p.PrivateKey:
-		return p.Fault(p.Line("PublicKey"), "PublicKey is this end's own key: give the other end's")
-	case !isOnCurve(p.Peer.PublicKey):
-		return p.Fault(p.Line("PublicKey"), "no PrivateKey has this PublicKey: give what 'refrain pubkey' makes of the other end's")
 	case p.MTU != 0 && p.MTU < leastIPv6MTU && p.hasIPv6():
 		return p.Fault(p.Line("MTU"), "IPv6 needs an MTU of %d: raise it, or leave it out", leastIPv6MTU)
+	}
+	own := PublicKey(p.PrivateKey)
+	keyLines, networkLines := map[[32]byte]int{}, map[netip.Prefix]int{}
+	for i := 0; i < len(p.Peers) && len(p.faults) < maxFaults; i++ {
+		peer := &p.Peers[i]
+		if err := cmp.Or(p.checkKey(peer, own, keyLines), p.checkNetworks(peer, networkLines)); err != nil {
+			p.faults = append(p.faults, err)
+		}
+	}
+	return errors.Join(p.faults...)
+}
+
+func (p *parser) checkKey(peer *Peer, own [32]byte, taken map[[32]byte]int) error {
+	line := peer.Line("PublicKey")
+	switch {
+	case line == 0:
+		return p.Fault(peer.Line(peerSection), "this peer has no PublicKey: add what 'refrain pubkey' makes of the other end's PrivateKey")
+	case peer.PublicKey == own || peer.PublicKey == p.PrivateKey:
+		return p.Fault(line, "PublicKey is this end's own key: give the other end's")
+	case taken[peer.PublicKey] != 0:
+		return p.Fault(line, "the peer on line %d has this PublicKey too: give each machine a key of its own", taken[peer.PublicKey])
+	case !isOnCurve(peer.PublicKey):
+		return p.Fault(line, "no PrivateKey has this PublicKey: give what 'refrain pubkey' makes of the other end's")
+	}
+	taken[peer.PublicKey] = line
+	return nil
+}
+
+// checkNetworks refuses what WireGuard would silently take from the earlier peer.
+func (p *parser) checkNetworks(peer *Peer, taken map[netip.Prefix]int) error {
+	line := peer.Line("AllowedIPs")
+	for _, network := range peer.AllowedIPs {
+		if other := taken[network]; other != 0 && other != line {
+			return p.Fault(line, "the peer on line %d has %v in its AllowedIPs too, and only one can get those packets: remove it from the other", other, network)
+		}
+		taken[network] = line
 	}
 	return nil
 }
 
 func (f *File) hasIPv6() bool {
-	for _, prefix := range slices.Concat(f.Addresses, f.Peer.AllowedIPs) {
-		if prefix.Addr().Is6() {
+	for network := range f.AllowedIPs {
+		if network.Addr().Is6() {
 			return true
 		}
 	}
-	return false
+	return slices.ContainsFunc(f.Addresses, func(p netip.Prefix) bool { return p.Addr().Is6() })
 }

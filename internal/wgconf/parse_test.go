@@ -3,6 +3,7 @@ package wgconf
 import (
 	"fmt"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -40,7 +41,7 @@ func meaning(f *File) string {
 	for _, s := range f.Settings {
 		words = append(words, s.Name+"="+s.Value)
 	}
-	p := &f.Peer
+	p := &f.Peers[0]
 	return fmt.Sprintln(FormatKey(f.PrivateKey) == private, f.Addresses, f.ListenPort, f.FwMark, f.DNS, f.Search, f.MTU, f.Table, words,
 		FormatKey(p.PublicKey) == public, FormatKey(p.PresharedKey) == shared, p.AllowedIPs, p.Endpoint, p.Keepalive)
 }
@@ -87,7 +88,7 @@ func TestWhatCannotBeHonouredIsRefusedByLine(t *testing.T) {
 		{"MTU = 1420", "MTU = " + private, "line 7: MTU cannot be \"…=\""},
 		{"[Interface]\n", "", "line 1: PrivateKey belongs under [Interface]"},
 		{"[Peer]", "[Peers]", "line 12: there is no section"},
-		{"= 15\n", "= 15\n[Peer]\nPublicKey = x\n", "line 18: this is a second [Peer]"},
+		{"= 15\n", "= 15\n[Peer]\nPublicKey = x\n", "line 19: PublicKey is not a key"},
 		{"= 15", "= 15s", "line 17: PersistentKeepalive cannot be"},
 		{"10.0.0.1/24", "10.0.0.256/24", "line 3: Address cannot be \"10.0.0.256/24\""},
 		{"2.0/24", "2.0/33", "line 15: AllowedIPs cannot be"},
@@ -134,8 +135,14 @@ func FuzzParse(f *testing.F) {
 			return
 		}
 		again, err := Parse("wg0.conf", file.Text)
-		if err != nil || len(again.Settings) > 0 || !reflect.DeepEqual(again.Peer, file.Peer) || !reflect.DeepEqual(again.Addresses, file.Addresses) {
+		if err != nil || len(again.Settings) > 0 || !samePeers(again.Peers, file.Peers) || !reflect.DeepEqual(again.Addresses, file.Addresses) {
 			t.Fatalf("what showconf would print gives %+v: %v", again, err)
 		}
+	})
+}
+
+func samePeers(a, b []Peer) bool {
+	return slices.EqualFunc(a, b, func(a, b Peer) bool {
+		return len(a.Settings) == 0 && a.PublicKey == b.PublicKey && a.Endpoint == b.Endpoint && slices.Equal(a.AllowedIPs, b.AllowedIPs)
 	})
 }

@@ -37,11 +37,10 @@ func (h *arrivals) Pop() any {
 	return nil
 }
 
-// Deliver has a copy of frame arrive at a site's WAN port after a delay.
-func (p *Pair) Deliver(to int, delay time.Duration, frame []byte) {
-	p.count++
-	p.arrivals = append(p.arrivals, arrival{p.Now + delay, p.count, to, p.pool.copyOf(frame)})
-	heap.Push(&p.arrivals, nil)
+func (n *network) deliver(to int, at time.Duration, frame []byte) {
+	n.count++
+	n.arrivals = append(n.arrivals, arrival{at, n.count, to, n.pool.copyOf(frame)})
+	heap.Push(&n.arrivals, nil)
 }
 
 func (n *network) nextArrival() time.Duration {
@@ -94,7 +93,11 @@ func addQueues(port *dataplane.Port, n int, buffers *pool, leave func([]byte)) (
 
 func (q *queue) Receive(frames [][]byte) int {
 	*q.pool = append(*q.pool, q.waiting[:q.lent]...)
-	q.waiting = q.waiting[:copy(q.waiting, q.waiting[q.lent:])]
+	if len(q.waiting) > 16*len(frames) { // moving so many would take longer than all else
+		q.waiting = q.waiting[q.lent:]
+	} else {
+		q.waiting = q.waiting[:copy(q.waiting, q.waiting[q.lent:])]
+	}
 	q.lent = copy(frames, q.waiting)
 	return q.lent
 }

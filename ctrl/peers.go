@@ -1,0 +1,283 @@
+package ctrl
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"refrain/dataplane"
+	"refrain/internal/human"
+	"refrain/internal/settings"
+	"refrain/internal/wgconf"
+)
+
+const (
+	// watchEvery is how often a hub's peers are sampled.
+	watchEvery = time.Second
+	// warnedPeers bounds those whose warnings a hub's status repeats.
+	warnedPeers = 10
+	// peerNames is keptNames for one peer's record.
+	peerNames = 8
+)
+
+// A peerWatch is what a hub's daemon remembers of one peer.
+type peerWatch struct {
+	watch
+	name     string
+	record   record
+	settings *dataplane.Settings // or nil, until they are needed
+	warned   []string
+	seen     uint64 // at which look
+}
+
+// peerWatches has those by public key.
+type peerWatches struct {
+	byKey  map[string]*peerWatch
+	byName map[string]*peerWatch
+	stats  []dataplane.PeerStats // as last asked for
+	looks  uint64
+	lookAt time.Duration
+}
+
+// samplePeers calls visit for each of a hub's. The caller holds d.mutex, as for all in this file.
+func (d *daemon) samplePeers(visit func(w *peerWatch, now *sample, more []string)) {
+	p := &d.peers
+	if p.byKey == nil {
+		p.byKey, p.byName = map[string]*peerWatch{}, map[string]*peerWatch{}
+	}
+	p.stats = d.end.AppendPeerStats(p.stats[:0])
+	p.looks++
+	now := sample{at: time.Since(d.origin)}
+	for i := range p.stats {
+		stats := &p.stats[i]
+		now.Stats = stats.Stats
+		w := p.byKey[stats.Keys.PeerKey]
+		if w == nil {
+			w = &peerWatch{record: record{began: time.Now(), names: peerNames}}
+			w.history = append(make([]sample, 0, 5), sample{at: now.at - watchEvery})
+			p.byKey[stats.Keys.PeerKey] = w
+		}
+		w.name, w.seen = stats.Name, p.looks
+		p.byName[w.name] = w
+		visit(w, &now, stats.Warnings)
+	}
+	for key, w := range p.byKey {
+		if w.seen != p.looks {
+			delete(p.byKey, key)
+		}
+	}
+	for name, w := range p.byName {
+		if w.seen != p.looks || w.name != name {
+			delete(p.byName, name)
+		}
+	}
+}
+
+// watchPeers is a hub's part of a tick.
+func (d *daemon) watchPeers(at time.Duration) {
+	if at-d.peers.lookAt < watchEvery*9/10 {
+		return
+	}
+	d.peers.lookAt = at
+	clock := time.Now()
+	d.samplePeers(func(w *peerWatch, now *sample, more []string) {
+		was := &w.history[len(w.history)-1]
+		switch {
+		case now.State == dataplane.Up && (was.State != now.State || was.Epochs != now.Epochs):
+			d.log.Info("peer up", "name", w.name, "address", now.Peer)
+		case was.State == dataplane.Up && now.State != was.State:
+			d.log.Warn("peer down", "name", w.name, "state", now.State)
+		}
+		w.note(now)
+		w.thin()
+		d.accountPeer(w, clock, now)
+		w.warned = d.peerWarnings(w, now, more)
+	})
+}
+
+func (d *daemon) accountPeer(w *peerWatch, clock time.Time, now *sample) {
+	before := w.record.total
+	w.record.noteTotal(clock, totalOf(&now.Stats))
+	if grown := w.record.total.since(before); grown != (usage{}) {
+		d.record.today(clock).peers.add(w.name, grown, keptNames)
+	}
+}
+
+// thin keeps four samples: one from five to ten seconds ago, one from since then, and the latest two.
+func (w *watch) thin() {
+	switch h := w.history; {
+	case len(h) <= 4:
+	case h[4].at-h[1].at >= recentSpan/2:
+		w.history = slices.Delete(h, 0, 1)
+	default:
+		w.history = slices.Delete(h, 2, 3)
+	}
+}
+
+// peerWarnings is silent about a peer that is merely away, as those of a hub often are.
+func (d *daemon) peerWarnings(w *peerWatch, now *sample, more []string) []string {
+	if now.State == dataplane.Waiting || now.State == dataplane.NoAnswer {
+		return slices.Concat(routeWarnings(now), twinWarnings(now), more)
+	}
+	base := w.baseline(now)
+	if w.settings == nil {
+		w.settings = &d.operator
+		if section, err := d.findPeer(now.Keys.PeerKey); err == nil {
+			w.settings = settings.OfPeer(&d.operator, section, true)
+		}
+	}
+	return append(linkWarnings(now, &base, w.settings), more...)
+}
+
+func (d *daemon) hubWarnings(now, before *sample) (list []string) {
+	hub := now.Hub
+	warn := func(applies bool, text string) {
+		if applies {
+			list = append(list, text)
+		}
+	}
+	warn(hub.Peers == 0, "The file has no [Peer]: add one for each branch, and reload.")
+	warn(hub.Peers > 0 && hub.Up == 0, "No peer is up: give each an Endpoint that names this hub, and let UDP to this port through any firewall.")
+	warn(now.Rejects[dataplane.WrongKey] > before.Rejects[dataplane.WrongKey],
+		"Handshakes arrive that no [Peer] accounts for: from a branch that was removed or never added, that has a wrong key for this hub, or that runs WireGuard.")
+	warn(now.Keys.OldKeysLeft > 0, oldKeysWarning)
+	warn(before.Hub != nil && hub.TablesRefused > before.Hub.TablesRefused,
+		"The peers have more under way than there is memory for, so some loss goes unrepaired: raise store-size, which that memory follows.")
+	warn(d.operator.StoreDir != "", "A hub does not save its stores in store-dir, so a restart will cost savings.")
+	if hub.Problem != nil {
+		list = append(list, fmt.Sprintf("Not all peers of the file could be added (%v): free some memory, and reload.", hub.Problem))
+	}
+	warned := 0
+	for i := range d.peers.stats {
+		w := d.peers.byKey[d.peers.stats[i].Keys.PeerKey]
+		warned += min(len(w.warned), 1)
+		for _, text := range w.warned {
+			warn(warned <= warnedPeers && text != oldKeysWarning, "Peer "+w.name+": "+text)
+		}
+	}
+	warn(warned > warnedPeers, "Other peers have warnings too: 'refrain status --json' has them all.")
+	return list
+}
+
+// findPeer takes a name, a public key or the start of one, or an address in a peer's AllowedIPs.
+func (d *daemon) findPeer(typed string) (*wgconf.Peer, error) {
+	file := settings.FileOf(&d.operator)
+	if file == nil {
+		return nil, errors.New("only the peers of a WireGuard file have names: leave --peer out")
+	}
+	const leastOfKey = 4
+	typed = strings.TrimSpace(typed)
+	key, isKey := wgconf.ParseKey(typed)
+	address, _ := netip.ParseAddr(typed)
+	var names []string
+	var byStart []*wgconf.Peer
+	var byAddress *wgconf.Peer
+	longest := -1
+	for i := range file.Peers {
+		p := &file.Peers[i]
+		if isKey && p.PublicKey == key || strings.EqualFold(p.Name, typed) {
+			return p, nil
+		}
+		if isKey {
+			continue
+		}
+		names = append(names, p.Name)
+		if len(typed) >= leastOfKey && strings.HasPrefix(wgconf.FormatKey(p.PublicKey), strings.TrimSuffix(typed, "…")) {
+			byStart = append(byStart, p)
+		}
+		for _, network := range p.AllowedIPs {
+			if network.Contains(address) && network.Bits() > longest {
+				byAddress, longest = p, network.Bits()
+			}
+		}
+	}
+	switch nearest, near := human.Nearest(typed, names); {
+	case byAddress != nil:
+		return byAddress, nil
+	case len(byStart) == 1:
+		return byStart[0], nil
+	case len(byStart) > 1:
+		return nil, fmt.Errorf("%d peers' keys start with %q: give more of it", len(byStart), typed)
+	case near:
+		return nil, fmt.Errorf("there is no peer %.64q; did you mean %q?", typed, nearest)
+	}
+	return nil, fmt.Errorf("there is no peer %.64q: 'refrain status' lists them", typed)
+}
+
+// narrow returns nil for the whole node: if no peer is named, or it is the only one that the node has had.
+func (d *daemon) narrow(typed string) (*wgconf.Peer, error) {
+	if typed == "" {
+		return nil, nil
+	}
+	section, err := d.findPeer(typed)
+	if err != nil || !d.isHub() {
+		return nil, err
+	}
+	return section, nil
+}
+
+func (d *daemon) isHub() bool { return d.hub || settings.IsHub(&d.operator) }
+
+// listPeers returns those of a hub, by name.
+func (d *daemon) listPeers() []Peer {
+	list := []Peer{}
+	d.samplePeers(func(w *peerWatch, now *sample, more []string) {
+		list = append(list, w.peerLine(w.name, now, d.peerWarnings(w, now, more)))
+	})
+	slices.SortFunc(list, func(a, b Peer) int { return cmp.Compare(a.Name, b.Name) })
+	return list
+}
+
+func (w *watch) peerLine(name string, now *sample, warnings []string) Peer {
+	second, recent := w.secondBefore(now), &w.history[0]
+	p := Peer{
+		Name: name, PublicKey: now.Keys.PeerKey, Up: now.State == dataplane.Up, State: string(now.State),
+		AllowedIPs: []string{}, Warnings: append([]string{}, warnings...),
+		UpSeconds: now.UpFor.Seconds(), RoundTripSeconds: now.RoundTrip.Seconds(), LossPercent: lossPercent(now, recent),
+		WANRateBitsPerSecond: now.Rate,
+		RxBitsPerSecond:      bitsPerSecond(now.WANIn, second.WANIn, now.at-second.at),
+		TxBitsPerSecond:      bitsPerSecond(now.WANOut, second.WANOut, now.at-second.at),
+	}
+	p.Sent, p.Received = savingsOf(now, recent)
+	if now.Routed != nil {
+		p.AllowedIPs = routedStatus(now.Routed).AllowedIPs
+	}
+	if now.Peer.IsValid() {
+		p.Endpoint = now.Peer.String()
+	}
+	if now.Handshakes > 0 {
+		p.LastHandshakeSeconds = new(now.SinceHandshake.Seconds())
+	}
+	return p
+}
+
+// peerStatus is the status as far as it concerns one of a hub's peers.
+func (d *daemon) peerStatus(section *wgconf.Peer, node *Status) (s Status) {
+	key := wgconf.FormatKey(section.PublicKey)
+	d.samplePeers(func(w *peerWatch, now *sample, more []string) {
+		if now.Keys.PeerKey != key {
+			return
+		}
+		own := settings.OfPeer(&d.operator, section, true)
+		base := w.baseline(now)
+		s = d.describe(&w.watch, now, own)
+		s.Settings = slices.DeleteFunc(d.listSettings(section), func(s Setting) bool { return !s.Live })
+		s.Warnings = append(linkWarnings(now, &base, own), more...)
+		s.Peers = []Peer{w.peerLine(w.name, now, s.Warnings)}
+		s.CPUKernel, s.WorkerLoadPercent = node.CPUKernel, node.WorkerLoadPercent
+		s.StoreUsedBytes, s.StoreSizeBytes = node.StoreUsedBytes, node.StoreSizeBytes
+		s.Stores.Sent, s.Stores.Received = node.Stores.Sent, node.Stores.Received
+	})
+	return s
+}
+
+func hubStatus(s *dataplane.HubStats) *Hub {
+	return &Hub{
+		Peers: s.Peers, PeersUp: s.Up, SharedBytes: s.SharedBytes, RefusedBytes: s.RefusedBytes, RecordBytes: s.Described,
+		TableBytes: s.Tables, TableSizeBytes: s.TablesSize, TablesRefused: s.TablesRefused,
+	}
+}
