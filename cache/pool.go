@@ -55,18 +55,21 @@ func (l loan) page() uint64 { return uint64(l) & loanPageMask }
 // address is never zero, so that it can stand in the index.
 func (l loan) address() uint64 { return (l.page() + 1) * PageSize }
 
+// leastSlack is for what peers send while they are asked to make room, which does not depend on the pool's size.
+const leastSlack = 12 << 20
+
 // NewPool returns an empty pool with size bytes for each direction. What is sent may use all that is not received.
 func NewPool(size int) (*Pool, error) {
 	if err := checkSize(size); err != nil {
 		return nil, err
 	}
-	pages := size / PageSize * 2
+	pages := (size + max(size, leastSlack)) / PageSize
 	indexSize := size / bytesPerBucket * bucketSize
 	region, err := mem.Map(pages*(PageSize+mem.SizeOf[poolPage]()) + indexSize)
 	if err != nil {
 		return nil, err
 	}
-	p := &Pool{region: region, data: region.Bytes[:pages*PageSize], size: pages / 2 * PageSize}
+	p := &Pool{region: region, data: region.Bytes[:pages*PageSize], size: size / PageSize * PageSize}
 	p.index.init(region.Bytes[len(p.data):][:indexSize])
 	p.index.shrink()
 	p.pages = mem.Slice[poolPage](region.Bytes[len(p.data)+indexSize:])
@@ -93,6 +96,8 @@ type PoolUse struct {
 
 	// These are how much Mirror.Drop and Store.Shed should free soon.
 	ToDrop, ToShed int
+	// Pressed says that half of the slack has gone, beyond which what is received is refused.
+	Pressed bool
 }
 
 // Use returns that now.
@@ -107,8 +112,12 @@ func (p *Pool) Use() PoolUse {
 	return PoolUse{
 		Sent: max(p.touched()-received, 0), Received: received, Described: described, Shared: p.shared.Load(), Refused: p.refused.Load(),
 		ToDrop: excess(received, p.size), ToShed: excess(described, p.mostDescribed()*3/4),
+		Pressed: received > (p.size+p.mostReceived())/2,
 	}
 }
+
+// mostReceived leaves a little to what is sent.
+func (p *Pool) mostReceived() int { return len(p.data) - p.size/4 }
 
 // mostDescribed leaves room for a few dozen peers, however small the pool is.
 func (p *Pool) mostDescribed() int { return max(p.size/2, 4<<20) }

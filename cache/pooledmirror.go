@@ -32,7 +32,7 @@ func (m *Mirror) lend(p Position) bool {
 		return true
 	}
 	// Beyond its size it takes from what was sent, for as long as the peers need to agree to a Drop.
-	if int(h.pool.received.Load()) < h.pool.size*7/4 && h.take(number) {
+	if int(h.pool.received.Load()) < h.pool.mostReceived() && h.take(number) {
 		info.loan = h.pool.take(pinned)
 	}
 	if info.loan == 0 {

@@ -6,6 +6,7 @@ import (
 
 	"refrain/internal/packet"
 	"refrain/internal/protocol"
+	"refrain/internal/rate"
 	"refrain/internal/settings"
 	"refrain/internal/tunnel"
 	"refrain/shim"
@@ -39,7 +40,7 @@ func (l *Link) openLanes(terms tunnel.Terms, ownPorts bool) {
 		l.now = max(l.now, p.now)
 	}
 	l.features, l.port = terms.Features, p.session.port
-	l.uplink.test = portTest{}
+	l.uplink.test, l.pace.peer = portTest{}, rate.Peer{}
 	l.stores = storeTalk{epoch: p.session.epochs}
 	if l.id == 0 {
 		l.stores.disk = p.disk

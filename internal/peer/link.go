@@ -123,7 +123,7 @@ func (l *Link) Configure(s *settings.Values) {
 	l.Encoder.SetOptions(encoderOptions(s))
 	l.Encoder.Shed(0)
 	l.Spare(l.sending.leeway.Spare)
-	l.pace.askAt, l.pace.estimate = 0, rate.Estimate{Base: l.pace.estimate.Base, Counters: l.pace.estimate.Counters}
+	l.pace.askAt, l.pace.estimate = 0, rate.Estimate{Counters: l.pace.estimate.Counters}
 	l.configureLanes()
 }
 

@@ -43,7 +43,8 @@ type pace struct {
 	estimate  rate.Estimate
 	flight    int          // as it has last been told
 	uplink    *rate.Uplink // nil unless the node is a hub
-	repair    string       // as the lane was last told
+	peer      rate.Peer
+	repair    string // as the lane was last told
 }
 
 // followPath keeps the pace and the queue in step with the path.
@@ -91,9 +92,7 @@ func (l *Link) learn(feedback *rate.Feedback, flight int) {
 // sharedQueue tells the uplink of a timing, and returns how much of its delay is the uplink's to see to.
 func (l *Link) sharedQueue(t rate.Timing, flight int) time.Duration {
 	const few = 4 * protocol.MaxDatagram
-	t.Delay = max(t.Delay-l.pace.estimate.Base, 0)
-	l.pace.uplink.Observe(l.now, l.peer.config.Slot, t, flight > few || l.Shaper.Len() > 0)
-	return min(t.Delay, l.pace.uplink.Queue())
+	return l.pace.uplink.Observe(l.now, &l.pace.peer, t, flight > few || l.Shaper.Len() > 0, l.Shaper.AwaitsTurns(l.now))
 }
 
 // These say whether a link repairs what it sends and, if not, why.

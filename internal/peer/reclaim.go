@@ -31,8 +31,6 @@ func (l *Link) describeTenant(now time.Duration, active bool) {
 // HasRoom reports whether the pool is far from having to be reclaimed.
 func (h *Hub) HasRoom() bool { return h.pool.Use().Received < h.size*3/4 }
 
-func (h *Hub) isPressed() bool { return h.pool.Use().Received > h.size*5/4 }
-
 // reclaim keeps the pool within its size. What has been unused for longest and is largest goes first,
 // but no peer loses any of the half of an even share.
 func (h *Hub) reclaim() {
@@ -55,7 +53,9 @@ func (h *Hub) takeFrom(peers []*Peer, wanted, total int, has func(*tenant) int, 
 	if wanted <= 0 {
 		return
 	}
-	weight := func(p *Peer) float64 { return float64(has(&p.tenant)) * (1 + (h.now - p.tenant.activeAt).Seconds()) }
+	weight := func(p *Peer) float64 {
+		return float64(has(&p.tenant)) * float64(h.now-p.tenant.activeAt+time.Second/10)
+	}
 	slices.SortStableFunc(peers, func(a, b *Peer) int { return cmp.Compare(weight(b), weight(a)) })
 	kept := (total - wanted) / len(peers) / 2
 	for _, p := range peers {

@@ -212,7 +212,7 @@ func (l *lane) keepOffer() (due time.Duration) {
 		}
 		l.makeOffer(wish)
 	}
-	if waited := now - o.madeAt; !l.Up() || waited > takeWithin || waited > takeSoon+2*l.RoundTrip() && l.link.peer.config.Hub.isPressed() {
+	if waited := now - o.madeAt; !l.Up() || waited > takeWithin || waited > takeSoon+2*l.RoundTrip() && l.link.peer.config.Hub.pool.Use().Pressed {
 		o.lapsed = true
 		l.fitDecoder(o.offered)
 	}

@@ -256,10 +256,17 @@ func (s *Shaper) AwaitTurn(now time.Duration) bool {
 	return waits
 }
 
+// AwaitsTurns reports whether the uplink, and not its own pace, has lately held its frames back.
+func (s *Shaper) AwaitsTurns(now time.Duration) bool {
+	const lately = 20 * time.Millisecond
+	return s.Len() > 0 && now-s.turn.pacedAt > lately
+}
+
 // Due returns when to call Serve again.
 func (s *Shaper) Due(now time.Duration) time.Duration {
 	switch {
 	case s.Paces(now):
+		s.turn.pacedAt = now
 		return s.Free()
 	case s.Len() == 0:
 		return never

@@ -29,6 +29,7 @@ type turn struct {
 	deficit       int
 	listed, wants bool
 	next          *Shaper
+	pacedAt       time.Duration // when its own pace has last made it wait
 }
 
 func (l *roster) push(s *Shaper) {

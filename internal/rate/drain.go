@@ -7,6 +7,7 @@ type drain struct {
 	begun       bool
 	capacity    float64 // before it
 	base, queue time.Duration
+	beganAt     time.Duration
 	drainedAt   time.Duration // or zero
 	least       time.Duration // of the delays since
 }
@@ -56,8 +57,13 @@ func (e *Estimator) baseLasts() time.Duration { return max(2*time.Second, 10*e.p
 
 func (e *Estimator) beginDrain(capacity float64) {
 	e.counters.Drains++
-	e.drain = drain{begun: true, capacity: e.capacity, base: e.base, queue: e.queue, least: never}
+	e.drain = drain{begun: true, beganAt: e.now, capacity: e.capacity, base: e.base, queue: e.queue, least: never}
 	e.setCapacity(capacity)
+}
+
+// isDrained goes by time for an Uplink, whose peers' acknowledgements never all come at once.
+func (e *Estimator) isDrained() bool {
+	return e.flight <= e.emptyWindow() || e.shared && e.now-e.drain.beganAt > e.drain.queue*5/4+e.target()
 }
 
 // emptyWindow is a little less than the path holds without a queue.

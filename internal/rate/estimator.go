@@ -112,7 +112,7 @@ func (e *Estimator) Learn(now time.Duration, f Feedback) Estimate {
 	if f.RoundTrip > 0 {
 		e.takeTiming(f)
 	}
-	if e.drain.isUnderWay() && e.flight <= e.emptyWindow() {
+	if e.drain.isUnderWay() && e.isDrained() {
 		e.drain.finish(now)
 	}
 	rate, pace := e.rates()

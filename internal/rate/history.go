@@ -64,6 +64,24 @@ func (h *history) add(now time.Duration, t Timing) (isNew bool) {
 	return true
 }
 
+// around returns the least delay of what was sent about a moment, and the longest of what has been since.
+func (h *history) around(sentAt time.Duration) (least, most time.Duration) {
+	const about = 15 * time.Millisecond
+	found := false
+	for n := range min(h.count, len(h.points)) {
+		p := h.back(n)
+		most = max(most, p.delay)
+		if !found || p.least < least {
+			least = p.least
+		}
+		found = p.sentAt < sentAt+about
+		if p.sentAt < sentAt-about {
+			break
+		}
+	}
+	return least, most
+}
+
 // A stretch describes the latest datagrams to arrive. Its rates are in bits a second.
 type stretch struct {
 	least           time.Duration // delay

@@ -14,6 +14,10 @@ const (
 	witnessFor = 100 * time.Millisecond
 	// A peer replaces the witness if its queue is shorter by so much.
 	witnessMargin = standingQueue / 4
+	// baseSpan is for about how long a peer's least delay stands for its empty path. Keepalives come more often.
+	baseSpan = 30 * time.Second
+	// A pause lies between two tries at following a link that has not proved to be shared.
+	shortestPause, longestPause = 8 * time.Second, time.Minute
 )
 
 // An Uplink finds the rate of a link that several peers share, and paces to it. None of its workers ever waits for it.
@@ -24,9 +28,9 @@ const (
 type Uplink struct {
 	Pacer Pacer
 
-	set, rate atomic.Int64 // zero for none
-	queue     atomic.Int64 // while the estimator is not aside
-	sent      atomic.Int64
+	set, rate      atomic.Int64 // zero for none
+	queue, allowed atomic.Int64 // at the link, while the estimator is not aside; and what no peer is told of
+	sent           atomic.Int64
 
 	taken     atomic.Bool
 	estimator Estimator
@@ -35,10 +39,26 @@ type Uplink struct {
 	passed    int64 // of the bytes sent, by the witness's last timing
 	flight    int
 
-	witness, lastBusy   int
-	last                Timing // of the witness
-	heardAt, busyAt     time.Duration
-	sharedUntil, fullAt time.Duration
+	busy, waiting company
+	witness       *Peer
+	last          Timing // of the witness
+	heardAt       time.Duration
+
+	engagedAt, fullAt time.Duration
+	retryAt, pause    time.Duration
+}
+
+// A company tells whether two peers have lately had something in common.
+type company struct {
+	last             *Peer
+	lastAt, twoUntil time.Duration
+}
+
+func (c *company) note(now time.Duration, p *Peer) {
+	if p != c.last && c.last != nil && now-c.lastAt < witnessFor {
+		c.twoUntil = now + sharedFor
+	}
+	c.last, c.lastAt = p, now
 }
 
 // A timeline has the bytes that had been sent by each of the latest moments.
@@ -96,28 +116,82 @@ func (u *Uplink) Step(now time.Duration, bytes int, limited bool) {
 	u.taken.Store(false)
 }
 
-// Observe takes a peer's timing, whose Delay is its queue. A busy peer has more to send than a few datagrams.
-func (u *Uplink) Observe(now time.Duration, peer int, t Timing, busy bool) {
+// A Peer is what an Uplink must remember of each. The zero Peer is ready, and belongs to one goroutine.
+type Peer struct {
+	least              [2]time.Duration // of its delays, in this baseSpan and the one before
+	spanUntil          time.Duration
+	busyUntil, heardAt time.Duration
+}
+
+// queueOf errs on the long side, since the uplink goes by the least that any peer has.
+func (p *Peer) queueOf(t Timing) time.Duration {
+	switch {
+	case t.SentAt >= p.spanUntil+baseSpan || p.spanUntil == 0:
+		p.least, p.spanUntil = [2]time.Duration{t.Delay, t.Delay}, t.SentAt+baseSpan
+	case t.SentAt >= p.spanUntil:
+		p.least, p.spanUntil = [2]time.Duration{t.Delay, p.least[0]}, t.SentAt+baseSpan
+	}
+	p.least[0] = min(p.least[0], t.Delay)
+	return t.Delay - min(p.least[0], p.least[1])
+}
+
+// Observe takes a peer's timing, and returns how much of its delay is not for its own estimator to see.
+// A peer is busy if it has more to send than a few datagrams, and waits if only the uplink holds that back.
+func (u *Uplink) Observe(now time.Duration, p *Peer, t Timing, busy, waits bool) (shared time.Duration) {
+	t.Delay = min(p.queueOf(t), t.RoundTrip) // whatever the peer says of its clock
 	if !u.taken.CompareAndSwap(false, true) {
-		return
+		return min(t.Delay, time.Duration(u.allowed.Load()))
 	}
 	defer u.taken.Store(false)
 	if busy {
-		if peer != u.lastBusy && now-u.busyAt < witnessFor {
-			u.sharedUntil = now + sharedFor
+		u.busy.note(now, p)
+		if now > p.busyUntil { // with a newcomer, it may be shared after all
+			u.retryAt = now
 		}
-		u.lastBusy, u.busyAt = peer, now
+		p.busyUntil = now + sharedFor
 	}
-	if now >= u.sharedUntil || peer != u.witness && t.Delay > u.last.Delay-witnessMargin && now-u.heardAt < witnessFor {
-		return
+	if waits {
+		u.waiting.note(now, p)
 	}
-	u.witness, u.heardAt = peer, now
+	least, most := u.estimator.history.around(t.SentAt)
+	if u.isDisproved(t, least, !busy || now-p.heardAt > 2*witnessFor) {
+		u.standAside(now)
+	}
+	p.heardAt = now
+	if now < u.busy.twoUntil && u.prefers(now, p, t, least) {
+		u.witness, u.heardAt = p, now
+		u.takeTiming(now, t)
+	}
+	if u.estimator.capacity == 0 {
+		return 0
+	}
+	return min(t.Delay, max(most+witnessMargin, time.Duration(u.allowed.Load())))
+}
+
+// isDisproved reports whether a peer has met no queue, though the others have at that moment.
+// Among the many timings of one that is not quiet, some are bound to miss a short queue.
+func (u *Uplink) isDisproved(t Timing, least time.Duration, quiet bool) bool {
+	if u.estimator.drain.begun { // the queue may have gone, but no faster than time passes
+		least -= max(t.SentAt-u.last.SentAt, 0)
+	}
+	return u.estimator.capacity > 0 && t.Delay < witnessMargin && (quiet && least > 3*witnessMargin || least > 2*longQueue*standingQueue)
+}
+
+// prefers reports whether a peer is to be the witness. Of those with the least queue, the nearest has the freshest news.
+func (u *Uplink) prefers(now time.Duration, p *Peer, t Timing, least time.Duration) bool {
+	nearer := t.RoundTrip-t.Delay < (u.last.RoundTrip-u.last.Delay)*3/4 && t.Delay < u.last.Delay+witnessMargin
+	return p == u.witness || now-u.heardAt >= witnessFor || t.Delay < least-2*witnessMargin || nearer
+}
+
+func (u *Uplink) takeTiming(now time.Duration, t Timing) {
 	t.SentAt = max(t.SentAt, u.last.SentAt) // a far peer's news is older than a near one's
 	u.last = t
 	u.timeline.add(now, u.sent.Load())
 	passed := max(u.timeline.sentBy(t.SentAt)-u.passed, 0)
 	u.passed += passed
-	u.learn(now, Feedback{Passed: passed, Arrived: passed, Timing: t}) // loss may be any one peer's, so it is left to each
+	if now >= u.retryAt {
+		u.learn(now, Feedback{Passed: passed, Arrived: passed, Timing: t}) // loss may be any one peer's, so it is left to each
+	}
 }
 
 func (u *Uplink) learn(now time.Duration, f Feedback) {
@@ -126,15 +200,33 @@ func (u *Uplink) learn(now time.Duration, f Feedback) {
 	f.Flight, f.Limited = flight-u.flight, u.limited
 	u.flight, u.limited = flight, false
 	estimate := e.Learn(now, f)
+	if e.capacity == 0 {
+		u.engagedAt = now
+	}
 	if e.capacity == 0 || estimate.Queue > e.target()/3 || e.drain.begun {
 		u.fullAt = now
 	}
-	// Without a queue, the limit was not the link's, and each peer's own estimator is quicker to find its new one.
-	if e.capacity > 0 && (now >= u.sharedUntil || now-u.fullAt > max(6*e.period(), sharedFor/2)) {
+	patience := max(6*e.period(), sharedFor/2)
+	switch {
+	case e.capacity == 0:
+		u.follow(now, Estimate{})
+	case now >= u.busy.twoUntil || now-u.fullAt > patience:
 		u.standAside(now)
-		return
+	case now >= u.waiting.twoUntil && now-u.engagedAt > patience: // each has a limit of its own
+		u.giveUp(now)
+	default:
+		u.follow(now, estimate)
 	}
-	u.follow(now, estimate)
+}
+
+// giveUp is for queues that have only looked alike. Each time that soon shows, the next try is later.
+func (u *Uplink) giveUp(now time.Duration) {
+	u.pause = min(max(2*u.pause, shortestPause), longestPause)
+	if now-u.engagedAt > longestPause {
+		u.pause = 0
+	}
+	u.retryAt = now + u.pause
+	u.standAside(now)
 }
 
 func (u *Uplink) standAside(now time.Duration) {
@@ -143,11 +235,13 @@ func (u *Uplink) standAside(now time.Duration) {
 }
 
 func (u *Uplink) follow(now time.Duration, found Estimate) {
-	set, queue := int(u.set.Load()), time.Duration(0)
+	set := int(u.set.Load())
+	var queue, allowed time.Duration
 	if found.Rate > 0 {
-		queue = u.last.Delay
+		queue, allowed = found.Queue, found.Base+u.estimator.target()+witnessMargin
 	}
 	u.queue.Store(int64(queue))
+	u.allowed.Store(int64(allowed))
 	u.rate.Store(int64(Lesser(found.Rate, set)))
 	u.Pacer.SetRate(now, Lesser(found.Pace, set))
 }

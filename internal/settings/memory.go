@@ -34,7 +34,7 @@ func Needs(v *Values, bridge bool) []mem.Need {
 		}
 	}
 	if IsHub(v) {
-		add(true, "store-size", v.StoreSize/100*277+TableMemory(v))
+		add(true, "store-size", max(v.StoreSize/100*277, v.StoreSize*3/2+16<<20)+TableMemory(v))
 		add(true, "the peers", len(v.file.Peers)*peerMemory)
 	} else {
 		add(!bridge, "store-size", v.StoreSize/100*238) // both stores, the index and the pages' descriptions

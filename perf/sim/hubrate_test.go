@@ -118,7 +118,7 @@ func TestBranchesShareTheUplinkEvenly(t *testing.T) {
 					rates, rises := l.run(8 * time.Second)
 					t.Logf("%.1f Mbit/s, pings %.1f ms slower", rates, rises)
 					for i := range rates {
-						slowest := 12 + 2*1514*8/float64(c.branches[i].Rate)*1e3 // a datagram or two on its own line
+						slowest := 11.6 + 3*1514*8/float64(c.branches[i].Rate)*1e3 // and a few datagrams on its own line
 						if rates[i] < c.least[i] || rises[i] > slowest {
 							t.Errorf("branch %d wants %v Mbit/s, and %.0f ms", 1+i, c.least[i], slowest)
 						}
@@ -126,5 +126,80 @@ func TestBranchesShareTheUplinkEvenly(t *testing.T) {
 				})
 			}
 		}
+	}
+}
+
+func TestAHubHoldsItsOwnAgainstOtherTraffic(t *testing.T) {
+	const stranger = 4
+	s := newStar(t, 1, line.Line{Rate: 30e6}, branchLines(20*time.Millisecond, 100, 100, 100, 100), "compress=fast")
+	defer s.Close()
+	s.must(s.Connect())
+	s.Stop(stranger)
+	l := newBusyStar(s)
+	for site := 1; site < stranger; site++ {
+		l.download(site, 1)
+	}
+	l.run(3 * time.Second)
+
+	const ack = 0xac // in place of a MAC address
+	other := newDownload(99, func(way int, frame []byte) {
+		frame[0] = ack * byte(way)
+		if way == 0 {
+			s.carry(0, stranger, frame)
+		} else {
+			s.Deliver(stranger, 20*time.Millisecond, frame)
+		}
+	})
+	stopped := false
+	s.Foreign = func(_ int, frame []byte) {
+		if f := packet.Describe(frame); f.Protocol == packet.TCP && !stopped {
+			other.take(s.Now, int(frame[0]/ack), frame[f.Payload:])
+		}
+	}
+	other.transmit(s.Now)
+	l.run(5 * time.Second)
+	beside, _ := l.run(15 * time.Second)
+	stopped = true
+	l.run(8 * time.Second)
+	after, rises := l.run(5 * time.Second)
+	t.Logf("%.1f Mbit/s beside it, %.1f after it with pings %.1f ms slower", beside, after, rises)
+	if slices.Min(beside[:3]) < 3.5 || slices.Min(after[:3]) < 8 || slices.Max(rises[:3]) > 12 {
+		t.Error("want 3.5 each beside it, and 8 with 12 ms after it")
+	}
+}
+
+func TestAPeerCanHaveARateOfItsOwn(t *testing.T) {
+	s := newStar(t, 1, line.Line{Rate: 100e6}, branchLines(10*time.Millisecond, 100, 100), "compress=fast")
+	defer s.Close()
+	s.must(s.Sites[0].Settings.Assign("wan-rate=30mbit"))
+	s.must(s.List(func(site int) (string, bool) { return map[int]string{1: "# refrain: wan-rate = 4mbit\n"}[site], true }))
+	s.must(s.Connect())
+	l := newBusyStar(s)
+	l.download(1, 4)
+	l.download(2, 1)
+	l.run(2 * time.Second)
+	if rates, _ := l.run(3 * time.Second); rates[0] < 3.5 || rates[0] > 4 || rates[1] < 23 || rates[1] > 26 {
+		t.Errorf("%.1f Mbit/s", rates)
+	}
+}
+
+// Two slow branches look like a slow uplink for a moment, and two that are alike for good.
+func TestSlowBranchesDoNotHoldANewcomerBack(t *testing.T) {
+	var rates [2]float64
+	for run, others := range []int{0, 2} {
+		s := newStar(t, 1, wide, branchLines(20*time.Millisecond, 2, 2, 100), "compress=fast")
+		defer s.Close()
+		s.must(s.Connect())
+		l := newBusyStar(s)
+		for site := 1; site <= others; site++ {
+			l.download(site, 2)
+		}
+		l.run(4 * time.Second)
+		l.download(3, 1)
+		all, _ := l.run(time.Second)
+		rates[run] = all[2]
+	}
+	if rates[1] < 0.85*rates[0] {
+		t.Errorf("in its first second it gets %.1f Mbit/s, and %.1f alone", rates[1], rates[0])
 	}
 }

@@ -25,7 +25,7 @@ func random(seed byte, size int) []byte {
 }
 
 func TestAFileForManyBranchesIsKeptOnce(t *testing.T) {
-	const branches, size = 12, 2 << 20 // three times what the hub's memory would hold apart
+	const branches, size = 16, 2 << 20 // twice what the hub's memory would hold apart
 	for _, workers := range []string{"workers=1", "workers=3"} {
 		s := nearStar(t, branches)
 		s.must(s.Sites[0].Settings.Assign(workers))
@@ -111,7 +111,7 @@ func TestABranchComesBackAfterAWeek(t *testing.T) {
 	s.transfer(0, 1, down)
 	s.transfer(1, 0, up)
 	s.cut[1] = true
-	for round := range byte(4) {
+	for round := range byte(10) {
 		s.transfer(0, 2+int(round%2), random(10+round, 4<<20))
 		s.transfer(2+int(round%2), 0, random(20+round, 3<<20))
 	}
