@@ -104,7 +104,7 @@ func keyWarnings(now, before *sample) []string {
 	if now.State != dataplane.Up && now.Keys.Stale > before.Keys.Stale {
 		list = append(list, "The peer's handshakes are older than its earlier ones: set its clock, or restart this end.")
 	}
-	if now.Routed != nil && now.Routed.SourceNotAllowed > before.Routed.SourceNotAllowed {
+	if now.Routed != nil && before.Routed != nil && now.Routed.SourceNotAllowed > before.Routed.SourceNotAllowed {
 		list = append(list, "Packets from the peer are dropped, because their source is not in AllowedIPs: add its networks there, if they should pass.")
 	}
 	return list

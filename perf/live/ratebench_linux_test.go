@@ -24,13 +24,15 @@ func overLine(t testing.TB, line testbed.Line, arguments ...string) lab {
 func pacedTo(rate string) []string { return []string{"--set", "wan-rate=" + rate} }
 
 // load sends noise over a connection until the benchmark ends, and counts what arrives.
-func (l lab) load(near, far net.Conn) *atomic.Int64 {
+func (l lab) load(near, far net.Conn) *atomic.Int64 { return l.loadFrom(1000, near, far) }
+
+func (l lab) loadFrom(seed uint64, near, far net.Conn) *atomic.Int64 {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
 	context.AfterFunc(ctx, func() { _, _ = near.Close(), far.Close() })
 	l.Cleanup(cancel)
 	go func() {
-		for seed := uint64(0); ctx.Err() == nil; seed++ {
-			_, _ = near.Write(noise(1000+seed, 1<<20)) // fails when it ends
+		for ; ctx.Err() == nil; seed++ {
+			_, _ = near.Write(noise(seed, 1<<20)) // fails when it ends
 		}
 	}()
 	var arrived atomic.Int64
@@ -49,8 +51,10 @@ func (l lab) loadTunnel() *atomic.Int64 {
 	return l.load(near, far)
 }
 
-func (l lab) meanPing(count string) float64 {
-	output := l.in(l.Sites[0], "ping -q -i 0.1 -c "+count+" "+testbed.SiteAddress[1])
+func (l lab) meanPing(count string) float64 { return l.meanPingTo(testbed.SiteAddress[1], count) }
+
+func (l lab) meanPingTo(address, count string) float64 {
+	output := l.in(l.Sites[0], "ping -q -i 0.1 -c "+count+" "+address)
 	mean, err := strconv.ParseFloat(regexp.MustCompile(`= [\d.]+/([\d.]+)`).FindStringSubmatch(output)[1], 64)
 	l.must(err)
 	return mean
