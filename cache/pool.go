@@ -175,12 +175,17 @@ func (p *Pool) retake(l loan) loan {
 }
 
 // write keeps the page from being evicted meanwhile, or these bytes could end in another peer's.
-func (p *Pool) write(l loan, offset int, data []byte) (ok bool) {
+func (p *Pool) write(l loan, offset int, data []byte, cold bool) (ok bool) {
 	state, generation := &p.pages[l.page()].state, uint64(l)&^loanPageMask
 	if l == 0 || !state.CompareAndSwap(generation, generation|writing) {
 		return false
 	}
-	copy(p.bytes(l)[offset:], data)
+	if cold {
+		mem.Stream(p.bytes(l)[offset:], data)
+		mem.Drain()
+	} else {
+		copy(p.bytes(l)[offset:], data)
+	}
 	mem.Publish(state, generation)
 	return true
 }

@@ -102,10 +102,10 @@ func (t *tenancy) noteAnchor(number uint64, offset int, key uint64) {
 	}
 }
 
-func (s *Store) fillPooled(at Position, data []byte) {
+func (s *Store) fillPooled(at Position, data []byte, cold bool) {
 	t, number := s.tenancy, s.page(at)
 	own := &t.places[number]
-	if !t.pool.write(own.first, at.Offset(), data) || at.Offset()+len(data) < PageSize {
+	if !t.pool.write(own.first, at.Offset(), data, cold) || at.Offset()+len(data) < PageSize {
 		return
 	}
 	var before *extent

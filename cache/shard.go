@@ -214,7 +214,7 @@ func (s *Shard) Append(stream *Stream, data []byte) (at Position, n int) {
 // Fill writes the bytes that Place has made room for.
 func (s *Shard) Fill(stream *Stream, at Position, data []byte) {
 	if s.store.tenancy != nil {
-		s.store.fillPooled(at, data)
+		s.store.fillPooled(at, data, stream.Cold)
 		return
 	}
 	room := s.store.data[s.store.address(at):]

@@ -3,12 +3,15 @@ package ctrl
 import (
 	"context"
 	"log/slog"
+	"strings"
 	"sync"
 	"time"
+
+	"refrain/internal/wgconf"
 )
 
 const (
-	logBurst  = 10 // lines with one message
+	logBurst  = 10 // lines with one message, about one peer
 	logWindow = time.Minute
 )
 
@@ -29,18 +32,27 @@ func limitRate(next slog.Handler) slog.Handler {
 }
 
 func (l limiter) Handle(ctx context.Context, record slog.Record) error {
+	if strings.HasPrefix(record.Message, "configuration ") { // only an operator can cause those, and waits for each
+		return l.Handler.Handle(ctx, record)
+	}
+	key := record.Message
+	for attribute := range record.Attrs {
+		if attribute.Key == "name" { // so that one of a hub's peers does not hide the others
+			key += attribute.Value.String()
+		}
+	}
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
-	q := l.seen[record.Message]
+	q := l.seen[key]
 	if q == nil || record.Time.Sub(q.since) > logWindow {
 		if q != nil && q.held > 0 {
 			record.AddAttrs(slog.Int("suppressed", q.held))
 		}
-		if len(l.seen) > 1000 {
+		if len(l.seen) > 1000+2*wgconf.MaxPeers {
 			clear(l.seen)
 		}
 		q = &quota{since: record.Time}
-		l.seen[record.Message] = q
+		l.seen[key] = q
 	}
 	q.used++
 	if q.used > logBurst {

@@ -96,7 +96,7 @@ func (u *uplink) portQueues() Port {
 	return port
 }
 
-// isFlooded counts an answer. In a flood the kernel chooses their routes: asking it takes so long that the peer's calls would be lost in the queue.
+// isFlooded counts a handshake message. In a flood their routes are not looked up: that takes so long that the peer's calls would be lost in the queue.
 func (u *uplink) isFlooded() bool {
 	const calmRate = 50 // in a second
 	if now := time.Now(); now.Sub(u.answersSince) > time.Second {

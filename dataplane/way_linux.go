@@ -11,7 +11,8 @@ import (
 type way struct {
 	uplink   *uplink
 	router   nic.Router
-	hop      nic.Hop // of the route in use
+	route    nic.Route // in use
+	leadsTo  netip.Addr
 	warnings warnings
 }
 
@@ -26,19 +27,25 @@ func (w *way) routes() *nic.Router {
 func (w *way) Warnings() []string { return w.warnings.list() }
 
 func (w *way) SendHandshake(from netip.Addr, to netip.AddrPort, message []byte) {
-	u := w.uplink
-	if from.IsValid() && u.isFlooded() {
-		_ = u.handshakes.Send(message, to, &nic.Route{Source: from}) // it is sent again
-		return
-	}
-	route, err := w.routes().From(to, from)
-	if err != nil || !from.IsValid() {
-		route, err = w.routes().Find(to)
-	}
+	route, err := w.handshakeRoute(from, to)
 	w.warnings.set("answer", err != nil && from.IsValid(), "The peer has called, but cannot be answered: %v.", err)
 	if err == nil {
-		_ = u.handshakes.Send(message, to, &route) // it is sent again
+		_ = w.uplink.handshakes.Send(message, to, &route) // it is sent again
 	}
+}
+
+func (w *way) handshakeRoute(from netip.Addr, to netip.AddrPort) (nic.Route, error) {
+	switch flooded := w.uplink.isFlooded(); {
+	case flooded && from.IsValid():
+		return nic.Route{Source: from}, nil
+	case flooded && to.Addr() == w.leadsTo:
+		return w.route, nil
+	case from.IsValid():
+		if route, err := w.routes().From(to, from); err == nil {
+			return route, nil
+		}
+	}
+	return w.routes().Find(to)
 }
 
 func (w *way) AnswerFrom(called netip.Addr, by netip.AddrPort, waits bool) {
@@ -48,7 +55,7 @@ func (w *way) AnswerFrom(called netip.Addr, by netip.AddrPort, waits bool) {
 func (w *way) FindRoute(q peer.RouteQuery) (peer.Route, error) {
 	u := w.uplink
 	if q.Looping {
-		w.router.Looped(w.hop)
+		w.router.Looped(w.route.Hop)
 	}
 	found, err := w.routes().Find(q.Peer)
 	if err != nil {
@@ -60,7 +67,7 @@ func (w *way) FindRoute(q peer.RouteQuery) (peer.Route, error) {
 	} else if err := u.useRoute(&r, &found, q); err != nil {
 		return peer.Route{}, err
 	}
-	w.hop = found.Hop
+	w.route, w.leadsTo = found, q.Peer.Addr()
 	w.warnings.set("loop", found.Avoided != "", "The route to %v by %s leads through the tunnel itself, so it is refused and the tunnel keeps to %s: add a route to the peer through %[3]s.",
 		q.Peer.Addr(), found.Avoided, found.Name())
 	return r, nil

@@ -19,11 +19,19 @@ func (b *Budget) Used() (bytes int, refusals uint64) { return int(b.used.Load())
 // An Account is one peer's part of a Budget, and belongs to one goroutine. The nil Account has no limit.
 type Account struct {
 	Budget *Budget
+	// Spares, if set, are shared with the goroutine's other accounts, whose own buffers would each be cold by their next turn.
+	Spares *Spares
 	// Refused says that Take has, since the last Settle.
 	Refused bool
 
 	used int
 }
+
+// A Buffer has room for a datagram.
+type Buffer [1536]byte
+
+// Spares are free ones. They are a stack, so that a few stay warm. A buffer keeps what its last user has left in it.
+type Spares []*Buffer
 
 // Take reports whether a table may grow by so many bytes. No account gets more than it leaves to the others.
 func (a *Account) Take(bytes int) bool {

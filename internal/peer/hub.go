@@ -22,7 +22,9 @@ const (
 	// A hub pauses for up to so long between two calls to a peer that is silent: one with an Endpoint, and any other.
 	endpointPatience, roamingPatience = 5 * time.Second, 30 * time.Second
 	// lookupsPerSecond bounds the routes that a hub reads only to see whether they have changed.
-	lookupsPerSecond = 50
+	lookupsPerSecond = 20
+	// callsAtOnce bounds the calls of one Supervise. With more, the answers would wait until they were called for again.
+	callsAtOnce = 48
 	// soundedAtOnce bounds the new paths whose loss is measured in soundingTime.
 	soundedAtOnce, soundingTime = 16, 3 * time.Second
 	// surveyedAtOnce bounds how long a worker is held up.
@@ -48,6 +50,7 @@ type Hub struct {
 
 	now        time.Duration
 	reroutedAt time.Duration // when a route was last found to have changed
+	calls      callTurns
 	soundings  int
 	soundedAt  time.Duration
 	Messages   Messages // that were no peer's
@@ -58,6 +61,7 @@ type station struct {
 	loop      *workers.Loop
 	workspace shim.Workspace
 	memory    *queue.Memory
+	spares    mem.Spares
 	uplink    *queue.Uplink
 	peers     []*Peer
 }
@@ -150,12 +154,14 @@ func (h *Hub) answer(now time.Duration, from netip.AddrPort, to netip.Addr, mess
 	handshake := p.session.handshake
 	if p.receive(now, from, to, message, func() tunnel.Refusal { return handshake.Answer(now, from, call) }) == tunnel.NotRefused {
 		h.door.Vouch(now, from, handshake)
+		h.calls.answered++
 	}
 }
 
 // Supervise is Peer.Supervise for all that keep their bytes in the pool. It asks each worker about many at once.
 func (h *Hub) Supervise(now time.Duration) {
 	h.now = now
+	h.calls.begin()
 	for _, s := range h.stations {
 		for some := range slices.Chunk(s.peers, surveyedAtOnce) {
 			s.loop.Do(func() {
@@ -166,11 +172,34 @@ func (h *Hub) Supervise(now time.Duration) {
 				}
 			})
 			for _, p := range some {
-				p.act()
+				sent := p.session.messages.Out.Frames
+				p.act(h.calls.next())
+				h.calls.left -= int(p.session.messages.Out.Frames - sent)
 			}
 		}
 	}
 	h.reclaim()
+}
+
+// callTurns goes round the peers, so that those which never answer cannot keep the rest from being called.
+type callTurns struct {
+	left      int
+	answered  int // since the last Supervise: while peers call by themselves, calls to them would only cross theirs
+	at, first int // in the order of Supervise: the present peer, and the first whose turn it is
+	resume    int // the first that has had to wait, or zero
+}
+
+func (c *callTurns) begin() {
+	*c = callTurns{left: max(callsAtOnce-4*c.answered, callsAtOnce/8), first: c.resume}
+}
+
+// next reports whether the next peer may call.
+func (c *callTurns) next() bool {
+	c.at++
+	if c.left <= 0 && c.resume == 0 {
+		c.resume = c.at
+	}
+	return c.left > 0 && c.at >= c.first
 }
 
 // routeEvery is how often each peer's route is read.

@@ -98,7 +98,7 @@ func (l *Link) standAlone() (err error) {
 
 func (l *Link) joinHub() {
 	h, s := l.peer.config.Hub, l.station()
-	l.account = &mem.Account{Budget: &h.budget}
+	l.account = &mem.Account{Budget: &h.budget, Spares: &s.spares}
 	l.Shaper = queue.NewShaper(l, &l.peer.estimator.Pacer, s.memory, l.account)
 	l.Shaper.Uplink, l.pace.uplink = s.uplink, &h.uplink
 	l.Encoder, l.grower = s.workspace.NewEncoder(l.shard), h.grower

@@ -43,11 +43,11 @@ func (p *Peer) Up() bool { return p.health.state == Up }
 func (p *Peer) Supervise(now time.Duration) {
 	p.now = now
 	p.surveyLanes(p.each)
-	p.act()
+	p.act(true)
 }
 
 // act follows a survey.
-func (p *Peer) act() {
+func (p *Peer) act(mayCall bool) {
 	s, seen := &p.session, &p.seen
 	now := p.now
 	callee := s.address
@@ -61,6 +61,9 @@ func (p *Peer) act() {
 		s.address, seen.answered = callee, -never
 	}
 	p.followRoute(seen)
+	if !mayCall {
+		callee = netip.AddrPort{}
+	}
 	s.handshake.Tick(now, callee, seen.Activity)
 	if !p.Up() {
 		p.health.upSince = now

@@ -62,7 +62,7 @@ func (d *Decoder) Buffer() *[protocol.MaxDatagram]byte {
 	if d.spare == nil {
 		d.spare = new(buffer)
 	}
-	return d.spare
+	return messagesOf(d.spare)
 }
 
 // Remember keeps the messages that have just been opened there.

@@ -12,12 +12,15 @@ import (
 const leastCopies = 16
 
 // A buffer has the messages of one datagram.
-type buffer = [protocol.MaxDatagram]byte
+type buffer = mem.Buffer
+
+func messagesOf(b *buffer) *[protocol.MaxDatagram]byte { return (*[protocol.MaxDatagram]byte)(b[:]) }
 
 // A retransmitBuffer holds the messages of each datagram until it has arrived or is given up.
 type retransmitBuffer struct {
 	account  *mem.Account
-	free     []*buffer // a stack, so that a short path stays in a few warm buffers
+	spares   *mem.Spares
+	free     int // buffers that the account has paid for, and that hold no copy
 	filling  *buffer
 	copies   mem.Ring[keptCopy]
 	count    int           // of those
@@ -40,7 +43,10 @@ type keptCopy struct {
 
 func (k *retransmitBuffer) start(account *mem.Account) {
 	k.account, k.filling = account, new(buffer)
-	k.copies = make(mem.Ring[keptCopy], leastCopies)
+	k.copies, k.spares = make(mem.Ring[keptCopy], leastCopies), new(mem.Spares)
+	if account != nil && account.Spares != nil {
+		k.spares = account.Spares
+	}
 }
 
 func (c *keptCopy) messages() []byte { return c.buffer[:c.size] }
@@ -55,7 +61,8 @@ func (k *retransmitBuffer) find(number uint64) *keptCopy {
 
 func (k *retransmitBuffer) forget(c *keptCopy) {
 	if c != nil && c.number != 0 {
-		k.free = append(k.free, c.buffer)
+		*k.spares = append(*k.spares, c.buffer)
+		k.free++
 		c.number, c.buffer = 0, nil
 		k.count--
 	}
@@ -68,21 +75,31 @@ func (k *retransmitBuffer) add(now time.Duration, number uint64, size int) *kept
 	}
 	c := k.copies.At(number)
 	k.forget(c)
-	if len(k.free) == 0 {
+	if k.free == 0 {
 		if !k.account.Take(protocol.MaxDatagram) {
 			return nil
 		}
-		k.free = append(k.free, new(buffer))
+		k.free++
 	}
 	*c = keptCopy{number: number, firstAt: now, sentAt: now, buffer: k.filling, size: uint16(size)}
 	k.count++
 	k.lastSent = now
-	k.filling = k.free[len(k.free)-1]
-	k.free = k.free[:len(k.free)-1]
-	if len(k.free) > 0 { // a round trip's buffers do not stay in the nearest cache
-		mem.FetchBytes(k.free[len(k.free)-1][:])
-	}
+	k.free--
+	k.filling = k.nextBuffer()
 	return c
+}
+
+func (k *retransmitBuffer) nextBuffer() *buffer {
+	spares := *k.spares
+	last := len(spares) - 1
+	if last < 0 {
+		return new(buffer)
+	}
+	if last > 0 { // a round trip's buffers do not stay in the nearest cache
+		mem.FetchBytes(spares[last-1][:protocol.MaxDatagram])
+	}
+	*k.spares = spares[:last]
+	return spares[last]
 }
 
 // rehash does nothing if two copies would meet in a ring of that size.
@@ -102,8 +119,10 @@ func (k *retransmitBuffer) rehash(size int) {
 
 // trim keeps as many free buffers as there are copies.
 func (k *retransmitBuffer) trim() (bytes int) {
-	if len(k.free) > k.count {
-		k.free = append([]*buffer(nil), k.free[:k.count]...)
+	if excess := k.free - k.count; excess > 0 {
+		kept := max(len(*k.spares)-excess, 0)
+		clear((*k.spares)[kept:cap(*k.spares)])
+		*k.spares, k.free = (*k.spares)[:kept], k.count
 	}
 	if size := max(leastCopies, 4<<bits.Len(uint(k.count))); size < len(k.copies) {
 		k.rehash(size)
@@ -111,7 +130,7 @@ func (k *retransmitBuffer) trim() (bytes int) {
 	if len(k.due) == 0 {
 		k.due = nil
 	}
-	return k.copies.Bytes() + (k.count+len(k.free))*protocol.MaxDatagram
+	return k.copies.Bytes() + (k.count+k.free)*protocol.MaxDatagram
 }
 
 func (k *retransmitBuffer) schedule(number uint64) {
@@ -133,7 +152,9 @@ func (k *retransmitBuffer) nextDue() (number uint64) {
 }
 
 // Buffer returns where the next datagram's messages must be packed.
-func (s *Sender) Buffer() *[protocol.MaxDatagram]byte { return s.kept.filling }
+func (s *Sender) Buffer() *[protocol.MaxDatagram]byte {
+	return messagesOf(s.kept.filling)
+}
 
 // Keep takes over that buffer, whose first size bytes have just been sent.
 func (s *Sender) Keep(p Path, number uint64, size int, u Urgency) {

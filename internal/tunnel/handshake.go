@@ -100,6 +100,7 @@ type Handshake struct {
 
 	attempt  *attempt
 	calledAt time.Duration
+	calledAs uint32 // the last attempt's session: a late response to it must not pass for a wrong key
 	twins    twinWatch
 	offers   []*offer
 
@@ -175,7 +176,7 @@ func (h *Handshake) hello(now time.Duration) hello {
 		StoreSize: uint64(h.StoreSize), Stamp: uint64(h.Origin.Add(now).UnixNano()),
 	}}
 	own.features.Blocks = h.Blocks && h.Version > 1
-	for own.Session == 0 || h.terms.Keys.find(own.Session) != nil {
+	for own.Session == 0 || own.Session == h.calledAs || h.terms.Keys.find(own.Session) != nil {
 		own.Session = uint32(h.random()) & sessionMask
 		if h.Version > 1 {
 			own.Session %= 1 << pathShift
@@ -244,7 +245,7 @@ func (h *Handshake) Tick(now time.Duration, peer netip.AddrPort, lanes Activity)
 		a := &attempt{own: h.hello(now), began: now, sentAt: -never, slot: h.Slot}
 		h.fill(a.ephemeral[:])
 		_, a.message = a.initiate(&h.id)
-		h.attempt = a
+		h.attempt, h.calledAs = a, a.own.Session
 	}
 	if a := h.attempt; a != nil && now-a.sentAt >= pause {
 		h.call(now, cmp.Or(a.from, peer))

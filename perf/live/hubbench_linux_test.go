@@ -3,9 +3,11 @@ package live
 import (
 	"encoding/binary"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"net"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -185,5 +187,53 @@ func BenchmarkHubRemoval(b *testing.B) {
 	b.ReportMetric(median(times), "s")
 	b.ReportMetric(slices.Max(times), "worst-s")
 	b.ReportMetric(float64(lost()), "lost")
+	b.ReportMetric(0, "ns/op")
+}
+
+// BenchmarkHubBusy has real branches download new bytes as fast as they can. All share the cores, so the hub's speed is
+// what it has encoded for each second of its own processor time, the kernel's included. The hubs take turns.
+func BenchmarkHubBusy(b *testing.B) {
+	counts := []int{1, 10} // a hundred processes would leave two cores no time for the hub
+	var stars []*star
+	for _, branches := range counts {
+		s := newStar(b, nil)
+		s.run(branches, "--set", "store-size=16MiB")
+		stars = append(stars, s)
+	}
+	data := noise(1, 1<<30)
+	speeds := make([][]float64, len(counts))
+	for turn := range 1 + *linkRuns {
+		for i, s := range stars {
+			_, _, before := s.usage(0)
+			var running sync.WaitGroup
+			site := 0
+			for part := range slices.Chunk(data, len(data)/counts[i]+1) {
+				site++
+				near, far, err := s.between(0, site).Dial(0, pair.TunnelAddress(site).String())
+				s.must(err)
+				running.Go(func() {
+					if _, err := testbed.Stream(b.Context(), near, far, io.Discard, part); err != nil {
+						b.Error(err)
+					}
+				})
+			}
+			running.Wait()
+			_, _, after := s.usage(0)
+			s.must(s.Daemons[0].Flush(b.Context())) // so that the next turn is new too
+			if turn > 0 {                           // in which the stores take their memory
+				speeds[i] = append(speeds[i], 8*float64(len(data))/1e9/(float64(after-before)/100))
+			}
+			time.Sleep(2 * time.Second)
+		}
+	}
+	b.ReportMetric(median(speeds[0]), "Gbit/s-of-one")
+	for i := 1; i < len(counts); i++ {
+		for turn := range speeds[i] {
+			speeds[i][turn] /= speeds[0][turn]
+		}
+		b.ReportMetric(median(speeds[i]), fmt.Sprint("ratio-", counts[i]))
+		b.ReportMetric(slices.Min(speeds[i]), fmt.Sprint("worst-", counts[i]))
+	}
+	b.ReportMetric(stars[len(stars)-1].peakResident(0), "MiB")
 	b.ReportMetric(0, "ns/op")
 }

@@ -99,7 +99,7 @@ func testTheRecipeForAHub(g *guest) {
 	defer branch.stop(1)
 
 	g.sh("cd /etc/refrain; umask 077; cp site.key north.key; echo %s > south.key", strings.TrimSpace(key))
-	g.follow("A hub with several branches", "eth0", "wan-one", "eth1", "lan-one")
+	g.follow("One Ethernet for several sites", "eth0", "wan-one", "eth1", "lan-one")
 	for range 2 {
 		g.reaches(g.Sites[0], testbed.SiteAddress[1])
 		g.reaches(g.Sites[0], "10.0.0.3")
