@@ -37,6 +37,7 @@ test:
 
 test-long:
 	go test -count 1 -timeout 12m -run '$(SLOW)|Promises|Repair|Stores|OnlyTheRightBytes' ./perf/sim -seeds 200
+	go test -count 1 -run KeepsItsBranches ./perf/sim -seeds 80
 	go test -count 1 -run '$(SLOW)' ./perf/live
 
 # Needs a C compiler and, for the real nodes, root.
@@ -45,7 +46,7 @@ test-race:
 	go test -race ./workers ./cache ./ctrl ./internal/disk ./internal/httpcache
 	go build -race -pgo=off -o dist/refrain-race ./cmd/refrain
 	go test -count 1 ./perf/live -parallel 2 -program $(abspath dist/refrain-race) \
-		-run 'BesideEveryStage|ChangeOfQueues|ThousandChanges|StoresOutliveRestarts|AReloadApplies|KeysChangeWith|FollowsTheRoute|NeighboursHear'
+		-run 'BesideEveryStage|ChangeOfQueues|ThousandChanges|StoresOutliveRestarts|AReloadApplies|KeysChangeWith|FollowsTheRoute|NeighboursHear|AReloadChanges|AFileOnce|CommandsNarrow'
 
 # Other drivers, an older kernel and a real systemd, under QEMU. Needs root.
 test-drivers: $(KERNEL)
@@ -59,8 +60,8 @@ lint:
 	golangci-lint run
 
 soak:
-	go test -v -timeout 3h ./perf/sim -run 'Promises|Repair|Stores|OnlyTheRightBytes' -seeds 10000
-	go test -v -timeout 1h ./perf/live -run 'Restarts|Overload|Video|ManyAccelerated|Outage|Sleeping' -bench Everything -benchtime 1x -soak
+	go test -v -timeout 3h ./perf/sim -run 'Promises|Repair|Stores|OnlyTheRightBytes|KeepsItsBranches' -seeds 10000
+	go test -v -timeout 1h ./perf/live -run 'Restarts|Overload|Video|ManyAccelerated|Outage|Sleeping|Churn' -bench Everything -benchtime 1x -soak
 
 # TRACES names a folder of captures to measure too, CELLULAR one of Mahimahi's traces, and WIREGUARD a wireguard-go.
 # The manual's pictures are drawn from the output.

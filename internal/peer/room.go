@@ -1,7 +1,6 @@
 package peer
 
 import (
-	"encoding/binary"
 	"time"
 
 	"refrain/cache"
@@ -125,28 +124,17 @@ func (l *Link) fitEncoder() {
 
 // takeOffer is for a message from a hub.
 func (l *Link) takeOffer(message []byte) {
-	var fields [4]uint64
-	for i := range fields {
-		var size int
-		if fields[i], size = binary.Uvarint(message); size <= 0 {
-			return
-		}
-		message = message[size:]
-	}
 	r := &l.room
-	serial, flows := fields[0], fields[1]
-	if serial < r.serial || flows&(flows-1) != 0 || flows < uint64(protocol.LeastRoom.Flows) {
+	offer, ok := protocol.ParseOffer(message, shim.MaxFlows)
+	if !ok || offer.Serial < r.serial {
 		return
 	}
 	r.owesAnswer = true
-	if serial == r.serial {
+	if offer.Serial == r.serial {
 		return
 	}
-	r.serial, r.allowed = serial, protocol.Room{Flows: int(min(flows, shim.MaxFlows))}
-	if fields[2] >= protocol.ShortHistory {
-		r.allowed.History = protocol.ShortHistory
-	}
-	r.lastOld = l.shard.Withdraw(cache.Position(fields[3]))
+	r.serial, r.allowed = offer.Serial, offer.Room
+	r.lastOld = l.shard.Withdraw(cache.Position(offer.Floor))
 	l.fitEncoder()
 }
 

@@ -10,7 +10,8 @@ import (
 
 const (
 	// LinkMemory suits the queue of one link, and HubMemory those of many.
-	LinkMemory, HubMemory = 8 << 20, 32 << 20
+	LinkMemory = 8 << 20
+	HubMemory  = 32 << 20
 	// unlimited is the credit of a link that is not paced.
 	unlimited = 8 << 20
 	// holdFor is how long a frame waits for the link to come up.

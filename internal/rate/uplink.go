@@ -85,7 +85,7 @@ func (t *timeline) sentBy(moment time.Duration) int64 {
 	return t.points[(first+max(later-1, 0))%len(t.points)].sent
 }
 
-// Set gives the rate that the operator has, or zero.
+// Set gives the rate that the operator has, or zero to have it found.
 func (u *Uplink) Set(now time.Duration, rate int) {
 	for !u.taken.CompareAndSwap(false, true) {
 		time.Sleep(time.Microsecond)
@@ -139,6 +139,9 @@ func (p *Peer) queueOf(t Timing) time.Duration {
 // A peer is busy if it has more to send than a few datagrams, and waits if only the uplink holds that back.
 func (u *Uplink) Observe(now time.Duration, p *Peer, t Timing, busy, waits bool) (shared time.Duration) {
 	t.Delay = min(p.queueOf(t), t.RoundTrip) // whatever the peer says of its clock
+	if u.set.Load() > 0 {                    // then no peer's word can slow the others
+		return 0
+	}
 	if !u.taken.CompareAndSwap(false, true) {
 		return min(t.Delay, time.Duration(u.allowed.Load()))
 	}
@@ -242,8 +245,8 @@ func (u *Uplink) follow(now time.Duration, found Estimate) {
 	}
 	u.queue.Store(int64(queue))
 	u.allowed.Store(int64(allowed))
-	u.rate.Store(int64(Lesser(found.Rate, set)))
-	u.Pacer.SetRate(now, Lesser(found.Pace, set))
+	u.rate.Store(int64(cmp.Or(set, found.Rate)))
+	u.Pacer.SetRate(now, cmp.Or(set, found.Pace))
 }
 
 // Lesser returns that of two rates, of which zero is no limit.

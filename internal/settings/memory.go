@@ -20,11 +20,12 @@ func TableMemory(v *Values) int { return max(v.StoreSize/2, min(4*v.StoreSize, 9
 // Needs lists the memory that a node may come to take, apart from AF_XDP's queues.
 func Needs(v *Values, bridge bool) []mem.Need {
 	perWorker := workerMemory
-	if bridge {
+	switch {
+	case bridge:
 		perWorker = bridgeWorkerMemory
-	} else if IsHub(v) {
+	case IsHub(v):
 		perWorker = hubWorkerMemory
-	} else if v.Compress == "auto" || v.Compress == "best" {
+	case v.Compress == "auto" || v.Compress == "best":
 		perWorker += zstdMemory
 	}
 	needs := []mem.Need{{Setting: "workers", Bytes: programMemory + max(v.Workers, 1)*perWorker}}

@@ -222,3 +222,21 @@ func FuzzPairedHandshake(f *testing.F) {
 		}
 	})
 }
+
+func FuzzDoor(f *testing.F) {
+	h := pairedHandshakes(4)
+	h.run(time.Second)
+	for _, m := range h.all {
+		f.Add(m.bytes)
+	}
+	door, caller := NewDoor([32]byte{1: 1}, h.ends[0].Random), h.ends[1].id.public
+	f.Fuzz(func(t *testing.T, m []byte) {
+		h.now += time.Second
+		for _, message := range [][]byte{bytes.Clone(m), new(cookieJar).sign(h.now, door.id.public, m)} {
+			call, _, refusal := door.Open(h.now, stranger, message)
+			if (call == nil) == (refusal == NotRefused) || call != nil && call.Peer != caller || SlotOf(message) >= Slots {
+				t.Error(call, refusal)
+			}
+		}
+	})
+}

@@ -11,6 +11,7 @@ import (
 var (
 	private = FormatKey([32]byte{8, 1, 2, 3, 31: 64})
 	public  = FormatKey(PublicKey([32]byte{16, 4, 5, 6}))
+	other   = FormatKey(PublicKey([32]byte{16, 9}))
 	shared  = FormatKey([32]byte{7, 7, 7, 31: 7})
 	sample  = `[Interface]
 PrivateKey = ` + private + `
@@ -89,6 +90,8 @@ func TestWhatCannotBeHonouredIsRefusedByLine(t *testing.T) {
 		{"[Interface]\n", "", "line 1: PrivateKey belongs under [Interface]"},
 		{"[Peer]", "[Peers]", "line 12: there is no section"},
 		{"= 15\n", "= 15\n[Peer]\nPublicKey = x\n", "line 19: PublicKey is not a key"},
+		{"= 15\n", "= 15\n[Peer]\nPublicKey = " + public, "line 19: "},
+		{"= 15\n", "= 15\n[Peer]\nAllowedIPs = 192.168.2.7/24\nPublicKey = " + other, "192.168.2.0/24"},
 		{"= 15", "= 15s", "line 17: PersistentKeepalive cannot be"},
 		{"10.0.0.1/24", "10.0.0.256/24", "line 3: Address cannot be \"10.0.0.256/24\""},
 		{"2.0/24", "2.0/33", "line 15: AllowedIPs cannot be"},
@@ -109,6 +112,35 @@ func TestWhatCannotBeHonouredIsRefusedByLine(t *testing.T) {
 	}
 }
 
+func TestPeersHaveTheNamesThatPeopleGiveThem(t *testing.T) {
+	for text, want := range map[string]string{
+		"# north\n[Peer]":                          "north",
+		"[Peer] # north":                           "north",
+		"[Peer]\n# north":                          "north",
+		"[Peer]\n#Name=north":                      "north",
+		"[Peer]\n# friendly_name = North Office":   "North Office",
+		"### Client north\n[Peer]":                 "north",
+		"# END_PEER x\n# BEGIN_PEER north\n[Peer]": "north",
+		"# old\n[Peer]\n# refrain: name = north":   "north",
+		"[Peer]":                                   other,
+		"[Peer]\n# Endpoint = 10.0.0.1:1":          other,
+		"# ask before you change this one\n[Peer]": other,
+		"# a\x1b[2Jb\n[Peer]":                      other,
+		"# " + private + "\n[Peer]":                other,
+	} {
+		file, err := Parse("wg0.conf", sample+"\n"+text+"\nPublicKey = "+other)
+		if err != nil {
+			t.Errorf("%q: %v", text, err)
+		} else if first, second := file.Peers[0].Name, file.Peers[1].Name; first != public || second != want {
+			t.Errorf("%q gives %q and %q", text, first, second)
+		}
+	}
+	file, err := Parse("wg0.conf", strings.Replace(sample, "[Peer]", "[Peer] # a", 1)+"[Peer] # A\nPublicKey = "+other)
+	if err != nil || strings.EqualFold(file.Peers[0].Name, file.Peers[1].Name) {
+		t.Error("two peers have one name:", err)
+	}
+}
+
 func TestTOMLIsToldApart(t *testing.T) {
 	if Is("# [Interface] is not here\npeer = \"a\"\nkey-file = \"PrivateKey=\"\n") {
 		t.Error("it is taken for wg-quick's")
@@ -125,6 +157,7 @@ func TestPublicKey(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	f.Add(sample)
+	f.Add(sample + "### Client a\n[Peer] # b\n# refrain: compress = off\nPublicKey = " + other)
 	f.Add("[peer]\nallowedips=::/0,\n#refrain a=\n[interface]\npreup=wg show %i fwmark\ntable=main")
 	f.Fuzz(func(t *testing.T, text string) {
 		file, err := Parse("wg0.conf", text)

@@ -66,6 +66,9 @@ fi
 title 'Video on a congested link'
 benchmark ./perf/sim Discard
 
+title 'A hub with busy peers, against a node with one'
+benchmark ./perf/sim HubEncode -pgo cmd/refrain/default.pgo
+
 title 'Where to cache, and the memory of a million names'
 benchmark ./perf/sim Placement
 benchmark ./internal/httpcache Million
@@ -81,6 +84,9 @@ if ((EUID == 0)); then
   benchmark ./perf/live RepairDownload -count 7
   title 'A routed tunnel, beside the wireguard-go that WIREGUARD names'
   benchmark ./perf/live '^BenchmarkRouted' -wireguard "${WIREGUARD:-}" -runs 7
+  title 'A hub'
+  benchmark ./perf/live 'Hub(Idle|Store|Uplink)' -count 3
+  benchmark ./perf/live 'Hub(Removal|Busy)' -runs 5
   title 'Links as they are'
   benchmark ./perf/live 'Links|RateIdle' -timeout 2h
   benchmark ./perf/live 'RateStart|RateSteps' -count 5

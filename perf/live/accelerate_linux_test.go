@@ -184,7 +184,7 @@ func TestManyAcceleratedConnectionsAtOnce(t *testing.T) {
 	l.must(err)
 	l.must(l.Sites[1].Start(exec.Command(self, "-echo", address)))
 	l.await("the echo listens", func() bool { return strings.Contains(l.in(l.Sites[1], "ss -ltn"), address) })
-	l.meanPing("1") // which waits for ARP
+	l.pingAcross("1") // which waits for ARP
 	conns := make([]*net.TCPConn, count)
 	var group sync.WaitGroup
 	for part := range slices.Chunk(conns, count/100) {

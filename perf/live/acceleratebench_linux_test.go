@@ -56,7 +56,7 @@ func BenchmarkAccelerateDownloads(b *testing.B) {
 				w.useCongestionControl(c.control)
 				w.content(small)
 				w.content(large)
-				w.meanPing("3") // which waits for ARP
+				w.pingAcross("3") // which waits for ARP
 				b.ReportMetric(w.download(small).Seconds(), "small-s")
 				b.ReportMetric(w.download(large).Seconds(), "new-s")
 				time.Sleep(4 * line.Delay)

@@ -71,7 +71,7 @@ func newOffice(l lab) office {
 		l.Cleanup(func() { _, _ = command.Process.Signal(syscall.SIGTERM), command.Wait() })
 	}
 	l.must(o.run(1, prepareDatabase))
-	l.meanPing("1") // which waits for ARP
+	l.pingAcross("1") // which waits for ARP
 	return o
 }
 

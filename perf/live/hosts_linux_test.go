@@ -21,7 +21,7 @@ import (
 
 func acceleratedOver(t testing.TB, line testbed.Line, more ...string) lab {
 	l := overLine(t, line, append(accelerating(line, "on"), more...)...)
-	l.meanPing("1") // which waits for ARP
+	l.pingAcross("1") // which waits for ARP
 	return l
 }
 

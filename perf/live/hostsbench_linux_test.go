@@ -22,7 +22,7 @@ func plainAndAccelerated(b *testing.B, options testbed.Options) (labs [2]lab) {
 	}
 	labs[1].connect(accelerating(*options.Line, "on")...)
 	for _, l := range labs {
-		l.meanPing("2") // which waits for ARP
+		l.pingAcross("2") // which waits for ARP
 	}
 	return labs
 }

@@ -60,7 +60,8 @@ func (s *star) converse(site int) (lost func() int) {
 			_, _ = server.WriteTo(buffer[:n], from) // counts as lost
 		}
 	}()
-	stop, sent, came := make(chan struct{}), make(chan int), make(chan int)
+	stop := make(chan struct{})
+	sent, came := make(chan int), make(chan int)
 	go func() {
 		for n := 0; ; n++ {
 			select {

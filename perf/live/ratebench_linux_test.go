@@ -51,7 +51,7 @@ func (l lab) loadTunnel() *atomic.Int64 {
 	return l.load(near, far)
 }
 
-func (l lab) meanPing(count string) float64 { return l.meanPingTo(testbed.SiteAddress[1], count) }
+func (l lab) pingAcross(count string) { l.meanPingTo(testbed.SiteAddress[1], count) }
 
 func (l lab) meanPingTo(address, count string) float64 {
 	output := l.in(l.Sites[0], "ping -q -i 0.1 -c "+count+" "+address)

@@ -18,7 +18,7 @@ func testRepair(t *testing.T, routed bool) {
 	line := testbed.Line{Delay: 10 * time.Millisecond, Rate: 100e6, Loss: 0.03, Burst: 3, Reordering: 0.01}
 	l := newLab(t, testbed.Options{Line: &line, Routed: routed})
 	l.connect(pacedTo("50mbit")...)
-	l.meanPing("1") // which waits for ARP
+	l.pingAcross("1") // which waits for ARP
 	l.send(0, noise(1, 4<<20))
 	if p := l.play(300, 1000, 2*time.Millisecond); len(p.delays) != 300 {
 		t.Errorf("%d datagrams of 300 came", len(p.delays))

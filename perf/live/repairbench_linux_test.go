@@ -29,7 +29,7 @@ func BenchmarkRepairDownload(b *testing.B) {
 			b.Run(fmt.Sprintf("%s/%g%%x%g", rate, 100*path.loss, path.burst), func(b *testing.B) {
 				line, wanBytes := lossy(path.loss, path.burst)
 				l := overLine(b, line, pacedTo(rate)...)
-				l.meanPing("3") // which waits for ARP
+				l.pingAcross("3") // which waits for ARP
 				wanBytes.Store(0)
 				file := noise(1, 24<<20)
 				_, took := l.send(0, file)
@@ -113,12 +113,12 @@ func BenchmarkRepairRealTime(b *testing.B) {
 	}{{"call", 172, 20 * time.Millisecond}, {"stream", 1200, 1920 * time.Microsecond}, {"full-frames", 1472, 2355 * time.Microsecond}} {
 		b.Run(stream.name, func(b *testing.B) {
 			clean := overLine(b, longLine, pacedTo("49mbit")...)
-			clean.meanPing("3")
+			clean.pingAcross("3")
 			base := clean.play(200, stream.size, stream.gap).quantile(0.5)
 
 			line, wanBytes := lossy(0.05, 1)
 			l := overLine(b, line, pacedTo("49mbit")...)
-			l.meanPing("3")
+			l.pingAcross("3")
 			wanBytes.Store(0)
 			count := int(20 * time.Second / stream.gap)
 			p := l.play(count, stream.size, stream.gap)

@@ -23,7 +23,7 @@ func TestAccelerationWorksBesideTheCacheAndLabels(t *testing.T) {
 		w.stop(0)
 		w.start(0, slices.Concat(arguments, cacheAt(w.dir), more)...)
 		w.must(w.WaitUp(t.Context()))
-		w.meanPing("2")
+		w.pingAcross("2")
 		client := w.client(false)
 		// A hit takes over the connection, and the miss after it dials from the same port.
 		for _, name := range []string{"a", "a", "b", "a", "c"} {

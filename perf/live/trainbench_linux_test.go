@@ -60,7 +60,7 @@ func BenchmarkFirstDownload(b *testing.B) {
 				line := branchLine
 				line.Loss = path.loss
 				l := overLine(b, line, path.arguments...)
-				l.meanPing("10") // which waits for ARP, and for the path to be measured
+				l.pingAcross("10") // which waits for ARP, and for the path to be measured
 				before := l.lineBytes()
 				_, took := l.send(0, files[name])
 				b.ReportMetric(float64(l.lineBytes()-before)/float64(l.sizeUnderZstd(files[name])), "of-zstd")
@@ -90,7 +90,7 @@ func BenchmarkPingBesideADownload(b *testing.B) {
 	for _, name := range []string{"programs", "noise"} {
 		b.Run(name, func(b *testing.B) {
 			l := overLine(b, branchLine, pacedTo("19.6mbit")...)
-			l.meanPing("10")
+			l.pingAcross("10")
 			idle := median(l.pings(50))
 			near, far, err := l.Dial(0, testbed.SiteAddress[1])
 			l.must(err)

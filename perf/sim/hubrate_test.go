@@ -70,7 +70,7 @@ func (l *busyStar) run(span time.Duration) (rates, rises []float64) {
 		l.wait(time.Millisecond)
 	}
 	for site := 1; site < len(l.Sites); site++ {
-		pings := append(l.pings[site], time.Hour)
+		pings := slices.Concat(l.pings[site], []time.Duration{time.Hour})
 		slices.Sort(pings)
 		rates = append(rates, 8e-6*float64(l.arrived[site])/span.Seconds())
 		rises = append(rises, 1e3*(pings[len(pings)/2]-l.lines[site][0].Delay).Seconds())

@@ -12,8 +12,8 @@ import (
 
 var near = line.Line{Rate: 1e9, Delay: time.Millisecond / 2}
 
-func nearStar(t *testing.T, branches int, pairs ...string) *star {
-	s := newStar(t, 1, wide, slices.Repeat([]line.Line{near}, branches), pairs...)
+func nearStar(t *testing.T, branches int) *star {
+	s := newStar(t, 1, wide, slices.Repeat([]line.Line{near}, branches))
 	t.Cleanup(s.Close)
 	return s
 }
@@ -116,9 +116,12 @@ func TestABranchComesBackAfterAWeek(t *testing.T) {
 		s.transfer(2+int(round%2), 0, random(20+round, 3<<20))
 	}
 	s.wait(10 * time.Minute)
-	if stats, before := s.Sites[0].Stats(), s.sent[1]; stats.Hub.Up != 2 || stats.Stores.Used[1] > stats.StoreSize || stats.Hub.RefusedBytes > 0 {
+	stats, before := s.Sites[0].Stats(), s.sent[1]
+	if stats.Hub.Up != 2 || stats.Stores.Used[1] > stats.StoreSize || stats.Hub.RefusedBytes > 0 {
 		t.Errorf("%+v, with %d bytes kept", stats.Hub, stats.Stores.Used[1])
-	} else if s.wait(10 * time.Minute); s.sent[1]-before > 10_000 {
+	}
+	s.wait(10 * time.Minute)
+	if s.sent[1]-before > 10_000 {
 		t.Errorf("calling it took %d bytes in ten minutes", s.sent[1]-before)
 	}
 	s.Skip(7 * 24 * time.Hour)
