@@ -228,8 +228,14 @@ func (d *daemon) listPeers() []Peer {
 	d.samplePeers(func(w *peerWatch, now *sample, more []string) {
 		list = append(list, w.peerLine(w.name, now, d.peerWarnings(w, now, more)))
 	})
-	slices.SortFunc(list, func(a, b Peer) int { return cmp.Compare(a.Name, b.Name) })
+	slices.SortFunc(list, func(a, b Peer) int { return compareNames(a.Name, b.Name) })
 	return list
+}
+
+// compareNames puts shop9 before shop10.
+func compareNames(a, b string) int {
+	const digits = "0123456789"
+	return cmp.Or(cmp.Compare(strings.TrimRight(a, digits), strings.TrimRight(b, digits)), cmp.Compare(len(a), len(b)), cmp.Compare(a, b))
 }
 
 func (w *watch) peerLine(name string, now *sample, warnings []string) Peer {

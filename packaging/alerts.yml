@@ -60,3 +60,15 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has seen one label with two contents; a server changes files without changing their ETags."
+      - alert: RefrainPeerDown
+        expr: refrain_peer_up == 0 and max_over_time(refrain_peer_up[1h]) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} was up at {{ $labels.instance }} within the hour, and is not now."
+      - alert: RefrainPeerHasTwins
+        expr: refrain_peer_twins > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Two machines call {{ $labels.instance }} with the key of {{ $labels.peer }}; give each its own."

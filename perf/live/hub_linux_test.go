@@ -141,7 +141,7 @@ func TestCommandsNarrowToOnePeer(t *testing.T) {
 	}))
 	s.start(0, "--metrics", "127.0.0.1:9464")
 	s.addBranch(1, 1).start(1, "--set", "accelerate=on")
-	s.addBranch(2, 2).start(1, "--peer", fmt.Sprintf("[%s]:%d", testbed.EndAddress6[0], pair.HubPort))
+	s.addBranch(2, 2).start(1, "--peer", fmt.Sprintf("[%s]:%d", testbed.EndAddress6[0], hubAddress.Port()))
 	s.awaitPing(0, 1)
 	s.awaitPing(0, 2)
 	var text []byte
@@ -205,7 +205,7 @@ func TestBranchesThatListEachOtherNeedNoHub(t *testing.T) {
 	for site := 1; site <= 2; site++ {
 		other, branch := 3-site, s.branches[site]
 		s.write(branch, 1, pair.BranchFile(site, hubAddress)+fmt.Sprintf("[Peer]\nPublicKey = %s\nAllowedIPs = %v\nEndpoint = %s:%d\n",
-			wgconf.FormatKey(wgconf.PublicKey(pair.PrivateKey(other))), pair.TunnelAddress(other), branchAddress(other), pair.HubPort))
+			wgconf.FormatKey(wgconf.PublicKey(pair.PrivateKey(other))), pair.TunnelAddress(other), branchAddress(other), hubAddress.Port()))
 		branch.reload(1)
 	}
 	s.awaitPing(1, 2)
@@ -239,4 +239,7 @@ func TestAHubCallsItsBranchesAfterARestart(t *testing.T) {
 		s.in(s.internet, "nft flush ruleset")
 	}
 	s.awaitPing(0, branches)
+	if peers := s.status(0).Peers; peers[8].Name != "b9" || peers[9].Name != "b10" {
+		t.Error("they are out of order:", peers)
+	}
 }

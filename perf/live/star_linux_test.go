@@ -28,7 +28,7 @@ type star struct {
 	callers  map[int]*pair.Caller
 }
 
-var hubAddress = netip.AddrPortFrom(netip.MustParseAddr(testbed.EndAddress[0]), pair.HubPort)
+var hubAddress = netip.AddrPortFrom(netip.MustParseAddr(testbed.EndAddress[0]), pair.WANAddress(0).Port())
 
 // newStar has started nothing. The uplink may be nil.
 func newStar(t testing.TB, uplink *testbed.Line) *star {

@@ -74,5 +74,5 @@ func TestTheRecipeForTwoHubs(t *testing.T) {
 	s.carries(near, far, noise(1, 1<<20))
 	s.must(hubs[0].Process.Signal(syscall.SIGSTOP))
 	s.eventually("the other hub has all", ways(1))
-	s.carries(near, far, noise(2, 1<<20))
+	s.carries(far, near, noise(2, 1<<20))
 }

@@ -11,7 +11,6 @@ import (
 
 	"refrain/dataplane"
 	"refrain/internal/packet"
-	"refrain/internal/settings"
 )
 
 // A Caller is a branch of a real hub, with a real socket and clock. A thousand fit in one process.
@@ -92,6 +91,3 @@ func (c *Caller) Stop() {
 	_ = c.conn.Close()
 	<-c.ended
 }
-
-// HubPort is where a hub with HubFile listens.
-const HubPort = settings.DefaultPort
