@@ -19,7 +19,7 @@ func (d *direction) auditOrder(roundTrip time.Duration) error {
 		if waited := first.deliveredAt - d.waitedSince(number, first); f.tcp && waited < wait {
 			return fmt.Errorf("frame %d of TCP was overtaken when its flow had waited for %v", number, waited)
 		}
-		if !d.repaired || !d.wasMended(f) && !d.awaitedBytes(f) {
+		if !d.repaired || !d.wasMended(f) && !d.awaitedBytes(f) && !d.awaitedInVain(f, wait) {
 			return fmt.Errorf("frame %d was overtaken, though it needed no repair", number)
 		}
 	}
@@ -80,5 +80,12 @@ func (d *direction) wasMended(f *fate) bool {
 func (d *direction) awaitedBytes(f *fate) bool {
 	return !f.promised && f.deliveredAt > d.firstTry[f.last] && slices.ContainsFunc(d.frames, func(e fate) bool {
 		return e.delivered && e.deliveredAt == f.deliveredAt && e.rank < f.rank && e.last.precedes(f.last)
+	})
+}
+
+// awaitedInVain reports whether a frame was held for the whole wait, in a record of which another frame never got its bytes.
+func (d *direction) awaitedInVain(f *fate, wait time.Duration) bool {
+	return !f.promised && f.deliveredAt-d.firstSign(f.last) >= wait && slices.ContainsFunc(d.frames, func(e fate) bool {
+		return e.encoded && !e.delivered && e.last == f.last
 	})
 }
