@@ -223,6 +223,9 @@ func (d *daemon) flush(ctx context.Context) error {
 		if ctx.Err() != nil && stats.Stores.Warning != "" {
 			return errors.New("the files in store-dir could not be removed: 'refrain status' says why")
 		}
+		if ctx.Err() != nil && stats.Hub != nil {
+			return fmt.Errorf("no answer from %s: those stores will be emptied when there is one", strings.Join(d.unflushed(), ", "))
+		}
 		if stats.State != dataplane.Up || ctx.Err() != nil {
 			return errors.New("the peer does not answer, so its stores will be emptied when it does, unless this end restarts first")
 		}

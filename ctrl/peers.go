@@ -144,7 +144,6 @@ func (d *daemon) hubWarnings(now, before *sample) (list []string) {
 	warn(hub.Peers > 0 && hub.Up == 0, "No peer is up: give each an Endpoint that names this hub, and let UDP to this port through any firewall.")
 	warn(now.Rejects[dataplane.WrongKey] > before.Rejects[dataplane.WrongKey],
 		"Handshakes arrive that no [Peer] accounts for: from a branch that was removed or never added, that has a wrong key for this hub, or that runs WireGuard.")
-	warn(now.Keys.OldKeysLeft > 0, oldKeysWarning)
 	warn(before.Hub != nil && hub.TablesRefused > before.Hub.TablesRefused,
 		"The peers have more under way than there is memory for, so some loss goes unrepaired: raise store-size, which that memory follows.")
 	warn(d.operator.StoreDir != "", "A hub does not save its stores in store-dir, so a restart will cost savings.")
@@ -156,7 +155,10 @@ func (d *daemon) hubWarnings(now, before *sample) (list []string) {
 		w := d.peers.byKey[d.peers.stats[i].Keys.PeerKey]
 		warned += min(len(w.warned), 1)
 		for _, text := range w.warned {
-			warn(warned <= warnedPeers && text != oldKeysWarning, "Peer "+w.name+": "+text)
+			if text == oldKeysWarning {
+				text = "Its keys have changed here and not yet there, so it keeps its session for ten minutes. To end that now, take it out of the file for one reload."
+			}
+			warn(warned <= warnedPeers, "Peer "+w.name+": "+text)
 		}
 	}
 	warn(warned > warnedPeers, "Other peers have warnings too: 'refrain status --json' has them all.")
@@ -279,6 +281,16 @@ func (d *daemon) peerStatus(section *wgconf.Peer, node *Status) (s Status) {
 		s.Stores.Sent, s.Stores.Received = node.Stores.Sent, node.Stores.Received
 	})
 	return s
+}
+
+// unflushed names the first of a hub's peers that have been met and have yet to flush.
+func (d *daemon) unflushed() (names []string) {
+	for _, p := range d.end.AppendPeerStats(nil) {
+		if p.Flushing && p.State != dataplane.Waiting && len(names) < warnedPeers {
+			names = append(names, p.Name)
+		}
+	}
+	return names
 }
 
 func hubStatus(s *dataplane.HubStats) *Hub {

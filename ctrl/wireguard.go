@@ -20,18 +20,22 @@ func parseWireGuard(s *dataplane.Settings, path, text string) error {
 // formatWireGuard is formatConfig for such a file. It has the private key, as what 'wg showconf' prints has.
 func formatWireGuard(s *dataplane.Settings, file *wgconf.File) string {
 	const line = "# refrain: %s = %s\n"
-	var out strings.Builder
+	var out, lonePeers strings.Builder
 	inFile := map[string]bool{"peer": file.Line("Endpoint") != 0, "listen": file.ListenPort != 0}
 	for i := range settings.Table {
 		if setting := &settings.Table[i]; s.Chosen(setting.Name) && !inFile[setting.Name] {
-			fmt.Fprintf(&out, line, setting.Name, s.Get(setting))
+			into := &out
+			if settings.IsLonePeers(s, setting) { // or it would be for all, once there is a second
+				into = &lonePeers
+			}
+			fmt.Fprintf(into, line, setting.Name, s.Get(setting))
 		}
 	}
 	text, done := strings.TrimRight(file.Text, "\n")+"\n", 0
 	for i := range file.Peers {
 		end := min(file.Peers[i].TextEnd, len(text))
 		end += strings.IndexByte(text[end-1:], '\n')
-		out.WriteString(text[done:end])
+		out.WriteString(text[done:end] + lonePeers.String())
 		for name, value := range settings.PeerChoices(s, file.Peers[i].PublicKey) {
 			fmt.Fprintf(&out, line, name, value)
 		}

@@ -71,6 +71,17 @@ func IsChosenForPeer(v *Values, key [32]byte, name string) bool {
 	return ok
 }
 
+// IsLonePeers reports whether a value of the node's is from under the file's only [Peer].
+func IsLonePeers(v *Values, s *Setting) bool {
+	if IsHub(v) || !forPeer(s) || IsChosenForPeer(v, v.file.Peers[0].PublicKey, s.Name) {
+		return false
+	}
+	return slices.ContainsFunc(v.file.Peers[0].Settings, func(typed wgconf.Setting) bool {
+		found, _ := Find(typed.Name)
+		return found == s
+	})
+}
+
 // PeerChoices yields the names and values of those, in the order of the names.
 func PeerChoices(v *Values, key [32]byte) iter.Seq2[string, string] {
 	return func(yield func(name, value string) bool) {

@@ -20,11 +20,7 @@ const (
 	longestName = 24
 )
 
-var (
-	telltale       = regexp.MustCompile(`(?im)^[ \t]*(\[[ \t]*interface[ \t]*\]|(privatekey|publickey|allowedips)[ \t]*=)`)
-	settingComment = regexp.MustCompile(`(?i)^[#;\s]*refrain\s*[-:.\s]\s*([\w-]+)\s*=([^#]*)`)
-	lacksValue     = regexp.MustCompile(`(?i)^[#;\s]*refrain\s*:\s*(\w+-[\w-]+)(?:[\s:]+\S+)?\s*$`)
-)
+var telltale = regexp.MustCompile(`(?im)^[ \t]*(\[[ \t]*interface[ \t]*\]|(privatekey|publickey|allowedips)[ \t]*=)`)
 
 // Is reports whether a text is meant to be such a file.
 func Is(text string) bool { return telltale.MatchString(text) }
@@ -36,9 +32,9 @@ type parser struct {
 	values  map[string]string // of the keys that may be set once, in the file or for this peer
 	faults  []error
 
-	// A comment that names a peer may belong to the one above it, or to one that follows at once.
-	named, comments naming
-	peerLine        int
+	block    block
+	named    naming // the latest peer
+	peerLine int
 }
 
 func (p *parser) peer() *Peer { return &p.Peers[len(p.Peers)-1] }
@@ -60,7 +56,7 @@ func Parse(path, text string) (*File, error) {
 		if err := p.parseLine(trimmed); err != nil {
 			p.faults = append(p.faults, p.Fault(p.line, "%w", err))
 		}
-		if len(p.faults) == maxFaults {
+		if len(p.faults) >= maxFaults {
 			break
 		}
 		if list := *p.settings(); len(list) == 0 || list[len(list)-1].Line != p.line {
@@ -70,7 +66,7 @@ func Parse(path, text string) (*File, error) {
 			p.peer().TextEnd = kept.Len()
 		}
 	}
-	p.endComments()
+	p.endBlock()
 	nameAll(p.Peers)
 	p.Text = kept.String()
 	if len(p.faults) > 0 {
@@ -82,8 +78,6 @@ func Parse(path, text string) (*File, error) {
 	return p.File, nil
 }
 
-func isComment(line string) bool { return line == "" || line[0] == '#' || line[0] == ';' }
-
 func (p *parser) parseLine(line string) error {
 	if isComment(line) {
 		return p.parseComment(line)
@@ -92,7 +86,7 @@ func (p *parser) parseLine(line string) error {
 	if line[0] == '[' {
 		return p.parseSection(squeeze(code), comment)
 	}
-	p.endComments()
+	p.endBlock()
 	name, value, found := strings.Cut(code, "=")
 	name = squeeze(name)
 	if !found || len(name) > longestName {
@@ -116,40 +110,6 @@ func (p *parser) parseLine(line string) error {
 
 func squeeze(text string) string { return strings.Join(strings.Fields(text), "") }
 
-func (p *parser) parseComment(line string) error {
-	p.noteComment(line)
-	if parts := settingComment.FindStringSubmatch(line); parts != nil && !strings.EqualFold(parts[1], "name") {
-		*p.settings() = append(*p.settings(), Setting{p.line, parts[1], strings.Trim(parts[2], " \t\"'")})
-	} else if parts := lacksValue.FindStringSubmatch(line); parts != nil {
-		return fmt.Errorf("this looks like a setting without an equals sign: write '# refrain: %.30s = VALUE', or reword the comment", parts[1])
-	}
-	return nil
-}
-
-func (p *parser) noteComment(line string) {
-	switch {
-	case line == "":
-		p.endComments()
-	case p.section == peerSection && p.line == p.peerLine+1:
-		p.nameAs(nameIn(line, looseBelow))
-	case p.comments.rank < stated:
-		p.comments = cmp.Or(nameIn(line, looseAbove), p.comments)
-	}
-}
-
-// endComments is for those that no [Peer] follows.
-func (p *parser) endComments() {
-	if p.section == peerSection && p.comments.rank == stated {
-		p.nameAs(p.comments)
-	}
-	p.comments = naming{}
-}
-
-func (p *parser) nameAs(n naming) {
-	p.named.prefer(n)
-	p.peer().Name = p.named.name
-}
-
 // skippedSection follows one that has been refused, so that its lines add no faults of their own.
 const skippedSection = "skipped"
 
@@ -165,7 +125,7 @@ func (p *parser) parseSection(name, comment string) error {
 	default:
 		p.addPeer(comment)
 	}
-	p.comments = naming{}
+	p.block = block{}
 	return nil
 }
 
@@ -177,7 +137,7 @@ func (p *parser) addPeer(comment string) {
 			delete(p.values, k.name)
 		}
 	}
-	p.named = p.comments
+	p.giveBlock()
 	p.nameAs(nameIn(comment, looseBeside))
 }
 

@@ -92,6 +92,8 @@ func TestWhatCannotBeHonouredIsRefusedByLine(t *testing.T) {
 		{"= 15\n", "= 15\n[Peer]\nPublicKey = x\n", "line 19: PublicKey is not a key"},
 		{"= 15\n", "= 15\n[Peer]\nPublicKey = " + public, "line 19: "},
 		{"= 15\n", "= 15\n[Peer]\nAllowedIPs = 192.168.2.7/24\nPublicKey = " + other, "192.168.2.0/24"},
+		{"= 15\n", "= 15\n\n# south\n# refrain: wan-rate = 1mbit\n[Peer]\nPublicKey = " + other, "line 20: this setting stands above"},
+		{"[Peer]", "# Name = south\n# refrain: wan-rate = 1mbit\n[Peer]", "line 13: this setting stands above"},
 		{"= 15", "= 15s", "line 17: PersistentKeepalive cannot be"},
 		{"10.0.0.1/24", "10.0.0.256/24", "line 3: Address cannot be \"10.0.0.256/24\""},
 		{"2.0/24", "2.0/33", "line 15: AllowedIPs cannot be"},
@@ -122,8 +124,14 @@ func TestPeersHaveTheNamesThatPeopleGiveThem(t *testing.T) {
 		"### Client north\n[Peer]":                 "north",
 		"# END_PEER x\n# BEGIN_PEER north\n[Peer]": "north",
 		"# old\n[Peer]\n# refrain: name = north":   "north",
-		"[Peer]":                                   other,
-		"[Peer]\n# Endpoint = 10.0.0.1:1":          other,
+		"### Client north\n\n[Peer]":               "north",
+		"# Name = x\n#[Peer]\n#PublicKey = y\n# refrain: wan-rate = 1mbit\n\n[Peer]":                                 other,
+		"# [Peer]\n# # Name = x\n# # refrain: wan-rate = 1mbit\n[Peer]":                                              other,
+		"#[Peer]\n## Name = x\n#PublicKey = y\n# north\n[Peer]":                                                      "north",
+		"# # refrain: wan-rate = 1mbit\n# north\n[Peer]":                                                             "north",
+		"### begin x ###\n#[disabled] [Peer]\n#[disabled] PublicKey = y\n### end x ###\n### begin north ###\n[Peer]": "north",
+		"[Peer]":                          other,
+		"[Peer]\n# Endpoint = 10.0.0.1:1": other,
 		"# ask before you change this one\n[Peer]": other,
 		"# a\x1b[2Jb\n[Peer]":                      other,
 		"# " + private + "\n[Peer]":                other,
@@ -131,9 +139,12 @@ func TestPeersHaveTheNamesThatPeopleGiveThem(t *testing.T) {
 		file, err := Parse("wg0.conf", sample+"\n"+text+"\nPublicKey = "+other)
 		if err != nil {
 			t.Errorf("%q: %v", text, err)
-		} else if first, second := file.Peers[0].Name, file.Peers[1].Name; first != public || second != want {
+		} else if first, second := file.Peers[0].Name, file.Peers[1].Name; first != public || second != want || len(file.Peers[0].Settings) > 0 {
 			t.Errorf("%q gives %q and %q", text, first, second)
 		}
+	}
+	if file, err := Parse("wg0.conf", strings.Replace(sample, "64MiB", "64MiB\n# Name = hub", 1)); err != nil || file.Peers[0].Name != public {
+		t.Error("a peer has the interface's name:", err)
 	}
 	file, err := Parse("wg0.conf", strings.Replace(sample, "[Peer]", "[Peer] # a", 1)+"[Peer] # A\nPublicKey = "+other)
 	if err != nil || strings.EqualFold(file.Peers[0].Name, file.Peers[1].Name) {
