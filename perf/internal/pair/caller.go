@@ -34,18 +34,18 @@ func Call(conn *net.UDPConn, site int, s dataplane.Settings, hub netip.AddrPort)
 		_, to := f.Endpoints(frame)
 		_, _ = conn.WriteToUDPAddrPort(f.Datagram(frame), to) // as if it were lost
 	})
-	config.Peer = hub
+	config.Peer, config.Origin = hub, time.Now() // or its handshakes would be older than those of its last run
 	if c.site.End, err = dataplane.New(config); err != nil {
 		return nil, err
 	}
-	go c.run()
+	go c.run(config.Origin)
 	return c, nil
 }
 
-func (c *Caller) run() {
+func (c *Caller) run(origin time.Time) {
 	defer close(c.ended)
 	defer c.site.stop()
-	origin, buffer := time.Now(), make([]byte, 2048)
+	buffer := make([]byte, 2048)
 	for superviseAt := time.Duration(0); ; {
 		now := time.Since(origin)
 		supervise := now >= superviseAt
