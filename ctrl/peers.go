@@ -18,8 +18,6 @@ import (
 const (
 	// watchEvery is how often a hub's peers are sampled.
 	watchEvery = time.Second
-	// warnedPeers bounds those whose warnings a hub's status repeats.
-	warnedPeers = 10
 	// peerNames is keptNames for one peer's record.
 	peerNames = 8
 )
@@ -116,53 +114,6 @@ func (w *watch) thin() {
 	default:
 		w.history = slices.Delete(h, 2, 3)
 	}
-}
-
-// peerWarnings is silent about a peer that is merely away, as those of a hub often are.
-func (d *daemon) peerWarnings(w *peerWatch, now *sample, more []string) []string {
-	if now.State == dataplane.Waiting || now.State == dataplane.NoAnswer {
-		return slices.Concat(routeWarnings(now), twinWarnings(now), more)
-	}
-	base := w.baseline(now)
-	if w.settings == nil {
-		w.settings = &d.operator
-		if section, err := d.findPeer(now.Keys.PeerKey); err == nil {
-			w.settings = settings.OfPeer(&d.operator, section, true)
-		}
-	}
-	return append(linkWarnings(now, &base, w.settings), more...)
-}
-
-func (d *daemon) hubWarnings(now, before *sample) (list []string) {
-	hub := now.Hub
-	warn := func(applies bool, text string) {
-		if applies {
-			list = append(list, text)
-		}
-	}
-	warn(hub.Peers == 0, "The file has no [Peer]: add one for each branch, and reload.")
-	warn(hub.Peers > 0 && hub.Up == 0, "No peer is up: give each an Endpoint that names this hub, and let UDP to this port through any firewall.")
-	warn(now.Rejects[dataplane.WrongKey] > before.Rejects[dataplane.WrongKey],
-		"Handshakes arrive that no [Peer] accounts for: from a branch that was removed or never added, that has a wrong key for this hub, or that runs WireGuard.")
-	warn(before.Hub != nil && hub.TablesRefused > before.Hub.TablesRefused,
-		"The peers have more under way than there is memory for, so some loss goes unrepaired: raise store-size, which that memory follows.")
-	warn(d.operator.StoreDir != "", "A hub does not save its stores in store-dir, so a restart will cost savings.")
-	if hub.Problem != nil {
-		list = append(list, fmt.Sprintf("Not all peers of the file could be added (%v): free some memory, and reload.", hub.Problem))
-	}
-	warned := 0
-	for i := range d.peers.stats {
-		w := d.peers.byKey[d.peers.stats[i].Keys.PeerKey]
-		warned += min(len(w.warned), 1)
-		for _, text := range w.warned {
-			if text == oldKeysWarning {
-				text = "Its keys have changed here and not yet there, so it keeps its session for ten minutes. To end that now, take it out of the file for one reload."
-			}
-			warn(warned <= warnedPeers, "Peer "+w.name+": "+text)
-		}
-	}
-	warn(warned > warnedPeers, "Other peers have warnings too: 'refrain status --json' has them all.")
-	return list
 }
 
 // findPeer takes a name, a public key or the start of one, or an address in a peer's AllowedIPs.
@@ -271,10 +222,12 @@ func (d *daemon) peerStatus(section *wgconf.Peer, node *Status) (s Status) {
 			return
 		}
 		own := settings.OfPeer(&d.operator, section, true)
-		base := w.baseline(now)
 		s = d.describe(&w.watch, now, own)
 		s.Settings = slices.DeleteFunc(d.listSettings(section), func(s Setting) bool { return !s.Live })
-		s.Warnings = append(linkWarnings(now, &base, own), more...)
+		s.Warnings = append([]string{}, d.peerWarnings(w, now, more)...)
+		if isAway(now) {
+			s.Warnings = append(s.Warnings, pairWarnings[now.State])
+		}
 		s.Peers = []Peer{w.peerLine(w.name, now, s.Warnings)}
 		s.CPUKernel, s.WorkerLoadPercent = node.CPUKernel, node.WorkerLoadPercent
 		s.StoreUsedBytes, s.StoreSizeBytes = node.StoreUsedBytes, node.StoreSizeBytes

@@ -87,6 +87,8 @@ var pairWarnings = map[dataplane.State]string{
 	dataplane.VersionsDiffer: "The ends cannot talk: upgrade the older one, and see that both are routed or both have lan set.",
 }
 
+const staleWarning = "The peer's handshakes are older than its earlier ones: set its clock, or restart this end."
+
 const oldKeysWarning = "The keys have changed here and not yet at the peer: the tunnel keeps its session for ten minutes from that change. " +
 	"To lock the old key out now, restart refrain."
 
@@ -106,7 +108,7 @@ func keyWarnings(now, before *sample) []string {
 		list = append(list, oldKeysWarning)
 	}
 	if now.State != dataplane.Up && now.Keys.Stale > before.Keys.Stale {
-		list = append(list, "The peer's handshakes are older than its earlier ones: set its clock, or restart this end.")
+		list = append(list, staleWarning)
 	}
 	if now.Routed != nil && before.Routed != nil && now.Routed.SourceNotAllowed > before.Routed.SourceNotAllowed {
 		list = append(list, "Packets from the peer are dropped, because their source is not in AllowedIPs: add its networks there, if they should pass.")

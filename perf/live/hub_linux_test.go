@@ -156,6 +156,7 @@ func TestCommandsNarrowToOnePeer(t *testing.T) {
 		t.Errorf("%+v", a)
 	}
 	s.says("status", "2 of 3", "b1 ", "[fd16:2::2]", "b3 ")
+	s.says("status --peer b3", "has called yet")
 	s.says("status --peer b4", "did you mean")
 	s.says("set --peer b2 wan-rate=20mbit")
 	s.says("get --peer b2 wan-rate", "20")
@@ -196,6 +197,25 @@ func TestTwoMachinesWithOneKeyAreNamed(t *testing.T) {
 	if p := s.peer(1); len(p.Warnings) > 0 {
 		t.Error(p)
 	}
+}
+
+func TestAPeerWhoseClockHasGoneBackIsNamed(t *testing.T) {
+	t.Parallel()
+	s := newStar(t, nil)
+	s.list(2)
+	s.start(0)
+	s.call(1)
+	s.awaitPing(0, 1)
+	s.hangUp(1)
+	s.clock = -time.Hour
+	s.call(1)
+	s.pings(0, 1) // in vain
+	s.warns(0, "Peer b1: Its handshakes are older")
+	s.list(2, 1)
+	s.reload(0)
+	s.list(2)
+	s.reload(0)
+	s.awaitPing(0, 1)
 }
 
 func TestBranchesThatListEachOtherNeedNoHub(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 	"slices"
 	"strings"
 	"syscall"
-
 	"testing"
+	"time"
 
 	"refrain/ctrl"
 	"refrain/dataplane"
@@ -26,6 +26,7 @@ type star struct {
 	branches map[int]lab // each is end 1 of its own
 	crowd    *testbed.Namespace
 	callers  map[int]*pair.Caller
+	clock    time.Duration // how far ahead that of a new one is
 }
 
 var hubAddress = netip.AddrPortFrom(netip.MustParseAddr(testbed.EndAddress[0]), pair.WANAddress(0).Port())
@@ -110,7 +111,7 @@ func (s *star) call(site int) {
 	s.must(s.crowd.Do(func() error {
 		conn, err := net.ListenUDP("udp4", &net.UDPAddr{IP: net.IP{10, 32, byte(site >> 8), byte(site)}})
 		if err == nil {
-			s.callers[site], err = pair.Call(conn, site, values, hubAddress)
+			s.callers[site], err = pair.Call(conn, site, values, hubAddress, s.clock)
 		}
 		return err
 	}))

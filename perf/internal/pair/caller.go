@@ -23,7 +23,7 @@ type Caller struct {
 }
 
 // Call starts the branch with this number. It takes the socket over.
-func Call(conn *net.UDPConn, site int, s dataplane.Settings, hub netip.AddrPort) (c *Caller, err error) {
+func Call(conn *net.UDPConn, site int, s dataplane.Settings, hub netip.AddrPort, clockAhead time.Duration) (c *Caller, err error) {
 	if err := useFile(&s, BranchFile(site, hub)); err != nil {
 		return nil, err
 	}
@@ -34,18 +34,18 @@ func Call(conn *net.UDPConn, site int, s dataplane.Settings, hub netip.AddrPort)
 		_, to := f.Endpoints(frame)
 		_, _ = conn.WriteToUDPAddrPort(f.Datagram(frame), to) // as if it were lost
 	})
-	config.Peer, config.Origin = hub, time.Now() // or its handshakes would be older than those of its last run
+	config.Peer, config.Origin = hub, time.Now().Add(clockAhead)
 	if c.site.End, err = dataplane.New(config); err != nil {
 		return nil, err
 	}
-	go c.run(config.Origin)
+	go c.run()
 	return c, nil
 }
 
-func (c *Caller) run(origin time.Time) {
+func (c *Caller) run() {
 	defer close(c.ended)
 	defer c.site.stop()
-	buffer := make([]byte, 2048)
+	origin, buffer := time.Now(), make([]byte, 2048)
 	for superviseAt := time.Duration(0); ; {
 		now := time.Since(origin)
 		supervise := now >= superviseAt
