@@ -15,7 +15,7 @@ import (
 func (l *Link) Open(laneID int, frame []byte, layout *packet.Layout) (done bool) {
 	place := laneID / l.peer.config.Workers
 	if place >= len(l.lanes) {
-		l.Counters.Opened[tunnel.UnknownSession]++
+		l.countKeyless(layout.Datagram(frame))
 		return true
 	}
 	if l.lan.Waits(tunnel.MaxFrames) {
@@ -23,6 +23,10 @@ func (l *Link) Open(laneID int, frame []byte, layout *packet.Layout) (done bool)
 	}
 	lane := l.lanes[place]
 	outcome := lane.Open(layout.Datagram(frame))
+	if outcome == tunnel.UnknownSession {
+		l.countKeyless(layout.Datagram(frame))
+		return true
+	}
 	l.Counters.Opened[outcome]++
 	if outcome == tunnel.Newest {
 		lane.follow(frame, layout)
@@ -82,5 +86,12 @@ func (c *codec) Release(last uint64) {
 	if c.lane.id == c.link.id {
 		c.link.Encoder.Release(last)
 		c.link.room.lastReleased = last
+	}
+}
+
+func (l *Link) countKeyless(datagram []byte) {
+	l.Counters.Opened[tunnel.UnknownSession]++
+	if see := l.peer.config.Probe.Keyless; see != nil {
+		see(datagram)
 	}
 }

@@ -28,6 +28,8 @@ type Hooks struct {
 	Connections int
 	// Record sees each frame that is encoded, and its share of its record. It may ask for the numbers of the datagrams that carry that.
 	Record func(frame []byte, lane, size int) (placed func(first, last uint64))
+	// Keyless sees each datagram that comes before its keys, or after them.
+	Keyless func(datagram []byte)
 	// Match sees each reference: n bytes from start in frame.
 	Match func(frame []byte, start, n int)
 	// Stores is given the stores of both directions.

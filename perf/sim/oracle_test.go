@@ -21,6 +21,7 @@ type direction struct {
 	frames    []fate
 	arrivals  []arrival
 	firstTry  map[datagramID]time.Duration // when those came that needed no repair
+	genuine   map[uint64]datagramID        // those, by their hashes
 	repaired  bool                         // some datagram has been kept for repair
 	delivered int
 	latest    map[int]int    // frame delivered, by flow
@@ -101,6 +102,14 @@ func (d *direction) noteArrival(era int, datagram []byte, at time.Duration) {
 	d.repaired = d.repaired || datagram[0] >= 0xc0
 	if !isResent(datagram) {
 		d.firstTry[id] = at
+		d.genuine[maphash.Bytes(hashSeed, datagram)] = id
+	}
+}
+
+// noteKeyless takes a datagram for lost that has passed the last message of its handshake.
+func (d *direction) noteKeyless(datagram []byte) {
+	if id, ok := d.genuine[maphash.Bytes(hashSeed, datagram)]; ok {
+		delete(d.firstTry, id)
 	}
 }
 

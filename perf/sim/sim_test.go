@@ -64,7 +64,7 @@ func TestPromises(t *testing.T) {
 
 // These seeds have found faults.
 func TestHardSeeds(t *testing.T) {
-	for _, seed := range []uint64{26, 248, 323} {
+	for _, seed := range []uint64{26, 140, 248, 323} {
 		if _, err := simulate(seed, 10_000); err != nil {
 			t.Errorf("seed %d %v", seed, err)
 		}
@@ -128,7 +128,7 @@ func TestTeeth(t *testing.T) {
 		{"new base", "GoodputIsSoonBack", "internal/rate/drain.go", "Mbit/s", []string{"e.base, e.drain = d.least, drain{}", "e.drain = drain{}"}},
 		{"share of a worker", "WorkersShare", "internal/rate/pacer.go", "have come", []string{"if s.flows < all {", "if false {"}},
 		{"way of an idle lane", "ReadyForTheNext", "internal/peer/supervisor.go", "workers", []string{"if !lane.leader && lane.Heard()", "if false && lane.Heard()"}},
-		{"source of a packet", "OnlyThePeers", "dataplane/egress.go", "want", []string{"case g.sources.refuses(bytes):", "case false:"}},
+		{"source of a packet", "OnlyThePeers", "dataplane/egress.go", "want", []string{"case g.sources.slotOf(bytes) != x.slot:", "case false:"}},
 		{"end of old keys", "AnOldKey", "internal/tunnel/handshake.go", "were lost", []string{"h.expire(now)", ""}},
 		// The simulator's LAN is never full, and it meets the other cases in few seeds, which any change of timing moves.
 		// So the packages' own tests stand in for these.
@@ -140,7 +140,9 @@ func TestTeeth(t *testing.T) {
 		{"a block's own bytes", "NeverWaitsForItself in shim", "shim/block.go", "that were sent", []string{"Withhold(true)", "Withhold(false)"}},
 		{"size of a block", "ExpandsPast in shim", "shim/stream.go", "that claims", []string{"size == len(dst)-1", "size > 0", "dst[:size], nil", "dst, nil"}},
 		{"several marks", "EachOfItsFlows in internal/tunnel", "internal/repair/reorder.go", "does not wait", []string{"r.marksAt = uint8(count)", "r.marksAt = uint8(min(count, 1))"}},
-		{"caller's key", "AStranger in internal/tunnel", "internal/tunnel/handshake.go", "been answered", []string{"PeerStatic()) != h.id.Peer", "PeerStatic()) == [32]byte{}"}},
+		{"caller's key", "AStranger in internal/tunnel", "internal/tunnel/handshake.go", "been answered", []string{"call.Peer != h.id.Peer", "call.Peer == [32]byte{}"}},
+		{"a pool's cleared pages", "LastUser in cache", "cache/pooledmirror.go", "ee ee", []string{"clear(h.pool.bytes(info.loan))", ""}},
+		{"a pool's generations", "OnlyTheirOwn in cache", "cache/pooledstore.go", "other bytes", []string{"return t.pool.holds(&t.places[number].extent)", "return t.places[number].first != 0"}},
 		{"split keys", "KeepsToOlderKeys in internal/tunnel", "internal/tunnel/handshake.go", "began: false", []string{"|| split", "|| split && false"}},
 		{"pins of the lease", "ABorrowedPage in cache", "cache/lease.go", "reused under", []string{"min(tick, shard.pinned.Load())", "min(tick, shard.pinned.Load()|noTick)"}},
 		{"verdict on held records", "AHeldRecord in internal/tunnel", "internal/tunnel/ack.go", "is held", []string{"number >= heldFrom", "false"}},

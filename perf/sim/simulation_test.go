@@ -117,7 +117,7 @@ func newSimulation(seed uint64) *simulation {
 		from := &s.directions[i]
 		to := &s.directions[1-i]
 		from.latest, from.ends = map[int]int{}, map[int]uint32{}
-		from.firstTry = map[datagramID]time.Duration{}
+		from.firstTry, from.genuine = map[datagramID]time.Duration{}, map[uint64]datagramID{}
 		site.Settings.Workers, site.Queues = pick(random, 1, 1, 2, 3), pick(random, 1, 2, 3)
 		site.Settings.StoreSize, site.Settings.SinglePort = pick(random, 64<<10, 100<<10, 1<<20, 8<<20, 8<<20), random.IntN(4) == 0
 		for _, choices := range liveChoices {
@@ -129,7 +129,7 @@ func newSimulation(seed uint64) *simulation {
 		site.Settings.BothWays = seed%11 != uint64(i)
 		site.HasStandby = seed>>i&1 == 0
 		site.RingFrames = [...]int{0, 0, 40, 300}[seed>>(2+2*i)%4]
-		site.Probe.FirstNumber = first
+		site.Probe.FirstNumber, site.Probe.Keyless = first, to.noteKeyless
 		site.Probe.Busy = func(int) time.Duration { return busyBy(s.Now, seed>>(6+i)%2) }
 		site.Probe.Stores = func(_ *cache.Store, m *cache.Mirror) {
 			s.stored[i] = reflect.ValueOf(m).Elem().FieldByName("data").Bytes()
