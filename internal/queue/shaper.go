@@ -9,9 +9,10 @@ import (
 )
 
 const (
-	// LinkMemory suits the queue of one link, and HubMemory those of many.
+	// LinkMemory suits the queue of one link.
 	LinkMemory = 8 << 20
-	HubMemory  = 32 << 20
+	// HubMemory suits those of many.
+	HubMemory = 32 << 20
 	// unlimited is the credit of a link that is not paced.
 	unlimited = 8 << 20
 	// holdFor is how long a frame waits for the link to come up.
