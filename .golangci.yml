@@ -30,7 +30,7 @@ linters:
         peer:
           files: ["**/internal/peer/**", "!$test"]
           list-mode: lax
-          allow: [refrain$, refrain/cache, refrain/shim, refrain/workers, refrain/internal/disk, refrain/internal/mem, refrain/internal/packet, refrain/internal/probe, refrain/internal/protocol, refrain/internal/queue, refrain/internal/rate, refrain/internal/repair, refrain/internal/settings, refrain/internal/tunnel]
+          allow: [refrain$, refrain/cache, refrain/shim, refrain/workers, refrain/internal/disk, refrain/internal/mem, refrain/internal/packet, refrain/internal/probe, refrain/internal/protocol, refrain/internal/queue, refrain/internal/rate, refrain/internal/repair, refrain/internal/settings, refrain/internal/tier, refrain/internal/tunnel]
           deny: [{pkg: refrain}]
         httpcache:
           files: ["**/internal/httpcache/**", "!$test"]
@@ -46,6 +46,11 @@ linters:
           files: ["**/internal/probe/**", "!$test"]
           list-mode: lax
           allow: [refrain/cache, refrain/workers, refrain/internal/disk]
+          deny: [{pkg: refrain}]
+        tier:
+          files: ["**/internal/tier/**", "!$test"]
+          list-mode: lax
+          allow: [refrain$, refrain/cache, refrain/shim, refrain/workers, refrain/internal/disk, refrain/internal/human, refrain/internal/mem, refrain/internal/vector]
           deny: [{pkg: refrain}]
         disk:
           files: ["**/internal/disk/**", "!$test"]
@@ -95,6 +100,7 @@ linters:
             - "!**/internal/accelerate/**"
             - "!**/internal/labels/**"
             - "!**/internal/probe/**"
+            - "!**/internal/tier/**"
             - "!**/internal/disk/**"
             - "!**/internal/nic/**"
             - "!**/internal/tun/**"

@@ -11,7 +11,8 @@
 // before and after it copies.
 //
 // The peer may refer to a Store's pages too. A refusal and a resend would cost frames or their order, so there is a
-// lease instead (lease.go), without which a frame is sent unstored. Pages can also outlive an epoch (suspend.go).
+// lease instead (lease.go), without which a frame is sent unstored. Pages can also outlive an epoch (suspend.go),
+// or come back from a disk (recall.go).
 //
 // A node with many peers gives each a Store and a Mirror that keep their bytes in one Pool.
 //

@@ -160,10 +160,12 @@ func (s *Shard) Refer(p Position, n int) {
 	}
 	s.hold(p)
 	// Two shards may lose each other's credit here, which costs less than adding atomically.
-	if credit := &s.store.pages[s.store.page(p)].credit; credit.Load() < creditCap {
-		mem.Publish(credit, credit.Load()+uint64(n))
+	info := &s.store.pages[s.store.page(p)]
+	credit := info.credit.Load()
+	if credit < creditCap {
+		mem.Publish(&info.credit, credit+uint64(n))
 	}
-	if t := s.store.tenancy; t != nil {
+	if t := s.store.tenancy; t != nil && (credit >= PageSize || info.state.Load()&recalled == 0) {
 		t.credit(s.store.page(p), n)
 	}
 }

@@ -22,10 +22,11 @@ const (
 	maxSweep   = 256 // pages that one search for room may look at
 )
 
-// A page's state is its generation, its owner and two flags.
+// A page's state is its generation, its owner and some flags.
 const (
 	evicting        = 1 << iota // a shard is checking whether it may reuse the page
 	forgotten                   // the mirror's copy is not to be trusted
+	recalled                    // from a disk
 	ownerShift      = 8
 	generationShift = 16
 )
@@ -198,7 +199,7 @@ func (s *Store) allocate(owner *Shard) Position {
 		}
 		live := s.position(old, number) >= max(s.floor, owner.floor) && (s.tenancy == nil || s.tenancy.has(number))
 		// In the second half of the sweep, or at the end of the lease, credit is no excuse: new data must get in.
-		if credit := p.credit.Load(); lsa && live && credit > spareAbove && state&forgotten == 0 && looked < maxSweep/2 && s.hasLeaseToSpare(tick) {
+		if credit := p.credit.Load(); lsa && live && credit > earnedAbove(state) && state&forgotten == 0 && looked < maxSweep/2 && s.hasLeaseToSpare(tick) {
 			mem.Publish(&p.credit, credit/2)
 			continue
 		}
@@ -222,6 +223,15 @@ func (s *Store) allocate(owner *Shard) Position {
 		return s.position(generation, number)
 	}
 	return 0
+}
+
+// earnedAbove leaves out the use for which a page was recalled. Or a long repeat would fill the store with
+// pages that are spared, and the hand would race round to those that have been read ahead.
+func earnedAbove(state uint64) uint64 {
+	if state&recalled != 0 {
+		return spareAbove + PageSize
+	}
+	return spareAbove
 }
 
 // seize marks a page as evicting unless a shard holds it. It writes the state and

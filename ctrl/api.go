@@ -158,6 +158,8 @@ type Stores struct {
 	WrittenBytes  uint64 `json:"written_bytes"`
 	DamagedPages  uint64 `json:"damaged_pages"`
 	DiskErrors    uint64 `json:"disk_errors"`
+
+	Disk *Disk `json:"disk,omitempty"` // with store-disk
 }
 
 // A Store is the memory of one direction.

@@ -220,7 +220,7 @@ func (d *daemon) flush(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 8*time.Second)
 	defer cancel()
 	for stats := d.end.Stats(); stats.Flushing; stats = d.end.Stats() {
-		if ctx.Err() != nil && stats.Stores.Warning != "" {
+		if ctx.Err() != nil && (stats.Stores.Warning != "" || stats.Disk.Removing) {
 			return errors.New("the files in store-dir could not be removed: 'refrain status' says why")
 		}
 		if ctx.Err() != nil && stats.Hub != nil {

@@ -55,7 +55,7 @@ func run(ctx context.Context, prepare preparer, load func() (dataplane.Settings,
 		return err
 	}
 	open, err := prepare(s)
-	if err = cmp.Or(s.CheckCache(), err); err != nil {
+	if err = cmp.Or(s.CheckCache(), s.CheckDisk(), err); err != nil {
 		return err
 	}
 	var key [32]byte

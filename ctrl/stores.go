@@ -9,7 +9,7 @@ func storeStatus(s *dataplane.Stats) *Stores {
 	return &Stores{
 		Sent: store(0), Received: store(1), BothWays: s.Stores.BothWays, SentBackBytes: s.Encoder.BorrowedBytes,
 		Saved: s.Stores.Saves, Restoring: s.Stores.Restoring, RestoredBytes: s.Stores.RestoredBytes,
-		WrittenBytes: s.Stores.WrittenBytes, DamagedPages: s.Stores.DamagedPages, DiskErrors: s.Stores.DiskErrors,
+		WrittenBytes: s.Stores.WrittenBytes, DamagedPages: s.Stores.DamagedPages, DiskErrors: s.Stores.DiskErrors, Disk: diskStatus(&s.Disk),
 	}
 }
 

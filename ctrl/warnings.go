@@ -88,6 +88,7 @@ func (d *daemon) warnings(now, before *sample) []string {
 	warn(d.reloadFailed, "The last reload has failed, and changed nothing: the log or 'refrain check' says why.")
 	warn(len(d.awaitRestart) > 0, "The configuration file changes "+strings.Join(d.awaitRestart, ", ")+", which needs a restart.")
 	warn(now.Stores.Warning != "", now.Stores.Warning)
+	warn(now.Disk.Warning != "", now.Disk.Warning)
 	if now.Labels != nil && now.Labels.Conflicts > 0 {
 		warnings = append(warnings, conflictWarning)
 	}

@@ -32,6 +32,7 @@ import (
 	"refrain/internal/peer"
 	"refrain/internal/probe"
 	"refrain/internal/settings"
+	"refrain/internal/tier"
 	"refrain/shim"
 )
 
@@ -72,6 +73,7 @@ type End struct {
 	members           members             // none in a bridge
 	networks          func() peer.Network // makes one for each
 	hub               *peer.Hub           // nil while the node has only ever had one peer
+	tier              *tier.Tier          // nil without store-disk
 	publicKey         string              // of a hub
 	peersError        error
 	retired           Stats         // the totals of peers that have gone
@@ -142,6 +144,11 @@ func (e *End) open() (err error) {
 		}
 	}
 	e.connect()
+	if e.bridge == nil {
+		if err := e.openTier(); err != nil {
+			return err
+		}
+	}
 	switch s := &e.config.Settings; {
 	case e.bridge != nil:
 	case settings.IsHub(s):
@@ -183,6 +190,11 @@ func (e *End) Step(now time.Duration) (busy bool, due time.Duration) {
 	if e.cache != nil {
 		busy, due = e.cache.step(now)
 	}
+	if e.tier != nil {
+		worked, next := e.tier.Step(now)
+		busy = busy || worked
+		due = min(due, next)
+	}
 	sole := e.members.sole()
 	if sole != nil {
 		worked, next := sole.Step(now)
@@ -196,7 +208,7 @@ func (e *End) Step(now time.Duration) (busy bool, due time.Duration) {
 		busy = busy || worked || w.step.counters.LANOut.Frames != sent
 		due = min(due, next)
 	}
-	return busy || sole != nil && sole.HasMail(), due
+	return busy || sole != nil && sole.HasMail() || e.tier != nil && e.tier.HasMail(), due
 }
 
 // Wake tells the workers that a Receiver without a file has frames.
@@ -238,6 +250,9 @@ func (e *End) Apply(s Settings) {
 	if e.hub != nil {
 		e.hub.Apply(&s)
 	}
+	if e.tier != nil {
+		peer.ApplyToTier(e.tier, &s)
+	}
 	e.allowed = e.applyToPeers(&s)
 	e.each(func(w *worker) { w.configure(&s, e.allowed, &e.members) })
 	e.accelerationError = e.openAcceleration()
@@ -258,6 +273,10 @@ func (e *End) Close() {
 		m.Close()
 	}
 	e.members = members{}
+	if e.tier != nil {
+		e.tier.Close()
+		e.tier = nil
+	}
 	if e.hub != nil {
 		e.hub.Close()
 		e.hub = nil

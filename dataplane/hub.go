@@ -40,6 +40,10 @@ func (e *End) AppendPeerStats(list []PeerStats) []PeerStats {
 		s, status := &list[len(list)-1].Stats, m.Status()
 		s.addPeer(status)
 		e.describePeer(s, m, &status)
+		if e.tier != nil {
+			s.Disk.Size = e.config.Settings.StoreDisk
+			s.Disk.addPeer(&status)
+		}
 	}
 	e.each(func(w *worker) {
 		for x := range w.roster.all {

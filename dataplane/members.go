@@ -8,7 +8,6 @@ import (
 	"refrain/internal/settings"
 	"refrain/internal/tunnel"
 	"refrain/internal/wgconf"
-	"refrain/workers"
 )
 
 // A member is a peer as its node knows it.
@@ -76,7 +75,7 @@ func (e *End) peerConfig(s *Settings) peer.Config {
 	c := &e.config
 	return peer.Config{
 		Settings: s, Workers: c.workers(), MaxFrame: c.LAN.MaxFrame, Port: c.Settings.ListenAddress().Port(),
-		Stepped: c.Stepped, Origin: c.Origin, Random: c.Random, Probe: c.Probe,
+		Stepped: c.Stepped, Origin: c.Origin, Random: c.Random, Probe: c.Probe, Tier: e.tier,
 	}
 }
 
@@ -147,11 +146,7 @@ func (e *End) remove(gone func(*member) bool) {
 
 // becomeHub is for good.
 func (e *End) becomeHub() (err error) {
-	var loops []*workers.Loop
-	for _, w := range e.workers {
-		loops = append(loops, w.loop)
-	}
-	if e.hub, err = peer.NewHub(e.peerConfig(&e.config.Settings), loops); err != nil {
+	if e.hub, err = peer.NewHub(e.peerConfig(&e.config.Settings), e.loops()); err != nil {
 		return err
 	}
 	whileParked(e.workers, func() {

@@ -216,6 +216,7 @@ func (s *Stats) addRemote(x *remote) {
 	s.Rejects[UnknownSession] += c.Opened[tunnel.UnknownSession]
 	s.Rejects[Replayed] += c.Opened[tunnel.Replayed]
 	s.Rejects[Forged] += c.Opened[tunnel.Forged]
+	s.Disk.addLink(link.TierCounters())
 	s.Encoder.Add(&link.Encoder.Counters)
 	for lane := range link.LaneCounters {
 		s.Acked += lane.Acked

@@ -136,6 +136,7 @@ type Stats struct {
 
 	StoreUsed, StoreSize int
 	Stores               StoreStats
+	Disk                 DiskStats // zero without store-disk
 	Kernel               refrain.Kernel
 
 	Hub          *HubStats          // nil unless the node is one; the fields above that describe one peer are then zero
@@ -193,6 +194,9 @@ func (e *End) Stats() Stats {
 	for _, m := range e.members.list {
 		status := m.Status()
 		s.addPeer(status)
+		if e.tier != nil {
+			s.Disk.addPeer(&status)
+		}
 		if e.hub != nil {
 			s.addToHub(m, &status)
 		} else {
@@ -216,6 +220,10 @@ func (e *End) Stats() Stats {
 	})
 	if e.hub != nil {
 		e.describeHub(&s)
+		s.Disk.Warning = "" // each peer has its own
+	}
+	if e.tier != nil {
+		e.describeTier(&s)
 	}
 	if s.Routed != nil {
 		s.Routed.DestinationNotAllowed = unrouted

@@ -7,6 +7,7 @@ import (
 	"refrain/internal/peer"
 	"refrain/internal/protocol"
 	"refrain/internal/queue"
+	"refrain/internal/tier"
 	"refrain/workers"
 )
 
@@ -33,8 +34,9 @@ type worker struct {
 	egress       egress
 	outputs      outputs
 	overload     overload
-	wan, standby Sender // for the links; either may be nil
-	queueing     bool   // the last frames from the LAN wait for the pace
+	tier         *tier.Port // nil without store-disk
+	wan, standby Sender     // for the links; either may be nil
+	queueing     bool       // the last frames from the LAN wait for the pace
 
 	blockedSince time.Duration
 }
@@ -151,6 +153,9 @@ func (w *worker) run(now time.Duration) (busy bool, due time.Duration) {
 	s.now, s.due = now, now+time.Second
 	s.busy, s.blocked = false, false
 
+	if w.tier != nil {
+		s.busy = w.tier.Step()
+	}
 	w.receiveWAN()
 	w.outputs.runHandoffs(s, w.onStandby())
 	s.batch = w.batch()

@@ -10,6 +10,9 @@ import (
 // appendBody searches the body, stores it, writes its references and returns its literals, unless those go to shared.
 func (e *Encoder) appendBody(record []byte, flags *byte, j *job, shared *[]byte) (_, literals []byte) {
 	known := e.search(j)
+	if e.Archive != nil {
+		e.archiveSearch(j, known)
+	}
 	var last cache.Position
 	keeps := j.treatment.searched() || j.treatment == overloaded && e.effort.stores
 	if !known && keeps && e.store(j) {
@@ -106,6 +109,9 @@ func (e *Encoder) store(j *job) bool {
 	for _, p := range e.placements {
 		e.shard.Fill(stream, p.at, rest[:p.n])
 		rest = rest[p.n:]
+	}
+	if e.Archive != nil {
+		e.archiveStored(j)
 	}
 	return len(e.placements) > 0
 }

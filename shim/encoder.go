@@ -21,6 +21,8 @@ type Encoder struct {
 	Trusting bool
 	// Observe, if set, sees every reference: n bytes from start in frame, or in the payloads of a train.
 	Observe func(frame []byte, start, n int)
+	// Archive is optional.
+	Archive Archive
 
 	options Options
 	effort  *effort

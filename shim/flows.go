@@ -51,6 +51,12 @@ type flow struct {
 	waste     int
 	varying   mask
 	treated   [overloaded + 1]uint32 // bytes, all halved before one overflows
+
+	// These are for an Archive.
+	serial    uint32
+	track     uint8
+	opened    bool // its SYN has been seen
+	encrypted bool
 }
 
 type flowTable struct {
@@ -64,6 +70,8 @@ type flowTable struct {
 		recent bool
 	}
 	hand uint8
+
+	tracks [Tracks]track
 }
 
 func (t *flowTable) reset() {
@@ -110,7 +118,7 @@ func (t *flowTable) add(frame *packet.Frame, rules *Options) int {
 	t.added++
 	// The flow before may still have records under way that use its base.
 	f := &t.state[slot]
-	*f = flow{base: 2*slot | f.base&1, ruled: rules.excludes(t.Name(slot))}
+	*f = flow{base: 2*slot | f.base&1, ruled: rules.excludes(t.Name(slot)), serial: uint32(t.added)}
 	return slot
 }
 

@@ -29,6 +29,15 @@ func (x *Indexer) Index(options *Options, at cache.Position, data []byte) {
 	}
 }
 
+// AppendAnchors appends those of a page's bytes, which lie at an offset in something longer.
+func (x *Indexer) AppendAnchors(anchors []refrain.Anchor, options *Options, page []byte, offset int) []refrain.Anchor {
+	for _, a := range x.anchors(options, false, page) {
+		a.Offset += offset
+		anchors = append(anchors, a)
+	}
+	return anchors
+}
+
 // anchors returns some that an encoder with these options will look up.
 func (x *Indexer) anchors(options *Options, sparse bool, data []byte) []refrain.Anchor {
 	selector, period := options.Selector, options.Period

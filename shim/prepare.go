@@ -126,6 +126,9 @@ func (e *Encoder) classify(j *job) {
 	if j.segments > 1 {
 		j.body = e.gather(j)
 	}
+	if e.Archive != nil && f.Frames < openingFrames {
+		f.noteProtocol(j.frame)
+	}
 	first := f.LastUsed != inGroup
 	f.LastUsed = inGroup
 	switch {

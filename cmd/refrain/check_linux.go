@@ -54,6 +54,7 @@ Refrain could not work. It sends nothing to the peer.`,
 			list.Key(file.Path, nil, file.IsExposed())
 		}
 		list.Refuse("cache", s.CheckCache())
+		list.Refuse("store", s.CheckDisk())
 		if s.KeyFile != "" {
 			_, err := ctrl.ReadKey(s.KeyFile)
 			list.Key(s.KeyFile, err, s.KeyIsExposed())

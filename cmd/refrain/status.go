@@ -136,6 +136,21 @@ func storeWords(s ctrl.Store, saved bool) string {
 	return words
 }
 
+func diskWords(d *ctrl.Disk) string {
+	words := fmt.Sprintf("%s of %s", human.Bytes(d.UsedBytes), human.Bytes(d.SizeBytes))
+	switch {
+	case d.Loading:
+		words += ", being loaded"
+	case d.ReachSeconds >= 1:
+		words += ", reaching back " + human.Age(time.Duration(d.ReachSeconds)*time.Second)
+	}
+	words += "; has saved " + human.Bytes(d.SavedBytes)
+	if d.EncryptedBytes > 0 {
+		words += fmt.Sprintf("; %s of TLS, SSH and QUIC left out", human.Bytes(d.EncryptedBytes))
+	}
+	return words
+}
+
 func loadLine(s *ctrl.Status) string {
 	var loads []string
 	for _, load := range s.WorkerLoadPercent {
@@ -317,11 +332,15 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 		if s.Stores == nil { // an older end does not tell
 			line("store", "%s", storeWords(ctrl.Store{UsedBytes: s.StoreUsedBytes, SizeBytes: s.StoreSizeBytes}, false))
 		} else {
-			line("store", "sent: %s", storeWords(s.Stores.Sent, s.Stores.Saved))
-			line("", "received: %s", storeWords(s.Stores.Received, s.Stores.Saved))
+			saves := s.Stores.Saved && (s.Stores.Disk == nil || s.Stores.Disk.Peers == 0)
+			line("store", "sent: %s", storeWords(s.Stores.Sent, saves))
+			line("", "received: %s", storeWords(s.Stores.Received, saves))
 		}
 		if s.Hub != nil && s.Hub.SharedBytes > 0 {
 			line("", "%s sent to several peers was kept once", human.Bytes(s.Hub.SharedBytes))
+		}
+		if s.Stores != nil && s.Stores.Disk != nil {
+			line("disk", "%s", diskWords(s.Stores.Disk))
 		}
 		line("workers", "load %s, %s fingerprints", loadLine(s), s.CPUKernel)
 	}

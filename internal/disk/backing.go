@@ -85,6 +85,7 @@ type Backing struct {
 	sides   [2]side
 	epoch   uint64
 	pages   int // in use; zero unless the peer can restore too
+	tiered  bool
 	round   int // changes with the epoch, and with a flush
 	files
 	saver
@@ -134,6 +135,7 @@ type Epoch struct {
 	Restores bool // the peer takes part
 	Flushed  bool
 	Hub      bool // it has many peers, and so does not
+	Tiered   bool // new bytes go to a larger store on the disk, so pages are saved only by Finish
 }
 
 // Begin resets the store and the mirror for a new epoch, and keeps what it can. No worker may be using them.
@@ -145,7 +147,7 @@ func (b *Backing) Begin(e Epoch) {
 	first, keeps := b.epoch == 0, e.Restores && !e.Flushed
 	b.epoch, b.pages = e.Number, e.Size/cache.PageSize
 	b.round++
-	b.flushed = b.flushed || e.Flushed
+	b.flushed, b.tiered = b.flushed || e.Flushed, e.Tiered
 	b.survey, b.agreement = survey{loads: b.loads}, agreement{}
 	switch {
 	case first && keeps && b.header.Pages == uint64(b.pages):

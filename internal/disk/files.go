@@ -82,6 +82,11 @@ func (b *Backing) removeFiles() {
 	if !b.removes || !b.mayUseDisk() {
 		return
 	}
-	_, err := b.useDisk(func(d Device) error { return errors.Join(d.Remove(fileNames[sent]), d.Remove(fileNames[received])) })
+	_, err := b.useDisk(func(d Device) error {
+		if err := errors.Join(d.Remove(fileNames[sent]), d.Remove(fileNames[received])); err != nil {
+			return err
+		}
+		return d.Sync(fileNames[sent])
+	})
 	b.removes = !b.noteDisk(err)
 }

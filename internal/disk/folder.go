@@ -13,7 +13,7 @@ import (
 	"refrain/internal/flock"
 )
 
-// A Device has a few files. It may lose, tear and reorder writes.
+// A Device has files. It may lose, tear and reorder writes.
 type Device interface {
 	// Lock comes first, and fails with ErrInUse if another process has the files. Unlock may run beside any call.
 	Lock() error
@@ -21,8 +21,10 @@ type Device interface {
 	// Read returns fewer bytes at the end of a file, and none if there is no such file.
 	Read(file string, into []byte, offset int64) (int, error)
 	Write(file string, bytes []byte, offset int64) error
-	Sync(file string) error
 	Remove(file string) error
+	// Sync makes sure of a file's bytes and name, or that it is gone.
+	Sync(file string) error
+	List() (sizes map[string]int64, _ error)
 }
 
 // ErrInUse says that another process has the folder.
@@ -99,12 +101,21 @@ func (f *Folder) Write(name string, bytes []byte, offset int64) error {
 	})
 }
 
-// Sync also makes sure of the file's name.
 func (f *Folder) Sync(name string) error {
-	return errors.Join(unlessMissing(f.with(name, os.O_WRONLY, (*os.File).Sync)), f.syncNames())
+	return errors.Join(unlessMissing(f.with(name, os.O_WRONLY, (*os.File).Sync)), unlessMissing(f.with(".", os.O_RDONLY, (*os.File).Sync)))
 }
 
-func (f *Folder) syncNames() error { return f.with(".", os.O_RDONLY, (*os.File).Sync) }
+// List returns the size of each file.
+func (f *Folder) List() (map[string]int64, error) {
+	entries, err := os.ReadDir(f.Path)
+	sizes := map[string]int64{}
+	for _, entry := range entries {
+		if info, err := entry.Info(); err == nil && info.Mode().IsRegular() {
+			sizes[entry.Name()] = info.Size()
+		}
+	}
+	return sizes, err
+}
 
 // Remove asks first, since a read-only disk refuses to remove even what is not there.
 func (f *Folder) Remove(name string) error {
@@ -112,6 +123,5 @@ func (f *Folder) Remove(name string) error {
 	if _, err := os.Lstat(path); err != nil {
 		return unlessMissing(err)
 	}
-	err := os.Remove(path)
-	return errors.Join(err, f.syncNames())
+	return os.Remove(path)
 }

@@ -2,11 +2,7 @@ package disk
 
 import (
 	"bytes"
-	"crypto/aes"
-	"crypto/cipher"
-	"crypto/hkdf"
 	"crypto/hmac"
-	"crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
 	"hash"
@@ -19,17 +15,13 @@ const (
 	version = 1
 	magic   = "refrain store"
 
-	saltSize = 16
-	sealHead = saltSize + 8 // and a counter, which is the nonce
-	tagSize  = 16
-
 	headerCopies = 4
 	headerStride = 4096
-	headerSize   = 1 + len(magic) + sealHead + 4*8 + tagSize
+	headerSize   = 1 + len(magic) + BoxHead + 4*8 + BoxTag
 	firstSlot    = headerCopies * headerStride
 
 	notesSize = 5 * 8
-	slotSize  = sealHead + notesSize + cache.PageSize + tagSize
+	slotSize  = BoxHead + notesSize + cache.PageSize + BoxTag
 )
 
 var be = binary.BigEndian
@@ -40,64 +32,15 @@ type header struct {
 	Slots       [2]uint64 // that each file has at least
 }
 
-// A crypter seals with AES-256-GCM, under keys that HKDF makes from the tunnel's key and a random salt.
+// A crypter seals the files, and sums pages.
 type crypter struct {
-	key              [32]byte
-	sealing, opening saltedKey
-	counter          uint64
-	mac              hash.Hash
-	scratch          [32]byte
-	nonce            [12]byte
-}
-
-type saltedKey struct {
-	salt [saltSize]byte
-	cipher.AEAD
+	*Sealer
+	mac     hash.Hash
+	scratch [32]byte
 }
 
 func newCrypter(key [32]byte) *crypter {
-	c := &crypter{key: key}
-	c.mac = hmac.New(sha256.New, c.derive(nil, "refrain page sums 1"))
-	c.changeKey()
-	return c
-}
-
-// None of these calls can fail, with lengths that are constant.
-
-func (c *crypter) derive(salt []byte, purpose string) []byte {
-	key, _ := hkdf.Key(sha256.New, c.key[:], salt, purpose, 32)
-	return key
-}
-
-func (c *crypter) keyFor(salt [saltSize]byte) saltedKey {
-	block, _ := aes.NewCipher(c.derive(salt[:], "refrain store files 1"))
-	aead, _ := cipher.NewGCM(block)
-	return saltedKey{salt, aead}
-}
-
-// changeKey is for each pass, so that no key seals much, and a virtual machine that is rolled back soon has another.
-func (c *crypter) changeKey() {
-	var salt [saltSize]byte
-	_, _ = rand.Read(salt[:])
-	c.sealing, c.counter = c.keyFor(salt), 0
-}
-
-// seal works in place. The plain bytes lie between room for the head and for the tag.
-func (c *crypter) seal(box, context []byte) {
-	c.counter++
-	be.PutUint64(box[copy(box, c.sealing.salt[:]):], c.counter)
-	copy(c.nonce[4:], box[saltSize:])
-	plain := box[sealHead : len(box)-tagSize]
-	c.sealing.Seal(plain[:0], c.nonce[:], plain, context)
-}
-
-func (c *crypter) open(box, context []byte) (plain []byte, ok bool) {
-	if salt := [saltSize]byte(box); c.opening.AEAD == nil || salt != c.opening.salt {
-		c.opening = c.keyFor(salt)
-	}
-	copy(c.nonce[4:], box[saltSize:])
-	plain, err := c.opening.Open(box[sealHead:sealHead], c.nonce[:], box[sealHead:], context)
-	return plain, err == nil
+	return &crypter{Sealer: NewSealer(key, "refrain store files 1"), mac: hmac.New(sha256.New, Derive(key, nil, "refrain page sums 1"))}
 }
 
 // words is valid until its next call.
@@ -117,12 +60,12 @@ func (c *crypter) sum(number int, generation, chunks uint64, content []byte) uin
 	return max(be.Uint64(c.mac.Sum(c.scratch[:0])), 1)
 }
 
-func (c *crypter) sealHeader(h *header) []byte {
+func (c *crypter) BoxHeader(h *header) []byte {
 	out := append([]byte{version}, magic...)
 	start := len(out)
-	out, _ = binary.Append(append(out, make([]byte, sealHead)...), be, h)
-	out = append(out, make([]byte, tagSize)...)
-	c.seal(out[start:], out[:start])
+	out, _ = binary.Append(append(out, make([]byte, BoxHead)...), be, h)
+	out = append(out, make([]byte, BoxTag)...)
+	c.Seal(out[start:], out[:start])
 	return out
 }
 
@@ -151,7 +94,7 @@ func (c *crypter) openHeader(start []byte) (newest header, found finding) {
 		}
 		found = max(found, foreignFiles)
 		var h header
-		if plain, ok := c.open(sealed[1+len(magic):], sealed[:1+len(magic)]); ok {
+		if plain, ok := c.Open(sealed[1+len(magic):], sealed[:1+len(magic)]); ok {
 			_, _ = binary.Decode(plain, be, &h) // it has the size
 			found = soundFiles
 		}
@@ -170,19 +113,19 @@ func (c *crypter) context(name slotName) []byte {
 }
 
 func slotBytes(slot []byte) *[cache.PageSize]byte {
-	return (*[cache.PageSize]byte)(slot[sealHead+notesSize:])
+	return (*[cache.PageSize]byte)(slot[BoxHead+notesSize:])
 }
 
 // sealSlot takes one that has the page's bytes already.
 func (c *crypter) sealSlot(slot []byte, name slotName, p cache.Page, sum uint64) {
 	for i, note := range [...]uint64{p.Generation, p.Chunks, uint64(p.Next), uint64(p.Prev), sum} {
-		be.PutUint64(slot[sealHead+8*i:], note)
+		be.PutUint64(slot[BoxHead+8*i:], note)
 	}
-	c.seal(slot[:slotSize], c.context(name))
+	c.Seal(slot[:slotSize], c.context(name))
 }
 
 func (c *crypter) openSlot(slot []byte, name slotName) (p cache.Page, sum uint64, ok bool) {
-	plain, ok := c.open(slot[:slotSize], c.context(name))
+	plain, ok := c.Open(slot[:slotSize], c.context(name))
 	if !ok {
 		return cache.Page{}, 0, false
 	}
@@ -191,6 +134,6 @@ func (c *crypter) openSlot(slot []byte, name slotName) (p cache.Page, sum uint64
 }
 
 // isBlank reports whether a slot has never been written.
-func isBlank(slot []byte) bool { return [sealHead]byte(slot) == [sealHead]byte{} }
+func isBlank(slot []byte) bool { return [BoxHead]byte(slot) == [BoxHead]byte{} }
 
 func slotOffset(number int) int64 { return firstSlot + int64(number)*slotSize }

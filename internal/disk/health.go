@@ -67,7 +67,7 @@ func (b *Backing) noteDisk(err error) (ok bool) {
 func (b *Backing) noteUnused(e Epoch) {
 	const empty = ", so the stores start empty"
 	switch {
-	case e.Flushed || b.config.Device == nil:
+	case e.Flushed || b.config.Device == nil || e.Hub && e.Tiered:
 	case e.Hub:
 		b.tell("The peer is a hub, which agrees on nothing from before a restart" + empty + ", and are not saved.")
 	case !e.Restores:

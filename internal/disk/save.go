@@ -20,7 +20,7 @@ type saver struct {
 }
 
 func (b *Backing) save() (busy bool, due time.Duration) {
-	if b.pages == 0 || b.config.Device == nil {
+	if b.pages == 0 || b.config.Device == nil || b.tiered {
 		return false, b.now + retryAfter
 	}
 	if due = max(b.resumeAt, b.retryAt); b.now < due {
@@ -61,7 +61,7 @@ func (b *Backing) Finish() {
 func (b *Backing) saveGroups() (ok bool) {
 	const mostGroups = 64
 	if b.next == 0 {
-		b.crypter.changeKey()
+		b.crypter.ChangeKey()
 		b.sides[sent].counted, b.sides[received].counted = 0, 0
 	}
 	before := b.counters.WrittenBytes
@@ -157,7 +157,7 @@ func (b *Backing) writeHeader() (ok bool) {
 	for i := range h.Slots {
 		h.Slots[i] = max(b.header.Slots[i], b.slotsNow[i])
 	}
-	sealed := b.crypter.sealHeader(&h)
+	sealed := b.crypter.BoxHeader(&h)
 	current, err := b.useDisk(func(d Device) (err error) {
 		for _, name := range fileNames {
 			for i := range int64(headerCopies) {

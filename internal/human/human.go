@@ -45,6 +45,20 @@ func Seconds(s float64) string {
 	return scaled(s*1e6, 1000, "µs", "ms", "s")
 }
 
+// Age writes a long time in its two largest units.
+func Age(d time.Duration) string {
+	const day = 24 * time.Hour
+	switch {
+	case d >= day:
+		return fmt.Sprintf("%d d %d h", d/day, d%day/time.Hour)
+	case d >= time.Hour:
+		return fmt.Sprintf("%d h %d min", d/time.Hour, d%time.Hour/time.Minute)
+	case d >= time.Minute:
+		return fmt.Sprintf("%d min %d s", d/time.Minute, d%time.Minute/time.Second)
+	}
+	return fmt.Sprintf("%d s", d/time.Second)
+}
+
 // Saved returns the percentage by which after is less than before, or zero if there was nothing before.
 func Saved(before, after uint64) float64 {
 	if before == 0 {

@@ -10,6 +10,7 @@ import (
 	"refrain"
 	"refrain/internal/disk"
 	"refrain/internal/protocol"
+	"refrain/internal/settings"
 	"refrain/workers"
 )
 
@@ -82,13 +83,22 @@ func (p *Peer) startDisk(device disk.Device) (err error) {
 	}
 	p.disk = d
 	d.Follow(p.sampling)
-	if device != nil && errors.Is(within(openWithin, d.Open), disk.ErrInUse) {
-		return fmt.Errorf("another refrain uses store-dir %q: stop that one, or give each end a folder of its own", config.Settings.StoreDir)
+	if device != nil {
+		if err := within(openWithin, d.Open); errors.Is(err, disk.ErrInUse) {
+			return explainInUse(err, config.Settings)
+		}
 	}
 	if config.Stepped {
 		return nil
 	}
 	return d.loop.Start(d.step)
+}
+
+func explainInUse(err error, s *settings.Values) error {
+	if errors.Is(err, disk.ErrInUse) {
+		return fmt.Errorf("another refrain uses store-dir %q: stop that one, or give each end a folder of its own", s.StoreDir)
+	}
+	return err
 }
 
 var errTooSlow = errors.New("the disk is too slow")

@@ -10,6 +10,7 @@ import (
 	"refrain/internal/queue"
 	"refrain/internal/rate"
 	"refrain/internal/settings"
+	"refrain/internal/tier"
 	"refrain/internal/tunnel"
 	"refrain/shim"
 	"refrain/workers"
@@ -39,6 +40,7 @@ type Link struct {
 	loop      *workers.Loop
 	lan       LAN
 	shard     *cache.Shard
+	tier      *tier.Link    // nil without store-disk
 	account   *mem.Account  // nil unless it is a hub's
 	queued    *queue.Memory // nil if it is
 	now       time.Duration
@@ -71,6 +73,9 @@ func (p *Peer) Join(loop *workers.Loop, lan LAN) (_ *Link, err error) {
 		l.joinHub()
 	} else if err := l.standAlone(); err != nil {
 		return nil, err
+	}
+	if p.account != nil {
+		l.tier = p.account.Join(config.Worker+l.id, l.shard, lan.Wake)
 	}
 	l.Shaper.Blocks = l
 	l.Shaper.DropWhileDown = config.Probe.DropWhileDown
@@ -163,7 +168,7 @@ func (l *Link) Tick() (due time.Duration) {
 	due = l.testPort()
 	l.followPath(paces)
 	l.wakeGrower()
-	due = min(due, l.keepLease(), l.keepRoom(), l.tellForDisk())
+	due = min(due, l.keepLease(), l.keepRoom(), l.tellForDisk(), l.keepTier())
 	for _, lane := range l.lanes {
 		due = min(due, lane.Tick(hold))
 		lane.decoder.EndBatch()
@@ -186,6 +191,7 @@ func (l *Link) Flush() {
 func (l *Link) Close() {
 	l.Shaper.DownDrops += uint64(l.Shaper.Close() + l.Unsent())
 	l.sending.outbox, l.lanes = outbox{}, nil
+	l.endRound()
 }
 
 func (l *Link) free() {

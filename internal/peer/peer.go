@@ -27,6 +27,7 @@ import (
 	"refrain/internal/protocol"
 	"refrain/internal/rate"
 	"refrain/internal/settings"
+	"refrain/internal/tier"
 	"refrain/internal/tunnel"
 	"refrain/shim"
 	"refrain/workers"
@@ -55,6 +56,7 @@ type Config struct {
 	// A peer of a hub has a slot there, and one worker.
 	Hub          *Hub
 	Slot, Worker int
+	Tier         *tier.Tier // nil without store-disk
 
 	Stepped bool // no thread is started, and Step does its work
 	Origin  time.Time
@@ -73,6 +75,7 @@ type Peer struct {
 	store    *cache.Store
 	mirror   *cache.Mirror
 	disk     *storeDisk    // nil unless either end has had store-dir
+	account  *tier.Account // nil unless this one has store-disk
 	grower   *workers.Loop // nil if it is Stepped
 	sampling shim.Options
 	tenant   tenant
@@ -159,6 +162,11 @@ func (p *Peer) Apply(s *settings.Values) {
 	p.store.SetPolicy(policyOf(s))
 }
 
+// ApplyToTier gives a Tier the node's live settings.
+func ApplyToTier(t *tier.Tier, s *settings.Values) {
+	t.Follow(encoderOptions(s), policyOf(s) == cache.LSA)
+}
+
 // Settings returns those that it has last been given.
 func (p *Peer) Settings() *settings.Values { return p.settings }
 
@@ -183,6 +191,9 @@ func (p *Peer) Leave() {
 func (p *Peer) Close() {
 	stopGrower(p.grower)
 	p.grower = nil
+	if p.account != nil {
+		p.account.Close()
+	}
 	p.stopDisk()
 	if h := p.config.Hub; h != nil {
 		s := h.stations[p.config.Worker]

@@ -243,6 +243,9 @@ func (l *Link) tend(now time.Duration) {
 		rooms += decoderCost.of(lane.offer.has)
 		tables += lane.Trim()
 	}
+	if l.tier != nil {
+		l.tier.Trim()
+	}
 	if rooms > 0 || l.account.Refused {
 		l.lan.Wake()
 	}

@@ -29,6 +29,9 @@ func (p *Peer) startSupervisor() {
 	config, s := &p.config, &p.session
 	p.health = health{state: Waiting, answeredSince: never}
 	s.port = config.Port
+	if config.Tier != nil {
+		p.account = config.Tier.Open(config.Credentials.Secret(), p.store, p.mirror)
+	}
 	s.configured, s.address = config.Address, config.Address
 	s.agreedAt, s.refusedAt = -never, -never
 	s.handshake = tunnel.NewHandshake(tunnel.HandshakeConfig{
@@ -54,7 +57,7 @@ func featuresOf(config *Config) tunnel.Features {
 	s, alone := config.Settings, config.Hub == nil
 	return tunnel.Features{
 		Repairs: true, Accelerates: true, HandsBack: true,
-		Shares: alone && s.BothWays, Restores: alone, Saves: alone && s.StoreDir != "", Pools: !alone,
+		Shares: alone && s.BothWays, Restores: alone, Saves: alone && s.StoreDir != "", Pools: !alone, Tiered: config.Tier != nil,
 		Blocks: true, ChaCha: config.Probe.LacksAES || !tunnel.HasAES(),
 	}
 }
@@ -69,6 +72,11 @@ func (p *Peer) Rekey(c tunnel.Credentials) {
 	if p.disk != nil {
 		p.disk.Rekey(c.Secret())
 		p.disk.loop.Wake()
+	}
+	if p.account != nil {
+		p.each((*Link).endRound)
+		p.account.Rekey(c.Secret())
+		p.beginRound()
 	}
 }
 
@@ -149,9 +157,11 @@ func (p *Peer) install(terms tunnel.Terms, change tunnel.Change) {
 		p.each(func(l *Link) {
 			l.drain() // in vain, but its frames are then counted
 			l.lanes = nil
+			l.endRound()
 		})
 		p.resetStores(terms)
 		p.each(func(l *Link) { l.openLanes(terms, p.ownPorts()) })
+		p.beginRound()
 		return
 	case tunnel.Flush:
 		p.flushStores()

@@ -34,6 +34,7 @@ type Status struct {
 	Used      [2]int // bytes of the store and of the mirror
 	StoreSize int
 	Disk      disk.Stats
+	OnTier    int // bytes
 }
 
 // Messages counts those of handshakes.
@@ -61,6 +62,9 @@ func (p *Peer) Status() Status {
 	}
 	if p.disk != nil {
 		s.Disk = p.disk.Stats()
+	}
+	if p.account != nil {
+		s.OnTier = p.account.Used()
 	}
 	s.Flushing = s.Disk.Removing || session.handshake.Flushing()
 	s.Used[0], s.StoreSize = p.store.Fill()

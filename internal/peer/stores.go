@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"refrain/internal/disk"
+	"refrain/internal/tier"
 	"refrain/internal/tunnel"
 )
 
@@ -15,11 +16,16 @@ func (p *Peer) resetStores(terms tunnel.Terms) {
 		_ = p.startDisk(nil) // without it, nothing is offered or answered, and the stores start empty
 	}
 	if p.disk != nil {
-		p.disk.Begin(disk.Epoch{Number: p.session.epochs, Size: terms.StoreSize, Restores: restores, Flushed: terms.Flushed, Hub: terms.Pooled})
+		p.disk.Begin(disk.Epoch{
+			Number: p.session.epochs, Size: terms.StoreSize, Restores: restores, Flushed: terms.Flushed, Hub: terms.Pooled, Tiered: terms.Tiered,
+		})
 		p.disk.loop.Wake()
 	} else {
 		p.store.Reset(terms.StoreSize)
 		p.mirror.Reset(terms.StoreSize)
+	}
+	if p.account != nil && terms.Flushed {
+		p.account.Flush()
 	}
 	if terms.Shares {
 		p.store.Share(p.mirror)
@@ -29,7 +35,7 @@ func (p *Peer) resetStores(terms tunnel.Terms) {
 // Flush asks both ends to empty their stores.
 func (p *Peer) Flush() {
 	p.session.handshake.RequestFlush()
-	if p.disk != nil { // the files go even if the peer is away
+	if p.disk != nil || p.account != nil { // the files go even if the peer is away
 		p.flushStores()
 		p.each(func(l *Link) { l.paused = false })
 	}
@@ -41,6 +47,7 @@ func (p *Peer) flushStores() {
 		l.paused = true
 		l.Encoder.Flush()
 		l.stores.renewAt = 0
+		l.endRound()
 	})
 	flush := func() {
 		p.store.Flush()
@@ -48,13 +55,17 @@ func (p *Peer) flushStores() {
 	}
 	if p.disk == nil {
 		flush()
-		return
+	} else {
+		p.disk.Flush(flush)
+		p.disk.loop.Wake()
 	}
-	p.disk.Flush(flush)
-	p.disk.loop.Wake()
+	if p.account != nil {
+		p.account.Flush()
+		p.beginRound()
+	}
 }
 
-// The first byte of a message between the ends' stores. Package disk has those between the lease and the room.
+// The first byte of a message between the ends' stores. Package disk has those between the lease and the room, and package tier those after it.
 const (
 	leaseRequest = 1 + iota // with a uvarint, as is the next
 	leaseGrant
@@ -86,6 +97,8 @@ func (c *codec) Hear(message []byte) {
 		l.takeOffer(message[1:])
 	case message[0] == roomTaken:
 		c.lane.offerTaken(until)
+	case tier.IsMessage(message) && l.tier.InUse():
+		l.tier.Hear(message)
 	case message[0] > leaseGrant && t.disk != nil:
 		t.disk.fromPeer.post(t.epoch, message)
 		t.disk.loop.Wake()
@@ -129,9 +142,11 @@ func (l *Link) keepLease() (due time.Duration) {
 	return never
 }
 
+// portPoll is how soon a message that the WAN had no room for is tried again.
+const portPoll = 2 * time.Millisecond
+
 // tellForDisk gives the messages about restored pages up to a quarter of a paced link.
 func (l *Link) tellForDisk() (due time.Duration) {
-	const portPoll = 2 * time.Millisecond
 	t := &l.stores
 	for t.disk != nil && l.Up() && t.disk.toPeer.Backlog() > 0 {
 		if l.now < t.tellAt || !l.uplink.out.Fits(1+tunnel.TickDatagrams) {

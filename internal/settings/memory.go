@@ -10,6 +10,7 @@ const (
 	zstdMemory         = 28 << 20 // for each worker
 	hubWorkerMemory    = 48 << 20
 	peerMemory         = 256 << 10 // at a hub, with what it is sure of for its tables
+	diskBuffers        = 48 << 20
 	// CacheMemory is what the workers share for the HTTP cache's connections.
 	CacheMemory = 128 << 20
 )
@@ -40,6 +41,7 @@ func Needs(v *Values, bridge bool) []mem.Need {
 	} else {
 		add(!bridge, "store-size", v.StoreSize/100*238) // both stores, the index and the pages' descriptions
 	}
+	add(!bridge && v.StoreDisk > 0, "store-disk", diskBuffers+v.StoreDisk/8192*7) // and its index
 	add(v.Accelerate, "accelerate-memory", v.AccelerateMemory)
 	add(v.CacheDir != "", "cache-dir", CacheMemory)
 	add(v.LabelCacheSize > 0, "label-cache-size", v.LabelCacheSize)

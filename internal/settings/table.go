@@ -23,6 +23,7 @@ type Values struct {
 	CPUKernel              string
 	StoreSize              int
 	StoreDir               string
+	StoreDisk              int
 	BothWays               bool
 
 	CacheDir, CacheListen  string
@@ -112,6 +113,8 @@ var Table = []Setting{
 		Kind: size(64<<10, 64<<30, func(v *Values) *int { return &v.StoreSize })},
 	{Name: "store-dir", Help: "Folder in which the stores outlive a restart, encrypted; it takes a little over twice store-size",
 		Kind: text("a path", nil, func(v *Values) *string { return &v.StoreDir })},
+	{Name: "store-disk", Default: "0", Help: "Bytes remembered in store-dir, for both directions and all peers together, so that repeats far larger than store-size are found; both ends need some",
+		Kind: sizeOrNone(1<<20, 8<<40, func(v *Values) *int { return &v.StoreDisk })},
 	{Name: "both-ways", Default: "on", Help: "Let bytes that have come from the peer go back as references; off at either end is off for both",
 		Kind: toggle(func(v *Values) *bool { return &v.BothWays })},
 	{Name: "cache-dir", Bridge: true, Help: "Folder for HTTP responses, from which the LAN's repeated requests are answered; setting it switches that on",

@@ -137,6 +137,14 @@ func (v *Values) SuitBridge() error {
 // HasNeighbours reports whether the cache asks or answers other nodes.
 func (v *Values) HasNeighbours() bool { return v.CacheListen != "" || len(v.CacheNeighbours) > 0 }
 
+// CheckDisk names what store-disk needs and lacks.
+func (v *Values) CheckDisk() error {
+	if v.StoreDisk > 0 && v.StoreDir == "" {
+		return errors.New("store-disk needs a folder: set store-dir too")
+	}
+	return nil
+}
+
 // CheckCache names what the cache's neighbours need and lack.
 func (v *Values) CheckCache() error {
 	switch {

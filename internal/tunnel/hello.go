@@ -52,6 +52,7 @@ const (
 	blocksFeature  = 2
 	chaChaFeature  = 3
 	poolFeature    = 4
+	tierFeature    = 5
 )
 
 // The payloads. An IP packet crosses behind an Ethernet header with no addresses, which its flow's base makes free.
@@ -69,6 +70,7 @@ type Features struct {
 	Saves                bool // it keeps its stores on disk; of Terms, either end does
 	Blocks               bool // it takes trains and blocks
 	Pools                bool // it keeps the peer's bytes in a pool; Terms say that of the peer alone
+	Tiered               bool // it has a larger store on a disk
 	ChaCha               bool // it has no instructions for AES, and seals with ChaCha20-Poly1305; of Terms, either end does
 }
 
@@ -76,7 +78,7 @@ func (f Features) and(o Features) Features {
 	return Features{
 		Repairs: f.Repairs && o.Repairs, Accelerates: f.Accelerates && o.Accelerates, HandsBack: f.HandsBack && o.HandsBack,
 		Shares: f.Shares && o.Shares, Restores: f.Restores && o.Restores, Saves: f.Saves || o.Saves, Blocks: f.Blocks && o.Blocks,
-		ChaCha: f.ChaCha || o.ChaCha,
+		Tiered: f.Tiered && o.Tiered, ChaCha: f.ChaCha || o.ChaCha,
 	}
 }
 
@@ -95,6 +97,9 @@ func (h hello) bytes() []byte {
 	}
 	if h.features.Pools {
 		out = append(out, poolFeature, 0)
+	}
+	if h.features.Tiered {
+		out = append(out, tierFeature, 0)
 	}
 	return out
 }
@@ -118,6 +123,8 @@ func parseHello(payload []byte) (h hello, ok bool) {
 			h.features.Blocks = true
 		case kind == poolFeature:
 			h.features.Pools = true
+		case kind == tierFeature:
+			h.features.Tiered = true
 		case kind == chaChaFeature:
 			h.features.ChaCha = true
 		}
@@ -138,6 +145,7 @@ func (h *hello) version(peer *hello) int {
 func (h *hello) common(peer *hello) Features {
 	f := h.features.and(peer.features)
 	f.ChaCha = f.ChaCha && h.version(peer) > 1
+	f.Tiered = f.Tiered && h.version(peer) > 1
 	return f
 }
 
