@@ -18,8 +18,8 @@ type Archive interface {
 	Keep(track int, at cache.Position, n int, record uint64)
 	// Pass says that n new bytes are encrypted, and will never repeat.
 	Pass(n int)
-	// Miss is given anchors that the store has not found.
-	Miss(anchors []refrain.Anchor)
+	// Miss is given anchors of a body that the store has not found.
+	Miss(body []byte, anchors []refrain.Anchor)
 	// Use says that a record refers to n recalled bytes, of which the last are at the given position.
 	Use(at cache.Position, n int)
 }
@@ -66,14 +66,14 @@ func (e *Encoder) archiveSearch(j *job, known bool) {
 			before++
 		}
 		if misses && before > 0 {
-			e.Archive.Miss(anchors[:before])
+			e.Archive.Miss(j.body, anchors[:before])
 		}
 		for anchors = anchors[before:]; len(anchors) > 0 && anchors[0].Offset < m.start+m.n; {
 			anchors = anchors[1:]
 		}
 	}
 	if misses {
-		e.Archive.Miss(anchors)
+		e.Archive.Miss(j.body, anchors)
 	}
 	if used > 0 {
 		e.Archive.Use(last, used)

@@ -36,6 +36,7 @@ type talk struct {
 	hand      uint64
 	// allowance is how many bytes may be recalled. It keeps hits that lead nowhere from flushing the store in memory.
 	allowance int
+	hits      [16][2]id // the latest that have started no run, each with the segment after it
 
 	lastOn    map[trackKey]name
 	saving    map[name]bool

@@ -109,11 +109,11 @@ func (l *Link) close(track int) {
 func (l *Link) Pass(n int) { l.Counters.Encrypted += uint64(n) }
 
 // Miss implements shim.Archive.
-func (l *Link) Miss(anchors []refrain.Anchor) {
+func (l *Link) Miss(body []byte, anchors []refrain.Anchor) {
 	const mostHooks = 64
 	for _, a := range anchors {
-		if l.scale.isHook(a.Key) && len(l.hooks) < mostHooks {
-			l.hooks = append(l.hooks, a.Key)
+		if l.scale.isHook(body, a) && len(l.hooks) < mostHooks {
+			l.hooks = append(l.hooks, hookOf(body, a))
 		}
 	}
 }

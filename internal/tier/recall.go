@@ -55,9 +55,21 @@ func (a *Account) takeHit(link *Link, i id) {
 	}
 	if r != nil {
 		a.want(link, r)
-	} else if s := t.index.segment(i); s != nil && a.mayRecall(s) {
+	} else if s := t.index.segment(i); s != nil && a.mayRecall(s) && a.isPromising(s) {
 		a.readAhead(link, s, &run{ahead: firstAhead, usedAt: t.now})
 	}
+}
+
+// isPromising reports whether a hit should start a run. Once half of the allowance has gone, it takes a second one
+// nearby, and enough must be left for the run to get ahead of the flow.
+func (a *Account) isPromising(s *segment) bool {
+	if a.allowance > a.mostAllowance()/2 {
+		return true
+	}
+	isSecond := slices.ContainsFunc(a.hits[:], func(hit [2]id) bool { return hit[0] == s.id || hit[1] == s.id })
+	copy(a.hits[1:], a.hits[:])
+	a.hits[0] = [2]id{s.id, s.next}
+	return isSecond && a.allowance >= firstAhead*a.scale.segment
 }
 
 // takeUse is for a reference to a recalled page.

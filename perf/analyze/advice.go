@@ -28,12 +28,19 @@ func advise(r *Report) []string {
 	add(ours && r.settings.Compress == "fast" && human.Percent(r.CompressionSavedBytes, r.FrameBytes) > 5,
 		"Much of what is new here compresses: --set compress=auto saves more whenever there is time for it.")
 
-	if len(r.StoreSizes) == 0 {
-		add(ours && r.StoreUsed == r.StoreSize && opaque < 95, "The store filled up: --compare shows whether a larger one would save more.")
+	trials, what := r.StoreSizes, "store"
+	if r.DiskSize > 0 {
+		trials, what = r.DiskSizes, "disk"
+	}
+	if len(trials) == 0 {
+		add(ours && r.DiskSize == 0 && r.StoreUsed == r.StoreSize && opaque < 95, "The store filled up: --compare shows whether a larger one would save more.")
+		add(ours && r.DiskSize == 0 && r.FrameBytes > max(4*uint64(r.StoreSize), 1<<30), "For repeats that lie further apart than memory reaches, try --set store-disk=100GiB.")
+		add(r.filledDisk(), "The disk filled up: --compare shows whether a larger one would save more.")
 		return advice
 	}
-	best := r.StoreSizes[len(r.StoreSizes)-1].WireSavedPercent
-	enough := r.StoreSizes[slices.IndexFunc(r.StoreSizes, func(t Trial) bool { return t.WireSavedPercent >= best-0.5 })]
-	add(best > 0, "A store of %s comes within half a point of the largest one tried.", enough.Name)
+	best := trials[len(trials)-1].WireSavedPercent
+	enough := trials[slices.IndexFunc(trials, func(t Trial) bool { return t.WireSavedPercent >= best-0.5 })]
+	add(best > 0 && enough.Name != "none", "A %s of %s comes within half a point of the largest one tried.", what, enough.Name)
+	add(enough.Name == "none", "A disk would add less than half a point.")
 	return advice
 }

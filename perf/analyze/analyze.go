@@ -23,7 +23,7 @@ type Options struct {
 	Stdin    io.Reader
 	Settings []string // NAME=VALUE
 	Paper    bool     // run the paper's simulator in place of Refrain
-	Compare  bool     // also try other store sizes or, with Paper, each technique
+	Compare  bool     // also try other sizes of store-disk if that is set, or else of the store; or, with Paper, each technique
 
 	RoundTrip time.Duration
 	Loss      float64        // the share of datagrams lost each way
@@ -69,9 +69,13 @@ func Run(ctx context.Context, o Options) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	if o.Compare && o.Paper {
+	switch {
+	case !o.Compare:
+	case o.Paper:
 		report.Ladder, err = a.climb(ctx, report)
-	} else if o.Compare {
+	case report.DiskSize > 0:
+		report.DiskSizes, err = a.compareDisks(ctx, report)
+	default:
 		report.StoreSizes, err = a.compareSizes(ctx, report)
 	}
 	report.Advice = advise(report)

@@ -11,7 +11,7 @@ import (
 
 func trialOf(name string, r *Report) Trial {
 	return Trial{
-		Name: name, StoreSize: r.StoreSize, MatchedPercent: human.Percent(r.MatchedBytes, r.PayloadBytes),
+		Name: name, StoreSize: r.StoreSize, DiskSize: r.DiskSize, MatchedPercent: human.Percent(r.MatchedBytes, r.PayloadBytes),
 		SavedPercent: human.Saved(r.FrameBytes, r.RecordBytes), WireSavedPercent: r.WireSavedPercent, Seconds: r.Seconds,
 	}
 }
@@ -45,6 +45,37 @@ func (a *analysis) compareSizes(ctx context.Context, main *Report) (trials []Tri
 	}
 	return trials, err
 }
+
+// compareDisks tries no disk, and then larger and larger ones, up to one that the input does not fill.
+func (a *analysis) compareDisks(ctx context.Context, main *Report) (trials []Trial, err error) {
+	sizes := []int{0, main.DiskSize}
+	for size := max(2*main.StoreSize, 1<<20); size <= mostDisk; size *= 2 {
+		sizes = append(sizes, size)
+	}
+	slices.Sort(sizes)
+	filled := true
+	for _, size := range slices.Compact(sizes) {
+		r, name := main, settings.FormatSize(size)
+		if size != main.DiskSize && !filled {
+			continue
+		}
+		if size != main.DiskSize {
+			if r, err = a.again(ctx, main, false, append(slices.Clone(a.Settings), "store-disk="+name)); r == nil {
+				break
+			}
+		}
+		if size == 0 {
+			name = "none"
+		}
+		trials = append(trials, trialOf(name, r))
+		filled = size == 0 || r.filledDisk()
+	}
+	return trials, err
+}
+
+const mostDisk = 8 << 40
+
+func (r *Report) filledDisk() bool { return r.diskWritten > uint64(r.DiskUsed) }
 
 // ladder is the paper's argument. Each step keeps the ones before it; a variant does not stay.
 var ladder = []struct {

@@ -42,7 +42,7 @@ func (r *Report) page() *page.Page {
 		}
 	}
 	add(false, r.shareTable("Service", r.ByPort), r.shareTable("Direction", r.ByDirection))
-	add(false, trialTable("Store size", r.StoreSizes), trialTable("Technique", r.Ladder), r.cacheTable())
+	add(false, trialTable("Store size", r.StoreSizes), trialTable("Disk size", r.DiskSizes), trialTable("Technique", r.Ladder), r.cacheTable())
 	add(true, r.shareTable("Frame size", r.BySize), r.shareTable("Textiness", r.ByTextiness), r.kindTable())
 	return p
 }
@@ -99,6 +99,8 @@ func (r *Report) notes() []string {
 	add(r.Stores == 1, "One store of %s served all traffic.", size)
 	add(r.SentBackBytes > r.MatchedBytes/100, "Of the repeats, %s had come the other way.", human.Bytes(r.SentBackBytes))
 	add(r.Stores == 2, "Each direction had a store of %s.", size)
+	add(r.DiskSize > 0, "Each end had a disk of %s, of which it used %s. Of the repeats, %s came from there.",
+		settings.FormatSize(r.DiskSize), human.Bytes(r.DiskUsed), human.Bytes(r.DiskSavedBytes))
 	add(len(r.Markers) > 0, "SAMPLEBYTE learned the markers %v.", r.Markers)
 	if r.Model == "paper" {
 		return append(notes, fmt.Sprintf("Detected redundancy is %s of the payload. The model has no tunnel, and decodes nothing.", page.Percent(human.Percent(r.MatchedBytes, r.PayloadBytes))))
@@ -109,7 +111,7 @@ func (r *Report) notes() []string {
 	add(r.Mismatches == 0, "Every frame that arrived was compared with the original, and none differed.")
 	add(r.Mismatches > 0, "MISMATCH in %s: this is a fault in Refrain.", plural(r.Mismatches, "frame"))
 	add(true, "The other tables show savings before the tunnel's overhead.")
-	add(len(r.StoreSizes) > 0, "\"Net saved\" is after it, and \"Matched\" is the share of the payload that repeats.")
+	add(len(r.StoreSizes)+len(r.DiskSizes) > 0, "\"Net saved\" is after it, and \"Matched\" is the share of the payload that repeats.")
 	return notes
 }
 

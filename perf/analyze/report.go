@@ -39,6 +39,9 @@ type Report struct {
 	Stores           int     `json:"stores"`
 	StoreSize        int     `json:"store_size"`
 	StoreUsed        int     `json:"store_used"`
+	DiskSize         int     `json:"store_disk,omitempty"`
+	DiskUsed         int     `json:"disk_used,omitempty"`
+	DiskSavedBytes   uint64  `json:"disk_saved_bytes,omitempty"` // of MatchedBytes
 	RoundTripSeconds float64 `json:"rtt_seconds"`
 	LossPercent      float64 `json:"loss_percent"`
 	Seconds          float64 `json:"seconds"`           // that the pass took
@@ -50,13 +53,15 @@ type Report struct {
 	ByTextiness []Share      `json:"by_textiness"`
 	ByKind      []ChunkKind  `json:"by_kind"`
 	StoreSizes  []Trial      `json:"store_sizes,omitempty"`
+	DiskSizes   []Trial      `json:"disk_sizes,omitempty"`
 	Ladder      []Trial      `json:"ladder,omitempty"`
 	Cache       *CacheReport `json:"cache,omitempty"` // if the input has HTTP on cache-ports
 	Advice      []string     `json:"advice"`
 	Warnings    []string     `json:"warnings"`
 
-	charts   []page.Chart
-	settings dataplane.Settings
+	diskWritten uint64
+	charts      []page.Chart
+	settings    dataplane.Settings
 }
 
 // A Share is a part of the traffic.
@@ -85,6 +90,7 @@ type Chunk struct {
 type Trial struct {
 	Name             string  `json:"name"`
 	StoreSize        int     `json:"store_size"`
+	DiskSize         int     `json:"store_disk,omitempty"`
 	MatchedPercent   float64 `json:"matched_percent"` // of the payload
 	SavedPercent     float64 `json:"saved_percent"`   // before tunnel framing
 	WireSavedPercent float64 `json:"wire_saved_percent"`

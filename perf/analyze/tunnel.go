@@ -3,6 +3,9 @@ package analyze
 import (
 	"fmt"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strconv"
 	"time"
 
 	"refrain/ctrl"
@@ -28,6 +31,7 @@ type tunnelModel struct {
 	options  *Options
 	settings dataplane.Settings
 	warnings []string
+	scratch  string // for store-disk
 
 	tuners           [2]ctrl.Tuner
 	tuneAt           time.Duration
@@ -57,10 +61,12 @@ func newTunnelModel(o *Options, pairs []string, tally *tally) (*tunnelModel, err
 	s.MSSClamp = false
 	s.Accelerate = false
 	s.CacheDir = "" // the survey stands for it
-	s.StoreDir = ""
 	s.Workers = 1
 	s.MACLearning = false // a capture shows the stations of both sites on one port
 	m.Pair, m.settings = pair.New(s, 1), s
+	if err := m.giveDisks(); err != nil {
+		return nil, err
+	}
 	for i := range m.Sites {
 		count := func(frame []byte, size int) {
 			m.waiting--
@@ -87,13 +93,38 @@ func newTunnelModel(o *Options, pairs []string, tally *tally) (*tunnelModel, err
 		}
 	}
 	if err := m.Connect(); err != nil {
-		m.Close()
+		m.close()
 		return nil, fmt.Errorf("cannot start the two ends: %w; try a smaller store-size", err)
 	}
 	m.wire = 0
 	m.due, m.arrival = m.Now, m.Now
 	loss = o.Loss
 	return m, nil
+}
+
+// giveDisks has store-disk use a folder of its own, which spares any files that are in store-dir.
+func (m *tunnelModel) giveDisks() (err error) {
+	parent := m.settings.StoreDir
+	m.settings.StoreDir = ""
+	if m.settings.StoreDisk > 0 {
+		if m.scratch, err = os.MkdirTemp(parent, "refrain-analyze-"); err != nil {
+			return fmt.Errorf("store-disk needs a scratch folder (%w): set store-dir to one that this user can write to", err)
+		}
+	}
+	for i := range m.Sites {
+		m.Sites[i].Settings.StoreDir = ""
+		if m.scratch != "" {
+			m.Sites[i].Settings.StoreDir = filepath.Join(m.scratch, strconv.Itoa(i))
+		}
+	}
+	return nil
+}
+
+func (m *tunnelModel) close() {
+	m.Close()
+	if m.scratch != "" {
+		_ = os.RemoveAll(m.scratch) // nothing more can be done about it
+	}
 }
 
 // repairs reports whether the ends do, as they would with any wan-rate that the link can carry.
@@ -149,7 +180,7 @@ func (m *tunnelModel) tune() {
 func (m *tunnelModel) wireBytes() uint64 { return m.wire }
 
 func (m *tunnelModel) finish(r *Report) {
-	defer m.Close()
+	defer m.close()
 	m.RunUntil(m.Now)
 	for m.queued() > 0 {
 		m.RunUntil(m.Now + m.options.RoundTrip + time.Millisecond)
@@ -159,7 +190,7 @@ func (m *tunnelModel) finish(r *Report) {
 		m.RunUntil(m.Now + 6*m.options.RoundTrip + 500*time.Millisecond) // for the last frames to be mended
 	}
 	r.Model, r.Repaired = "refrain", m.repairs()
-	r.StoreSize = m.settings.StoreSize
+	r.StoreSize, r.DiskSize = m.settings.StoreSize, m.settings.StoreDisk
 	r.WireBytes = m.wire
 	r.RoundTripSeconds, r.LossPercent = m.options.RoundTrip.Seconds(), 100*m.options.Loss
 	for i := range m.Sites {
@@ -170,6 +201,8 @@ func (m *tunnelModel) finish(r *Report) {
 		r.SentBackBytes += stats.Encoder.BorrowedBytes
 		r.References += stats.Encoder.References
 		r.StoreUsed = max(r.StoreUsed, stats.StoreUsed)
+		r.DiskUsed, r.DiskSavedBytes = max(r.DiskUsed, stats.Disk.Used), r.DiskSavedBytes+stats.Disk.Saved
+		r.diskWritten = max(r.diskWritten, stats.Disk.Written)
 		r.Mismatches += m.checks[i].Wrong
 		switch {
 		case m.repairs():
@@ -183,6 +216,9 @@ func (m *tunnelModel) finish(r *Report) {
 		}
 	}
 	r.Warnings = append(r.Warnings, m.warnings...)
+	if m.Sites[0].Stats().Disk.Errors+m.Sites[1].Stats().Disk.Errors > 0 {
+		r.Warnings = append(r.Warnings, "The scratch folder for store-disk was full or has failed, so its savings are too low: set store-dir to one with room for twice store-disk.")
+	}
 	if m.skipped > m.Now/10 {
 		r.Warnings = append(r.Warnings, fmt.Sprintf("Pauses were shortened to %v, which leaves out keepalives of about 150 bytes a second.", longestGap))
 	}

@@ -16,6 +16,9 @@ import (
 )
 
 func (l lab) wanBytes() uint64 {
+	if l.Line != nil {
+		return l.Router.Counters("near").RxBytes + l.Router.Counters("far").RxBytes
+	}
 	return l.Router.Counters("to0").RxBytes + l.Router.Counters("to1").RxBytes
 }
 

@@ -2,10 +2,12 @@ package sim
 
 import (
 	"bytes"
+	"maps"
 	"math"
 	"math/rand/v2"
 	"slices"
 	"syscall"
+	"time"
 )
 
 const sector = 512
@@ -18,36 +20,63 @@ type fakeDisk struct {
 	snapshot      image
 	bytesLeft     int // until the process dies, after which it writes nothing
 	full          bool
+	stalledUntil  time.Duration // for store-disk
 }
 
-// An image has the files by name: the store's, then the mirror's.
-type image [2][]byte
+// An image has the files by name.
+type image map[string][]byte
 
 type write struct {
-	file   int
+	file   string
 	offset int
 	bytes  []byte
 }
 
 func newFakeDisk(random *rand.Rand) *fakeDisk {
-	return &fakeDisk{random: random, bytesLeft: math.MaxInt}
+	return &fakeDisk{random: random, bytesLeft: math.MaxInt, files: image{}, synced: image{}}
 }
 
-func (m image) clone() image { return image{bytes.Clone(m[0]), bytes.Clone(m[1])} }
-
-func (m *image) apply(w write) {
-	file := &m[w.file]
-	*file = append(*file, make([]byte, max(w.offset+len(w.bytes)-len(*file), 0))...)
-	copy((*file)[w.offset:], w.bytes)
+func (m image) clone() image {
+	clone := image{}
+	for name, file := range m {
+		clone[name] = bytes.Clone(file)
+	}
+	return clone
 }
 
-func fileNumber(name string) int { return slices.Index([]string{"sent", "received"}, name) }
+func (m image) apply(w write) {
+	m[w.file] = append(m[w.file], make([]byte, max(w.offset+len(w.bytes)-len(m[w.file]), 0))...)
+	copy(m[w.file][w.offset:], w.bytes)
+}
+
+// pickFile may pick a store's that is not there.
+func (d *fakeDisk) pickFile() string {
+	names := []string{"sent", "received"}
+	for _, name := range slices.Sorted(maps.Keys(d.files)) {
+		if !slices.Contains(names[:2], name) {
+			names = append(names, name)
+		}
+	}
+	return names[d.random.IntN(len(names))]
+}
+
+func (d *fakeDisk) List() (map[string]int64, error) {
+	sizes := map[string]int64{}
+	for name, file := range d.files {
+		sizes[name] = int64(len(file))
+	}
+	return sizes, nil
+}
+
+func (d *fakeDisk) shows(secret []byte) bool {
+	return slices.ContainsFunc(slices.Collect(maps.Values(d.files)), func(file []byte) bool { return bytes.Contains(file, secret) })
+}
 
 func (d *fakeDisk) Lock() error { return nil }
 func (d *fakeDisk) Unlock()     {}
 
 func (d *fakeDisk) Read(name string, into []byte, offset int64) (int, error) {
-	file := d.files[fileNumber(name)]
+	file := d.files[name]
 	return copy(into, file[min(int(offset), len(file)):]), nil
 }
 
@@ -55,7 +84,7 @@ func (d *fakeDisk) Write(name string, data []byte, offset int64) error {
 	if d.full {
 		return syscall.ENOSPC
 	}
-	w := write{fileNumber(name), int(offset), bytes.Clone(data[:min(len(data), d.bytesLeft)])}
+	w := write{name, int(offset), bytes.Clone(data[:min(len(data), d.bytesLeft)])}
 	d.bytesLeft -= len(w.bytes)
 	if len(w.bytes) > 0 {
 		d.files.apply(w)
@@ -66,7 +95,7 @@ func (d *fakeDisk) Write(name string, data []byte, offset int64) error {
 
 func (d *fakeDisk) Sync(name string) error {
 	d.unsynced = slices.DeleteFunc(d.unsynced, func(w write) bool {
-		syncs := d.bytesLeft > 0 && w.file == fileNumber(name)
+		syncs := d.bytesLeft > 0 && w.file == name
 		if syncs {
 			d.synced.apply(w)
 		}
@@ -78,7 +107,7 @@ func (d *fakeDisk) Sync(name string) error {
 // Remove is not synced, so a power cut can bring the file back.
 func (d *fakeDisk) Remove(name string) error {
 	if d.bytesLeft > 0 {
-		d.files[fileNumber(name)] = nil
+		delete(d.files, name)
 	}
 	return nil
 }
@@ -105,10 +134,32 @@ func (d *fakeDisk) replace(m image) {
 	d.unsynced = nil
 }
 
+func (d *fakeDisk) cut(name string) {
+	d.files[name] = d.files[name][:d.random.IntN(len(d.files[name])+1)]
+}
+
+func (d *fakeDisk) flip(name string, bits int) {
+	for range bits {
+		d.files[name][d.random.IntN(len(d.files[name]))] ^= 1 << d.random.IntN(8)
+	}
+}
+
+// spoil is what may happen to a file while its end runs.
+func (d *fakeDisk) spoil(how int) {
+	switch name := d.pickFile(); how {
+	case 0:
+		d.cut(name)
+	case 1:
+		d.flip(name, min(len(d.files[name]), 3))
+	default:
+		delete(d.files, name)
+	}
+}
+
 // mishap is what may happen to a disk while its end is stopped.
 func (d *fakeDisk) mishap(other *fakeDisk) {
 	d.bytesLeft, d.full = math.MaxInt, d.random.IntN(12) == 0
-	file := &d.files[d.random.IntN(2)]
+	name := d.pickFile()
 	switch d.random.IntN(12) {
 	case 0, 1, 2:
 		d.cutPower()
@@ -117,11 +168,9 @@ func (d *fakeDisk) mishap(other *fakeDisk) {
 	case 5:
 		d.replace(other.files)
 	case 6:
-		*file = (*file)[:d.random.IntN(len(*file)+1)]
+		d.cut(name)
 	case 7:
-		for range len(*file) / 20_000 {
-			(*file)[d.random.IntN(len(*file))] ^= 1 << d.random.IntN(8)
-		}
+		d.flip(name, len(d.files[name])/20_000)
 	}
 	if d.random.IntN(3) == 0 {
 		d.snapshot = d.files.clone()

@@ -49,6 +49,8 @@ type outcome struct {
 	resent, parity, unrepaired            int
 	borrowedBytes, restoredBytes          int
 	damaged                               int
+	recalledBytes, lackedBytes            int
+	skippedBytes, knownBytes              int
 	trains, blocks, streamedBytes, passed int
 }
 
@@ -69,6 +71,10 @@ func (o *outcome) add(more outcome) {
 	o.borrowedBytes += more.borrowedBytes
 	o.restoredBytes += more.restoredBytes
 	o.damaged += more.damaged
+	o.recalledBytes += more.recalledBytes
+	o.lackedBytes += more.lackedBytes
+	o.skippedBytes += more.skippedBytes
+	o.knownBytes += more.knownBytes
 	o.trains += more.trains
 	o.blocks += more.blocks
 	o.streamedBytes += more.streamedBytes
@@ -260,6 +266,10 @@ func simulate(seed uint64, frames int) (o outcome, _ error) {
 	if seed%3 == 0 && min(s.Sites[0].Settings.StoreSize, s.Sites[1].Settings.StoreSize) <= 1<<20 {
 		s.giveDisk(0)
 		s.giveDisk(1)
+		if seed%12 == 6 {
+			s.giveTier(0, 1<<20)
+			s.giveTier(1, 4<<20)
+		}
 	}
 	s.must(s.Start(0))
 	s.RunUntil(pick(s.random, 0, 0, 50*time.Millisecond, 3*time.Second))

@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"bytes"
 	"slices"
 	"testing"
 	"time"
@@ -34,7 +33,7 @@ func (s *simulation) stop(site int) {
 		d.bytesLeft = pick(s.random, 0, s.random.IntN(1000), s.random.IntN(100_000))
 	}
 	s.Stop(site)
-	if slices.ContainsFunc(d.files[:], func(file []byte) bool { return bytes.Contains(file, secret) }) {
+	if d.shows(secret) {
 		s.fail("the disk shows the LAN's bytes")
 	}
 	if other := s.disks[1-site]; other != nil {
@@ -48,6 +47,8 @@ func (s *simulation) stop(site int) {
 func (s *simulation) countStores(site int) {
 	stats := s.Sites[site].Stats()
 	s.stores.add(outcome{restoredBytes: int(stats.Stores.RestoredBytes), borrowedBytes: int(stats.Encoder.BorrowedBytes), damaged: int(stats.Stores.DamagedPages)})
+	d := &stats.Disk
+	s.stores.add(outcome{recalledBytes: int(d.Saved), lackedBytes: int(d.PeerLacked), skippedBytes: int(d.Skipped), knownBytes: int(d.Known), damaged: int(d.Damaged)})
 	s.checkChecksums(&stats)
 }
 

@@ -55,6 +55,7 @@ type source struct {
 	span   int // of the contents in use: the shorter, the more repeats
 	flows  []flow
 	count  int
+	long   bool // its flows are bulk transfers of bytes that do not compress
 }
 
 func newSource(random *rand.Rand) *source {
@@ -65,6 +66,9 @@ func (s *source) begin(f *flow) {
 	s.count++
 	content, start := pick(s.random, noise, words, blocks, cycles), s.random.IntN(s.span)
 	*f = flow{Flow: traffic.Flow{Number: s.count}, udp: s.random.IntN(5) == 0, segment: pick(s.random, traffic.MSS, traffic.MSS, traffic.MSS, 8948, 500, 90, 7)}
+	if s.long {
+		content, f.segment = pick(s.random, noise, noise, blocks), traffic.MSS
+	}
 	if &content[0] == &blocks[0] {
 		start, f.segment = start/blockSize*blockSize, blockSize
 	}
