@@ -8,6 +8,9 @@ import (
 // Bytes can leave for a disk as clips, and be recalled from it. Each end then writes the new pages from its own
 // disk, and nothing refers to them until the peer has said that it has.
 
+// RecalledLaps is how often the hand may come to a recalled page before its first use. Where LSA spares much, a lap is short.
+const RecalledLaps = 4
+
 // A Span is N bytes from a position on. It may run on into the pages that follow in memory.
 type Span struct {
 	At Position
@@ -145,7 +148,7 @@ func (s *Shard) Recall(pages []Position, data []byte) {
 			info.next.Store(uint64(pages[i+1]))
 		}
 		s.Fill(&Stream{}, p, data[i*PageSize:][:PageSize])
-		info.state.Store(state | recalled)
+		info.state.Store(state | recalled | (RecalledLaps-1)*awaited)
 	}
 }
 

@@ -27,6 +27,7 @@ const (
 	evicting        = 1 << iota // a shard is checking whether it may reuse the page
 	forgotten                   // the mirror's copy is not to be trusted
 	recalled                    // from a disk
+	awaited                     // a count, of the laps that a recalled page is spared before its first use
 	ownerShift      = 8
 	generationShift = 16
 )
@@ -201,6 +202,10 @@ func (s *Store) allocate(owner *Shard) Position {
 		// In the second half of the sweep, or at the end of the lease, credit is no excuse: new data must get in.
 		if credit := p.credit.Load(); lsa && live && credit > earnedAbove(state) && state&forgotten == 0 && looked < maxSweep/2 && s.hasLeaseToSpare(tick) {
 			mem.Publish(&p.credit, credit/2)
+			continue
+		}
+		if state/awaited%RecalledLaps > 0 && live && p.credit.Load() == 0 && looked < maxSweep/2 && s.hasLeaseToSpare(tick) {
+			p.state.CompareAndSwap(state, state-awaited)
 			continue
 		}
 		if !s.seize(number, state) {

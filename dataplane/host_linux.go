@@ -129,8 +129,8 @@ func (h *Host) JoinNeighbours(key [32]byte) (err error) {
 }
 
 func (h *Host) start() error {
-	// A worker may hold its P for long; the rest of the program needs some too.
-	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), h.settings.Workers+4))
+	// A worker may hold its P for long; the rest of the program needs some too, and store-disk three more.
+	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), h.settings.Workers+4+3*min(h.settings.StoreDisk, 1)))
 	return h.Start()
 }
 

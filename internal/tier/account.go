@@ -34,9 +34,9 @@ type Account struct {
 type talk struct {
 	roundTrip time.Duration
 	hand      uint64
-	// allowance is how many bytes may be recalled. It keeps hits that lead nowhere from flushing the store in memory.
+	// allowance is how many bytes may be recalled on trust. It keeps hits that lead nowhere from flushing the store in memory.
 	allowance int
-	hits      [16][2]id // the latest that have started no run, each with the segment after it
+	hits      [32][2]id // the latest on no recall, each with the segment after it
 
 	lastOn    map[trackKey]name
 	saving    map[name]bool

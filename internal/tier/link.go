@@ -40,10 +40,11 @@ type Link struct {
 	closed     mem.Ring[draft]
 	head, tail uint64
 
-	hooks   []uint64 // to be looked up
-	lastHit id
-	cells   [32]cache.Position // of recalled pages whose use has been reported
-	untold  []byte             // messages, each after its length
+	hooks    []uint64    // to be looked up
+	reported [128]uint32 // hooks that have hit lately, since one that recurs says nothing of what follows
+	forgetAt time.Duration
+	cells    [16]cell
+	untold   []byte // messages, each after its length
 }
 
 // LinkCounters are totals, in bytes.
@@ -51,6 +52,12 @@ type LinkCounters struct {
 	Saved     uint64 // that crossed as references to recalled pages
 	Encrypted uint64 // that were kept off the disk for their protocol
 	Skipped   uint64 // for which the tier's thread had no time
+}
+
+// A cell counts the use of a stretch of recalled pages, until that is worth an event.
+type cell struct {
+	number uint32
+	used   int32
 }
 
 // A draft is the bytes that will become a segment.
@@ -87,7 +94,7 @@ func (l *Link) Keep(track int, at cache.Position, n int, record uint64) {
 	}
 	d.spans, d.size = cache.AppendSpan(d.spans, at, n), d.size+n
 	d.record, d.grown = record, true
-	l.earned += n / newPerRecalled
+	l.earned += n / newPerAllowed
 }
 
 func (l *Link) close(track int) {
@@ -121,16 +128,20 @@ func (l *Link) Miss(body []byte, anchors []refrain.Anchor) {
 // Use implements shim.Archive.
 func (l *Link) Use(at cache.Position, n int) {
 	l.Counters.Saved += uint64(n)
-	l.earned += recalledPerSaved * n
-	cell := at / cache.Position(max(l.scale.segment/4, cache.PageSize))
-	reported := &l.cells[cell%cache.Position(len(l.cells))]
-	if *reported == cell {
+	l.earned += n / savedPerAllowed
+	number := uint32(at / cache.Position(l.scale.segment))
+	c := &l.cells[number%uint32(len(l.cells))]
+	if c.number != number {
+		*c = cell{number: number}
+	}
+	if c.used += int32(n); int(c.used) < l.scale.segment/8 {
 		return
 	}
 	if e := l.event(used); e != nil {
-		*reported, e.at = cell, at
+		e.at, e.used = at, int(c.used)
 		l.port.post()
 	}
+	c.used = 0
 }
 
 // event returns one to fill and post, or nil if there is no room.
@@ -149,6 +160,9 @@ func (l *Link) event(kind eventKind) *event {
 // Tick ends a step of the worker, in which the peer has finished with the records up to released.
 func (l *Link) Tick(now, roundTrip time.Duration, released uint64) (due time.Duration) {
 	l.roundTrip, due = roundTrip, never
+	if now >= l.forgetAt {
+		l.reported, l.forgetAt = [len(l.reported)]uint32{}, now+staleAfter
+	}
 	l.lookUp()
 	for track := range l.open {
 		d := &l.open[track]
@@ -172,17 +186,17 @@ func (l *Link) Tick(now, roundTrip time.Duration, released uint64) (due time.Dur
 // lookUp reads the index itself, so that new bytes wake no thread.
 func (l *Link) lookUp() {
 	for _, key := range l.hooks {
-		for _, segment := range l.port.tier.index.find(key ^ l.salt) {
-			if segment == 0 || segment == l.lastHit {
-				continue
-			}
-			if e := l.event(hit); e != nil {
-				e.segment, l.lastHit = segment, segment
-				l.port.post()
-			}
+		found := l.port.tier.index.find(key ^ l.salt)
+		reported := &l.reported[key%uint64(len(l.reported))]
+		if found[0] == 0 || *reported == uint32(key>>32) {
+			continue
+		}
+		if e := l.event(hit); e != nil {
+			e.segments, *reported = found, uint32(key>>32)
+			l.port.post()
 		}
 	}
-	l.hooks, l.lastHit = l.hooks[:0], 0
+	l.hooks = l.hooks[:0]
 }
 
 // ship leaves out what the peer has not got.

@@ -45,7 +45,7 @@ const (
 	drafted eventKind = iota // a segment's bytes are confirmed
 	heard                    // a message has come
 	hit                      // new bytes have a segment's hook
-	used                     // a record refers to a recalled page
+	used                     // records refer to recalled pages
 )
 
 // An event is what a worker tells the tier's thread.
@@ -57,12 +57,13 @@ type event struct {
 	hand      uint64 // of the store
 	earned    int    // since the link's last event: see Account.allowance
 
-	track   int
-	spans   []cache.Span
-	clips   []cache.Clip
-	message []byte
-	segment id
-	at      cache.Position
+	track    int
+	spans    []cache.Span
+	clips    []cache.Clip
+	message  []byte
+	segments [2]id
+	at       cache.Position
+	used     int // bytes
 
 	// Or it says what has become of an order.
 	then   func(obeyed bool)

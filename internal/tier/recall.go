@@ -9,8 +9,10 @@ import (
 )
 
 const (
-	// Each byte that a recalled page saves allows so many more to be recalled, and so many new bytes allow one.
-	recalledPerSaved, newPerRecalled = 3, 4
+	// A run may recall so many bytes for each that it has saved.
+	recalledPerSaved = 4
+	// So many bytes that are new, or saved, add one to an account's allowance.
+	newPerAllowed, savedPerAllowed = 4, 2
 
 	// A run reads so many segments ahead at first, and so many more for each that is used, as TCP's slow start asks.
 	firstAhead, moreAhead = 4, 2
@@ -20,12 +22,15 @@ const (
 	mostPlaced = 1024
 	// staleAfter is how long a run must have been unused to be over.
 	staleAfter = time.Second
+	// settleWithin is how long hits may still come for a segment that is ready.
+	settleWithin = 20 * time.Millisecond
 )
 
 // A run is one long repeat.
 type run struct {
-	ahead  int // segments
-	usedAt time.Duration
+	ahead     int // segments
+	allowance int // bytes that it may recall
+	usedAt    time.Duration
 }
 
 // A recall is a segment that is in the stores' memory, or on its way there.
@@ -33,8 +38,9 @@ type recall struct {
 	segment  id
 	run      *run
 	pages    []cache.Position
-	hand     uint64 // of the store, when it was placed
-	isReady  bool
+	hand     uint64        // of the store, when it was placed
+	readyAt  time.Duration // or never
+	hits     int
 	isWanted bool // its bytes have come by
 }
 
@@ -49,53 +55,78 @@ func (a *Account) takeHit(link *Link, i id) {
 	t := a.tier
 	a.forgetEvicted()
 	r := a.recalls[i]
-	if r != nil && r.isReady && t.now-r.run.usedAt > staleAfter { // or it would have been found in memory
-		a.forget(func(other *recall) bool { return other.run == r.run })
+	if r != nil && t.now-r.readyAt > settleWithin { // it would have been found in memory, if it were still there
+		isOver := t.now-r.run.usedAt > staleAfter
+		a.forget(func(other *recall) bool { return other == r || isOver && other.run == r.run })
 		r = nil
 	}
 	if r != nil {
-		a.want(link, r)
+		a.takeEarlyHit(link, r)
 	} else if s := t.index.segment(i); s != nil && a.mayRecall(s) && a.isPromising(s) {
-		a.readAhead(link, s, &run{ahead: firstAhead, usedAt: t.now})
+		first := firstAhead * a.scale.segment
+		a.allowance = max(a.allowance-first, 0)
+		a.readAhead(link, s, &run{ahead: firstAhead, allowance: first, usedAt: t.now})
 	}
 }
 
-// isPromising reports whether a hit should start a run. Once half of the allowance has gone, it takes a second one
-// nearby, and enough must be left for the run to get ahead of the flow.
-func (a *Account) isPromising(s *segment) bool {
-	if a.allowance > a.mostAllowance()/2 {
-		return true
+// takeEarlyHit is for a flow that is ahead of its run. The run earns what it would have saved, so that it can catch up.
+func (a *Account) takeEarlyHit(link *Link, r *recall) {
+	r.hits++
+	if r.hits > 1 && r.hits <= mostHooks {
+		a.earn(link, r, a.scale.segment/mostHooks)
 	}
-	isSecond := slices.ContainsFunc(a.hits[:], func(hit [2]id) bool { return hit[0] == s.id || hit[1] == s.id })
+}
+
+// isPromising reports whether a hit should start a run. The less allowance is left, the more hits it takes nearby.
+func (a *Account) isPromising(s *segment) bool {
+	hits := 1
+	for _, hit := range a.hits {
+		if hit[0] == s.id || hit[1] == s.id {
+			hits++
+		}
+	}
 	copy(a.hits[1:], a.hits[:])
 	a.hits[0] = [2]id{s.id, s.next}
-	return isSecond && a.allowance >= firstAhead*a.scale.segment
+	return a.allowance > a.mostAllowance()/2 || hits > 1 && a.allowance >= firstAhead*a.scale.segment || hits >= mostHooks*3/4
 }
 
-// takeUse is for a reference to a recalled page.
-func (a *Account) takeUse(link *Link, at cache.Position) {
-	a.forgetEvicted()
+// takeUse is for references to so many bytes of recalled pages, near a position.
+func (a *Account) takeUse(link *Link, at cache.Position, bytes int) {
 	page := at - cache.Position(at.Offset())
 	for _, r := range slices.Backward(a.placed) {
 		if r.pages[0] <= page && page <= r.pages[len(r.pages)-1] && slices.Contains(r.pages, page) {
-			a.want(link, r)
+			a.earn(link, r, bytes)
 			return
 		}
 	}
 }
 
-// want moves a run on to a segment.
-func (a *Account) want(link *Link, r *recall) {
+// earn moves a run on to a segment, of which so many bytes have come by.
+func (a *Account) earn(link *Link, r *recall, bytes int) {
 	t := a.tier
+	r.run.allowance = min(r.run.allowance+recalledPerSaved*bytes, a.mostAllowance())
 	r.run.usedAt = t.now
 	if !r.isWanted {
 		r.isWanted = true
-		t.runs = slices.DeleteFunc(t.runs, func(other *run) bool { return other == r.run || t.now-other.usedAt > staleAfter })
-		t.runs = append(t.runs, r.run)
-		share := a.scale.store / 4 / a.scale.segment / len(t.runs)
-		r.run.ahead = max(min(r.run.ahead+moreAhead, share, mostAhead), firstAhead/2)
+		copy(t.runs[1:], t.runs[:])
+		t.runs[0] = r.run
+		r.run.ahead = max(min(r.run.ahead+moreAhead, a.shareOf(r.run), mostAhead), firstAhead)
 	}
 	a.readAhead(link, t.index.segment(r.segment), r.run)
+}
+
+// shareOf divides a quarter of the store among the runs by how fast they go, in segments.
+func (a *Account) shareOf(r *run) int {
+	own, all := 0, 0
+	for _, other := range a.tier.runs {
+		if other == r {
+			own++
+		}
+		if other != nil && a.tier.now-other.usedAt <= staleAfter {
+			all++
+		}
+	}
+	return a.scale.store / 4 / a.scale.segment * own / all
 }
 
 func (a *Account) mayRecall(s *segment) bool {
@@ -108,12 +139,14 @@ func (a *Account) readAhead(link *Link, s *segment, run *run) {
 	left := run.ahead * a.scale.segment
 	for steps := 0; s != nil && left > 0 && steps < 2*mostAhead; steps++ {
 		next, size := s.next, int(s.size)
-		if a.recalls[s.id] == nil && a.mayRecall(s) {
-			if a.allowance < size || len(a.reads) >= mostQueuedReads {
+		if r := a.recalls[s.id]; r != nil && r.run.ahead < run.ahead {
+			r.run = run
+		} else if r == nil && a.mayRecall(s) {
+			if run.allowance < size || len(a.reads) >= mostQueuedReads {
 				return
 			}
-			a.allowance -= size
-			a.recall(link, &recall{segment: s.id, run: run})
+			run.allowance -= size
+			a.recall(link, &recall{segment: s.id, run: run, readyAt: never})
 		}
 		s, left = a.tier.index.segment(next), left-size
 	}
@@ -150,10 +183,11 @@ func (a *Account) place(link *Link, r *recall, data []byte, anchors []refrain.An
 		}
 		s := a.tier.index.segment(r.segment)
 		if !placed || s == nil {
-			a.allowance += len(data)
+			r.run.allowance += len(data)
 			delete(a.recalls, r.segment)
 			return
 		}
+		a.forgetEvicted()
 		r.pages, r.hand = pages, hand
 		a.placed = append(a.placed, r)
 		a.askToLoad(link, r, s.name)
@@ -198,7 +232,7 @@ func (a *Account) askToLoad(link *Link, r *recall, n name) {
 			t.volumes[s.volume].earn(int(s.size))
 			t.counters.Recalled += uint64(s.size)
 		}
-		r.isReady, r.run.usedAt = true, t.now
+		r.readyAt, r.run.usedAt = t.now, t.now
 		link.order(func() bool {
 			link.shard.Confirm(r.pages)
 			return true
@@ -217,10 +251,12 @@ func (a *Account) forget(chosen func(*recall) bool) {
 	})
 }
 
-// forgetEvicted drops those that the store's hand is about to come round to.
+// forgetEvicted drops those that the store's hand has probably taken. It spares pages that have not been used yet.
 func (a *Account) forgetEvicted() {
-	lap := uint64(a.scale.store / cache.PageSize * 7 / 8)
-	for len(a.placed) > mostPlaced || len(a.placed) > 0 && a.hand > a.placed[0].hand+lap {
-		delete(a.recalls, shift(&a.placed).segment)
-	}
+	lap := uint64(a.scale.store / cache.PageSize)
+	excess := len(a.placed) - mostPlaced
+	a.forget(func(r *recall) bool {
+		excess--
+		return excess >= 0 || r.isWanted && a.hand > r.hand+lap || a.hand > r.hand+cache.RecalledLaps*lap
+	})
 }

@@ -35,13 +35,18 @@ const (
 func (s *saving) findBases(then func(recipe []byte)) {
 	t := s.account.tier
 	var bases []id
+	hits := 0
 	for _, key := range s.hooks {
 		base := t.index.find(key)[0]
-		if t.isReadable(base) && !slices.Contains(bases, base) && len(bases) < mostBases {
+		if !t.isReadable(base) {
+			continue
+		}
+		hits++
+		if !slices.Contains(bases, base) && len(bases) < mostBases {
 			bases = append(bases, base)
 		}
 	}
-	if len(bases) == 0 {
+	if 2*hits <= len(s.hooks) {
 		then(nil)
 		return
 	}
@@ -126,7 +131,7 @@ func (r *recipe) gapAround(offset, size int) (place, start, end int) {
 
 // appendPlaces appends anchors by which segments are compared, whatever the settings are.
 func (t *Tier) appendPlaces(anchors []refrain.Anchor, data []byte) []refrain.Anchor {
-	const step, period = 4 * cache.PageSize, 256
+	const step, period = 8 * cache.PageSize, 512
 	for at := 0; at < len(data); at += step {
 		for _, a := range t.sampler.Anchors(data[at:min(at+step, len(data))], refrain.Winn, period) {
 			a.Offset += at

@@ -54,7 +54,7 @@ type Tier struct {
 	buffers        buffers
 	asking         []*Account // that await answers
 	reading        []*Account // that await a buffer, in turn
-	runs           []*run     // that have grown lately
+	runs           [32]*run   // whose segments were wanted last
 	shelf
 	health
 }
@@ -172,9 +172,11 @@ func (t *Tier) take(e *event) {
 	case heard:
 		a.hear(e)
 	case hit:
-		a.takeHit(e.link, e.segment)
+		for _, i := range e.segments {
+			a.takeHit(e.link, i)
+		}
 	case used:
-		a.takeUse(e.link, e.at)
+		a.takeUse(e.link, e.at, e.used)
 	}
 }
 

@@ -80,7 +80,7 @@ func newRig(s dataplane.Settings, offering bool) (_ *rig, err error) {
 		s.Compress = "fast"
 	}
 	if s.StoreDir != "" {
-		r.procs = runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), s.Workers+3)) // as a daemon does, so that no worker waits for the disk's thread
+		r.procs = runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), s.Workers+3+6*min(s.StoreDisk, 1))) // as a daemon does, so that no worker waits for the disk's thread
 		if r.folder, err = makeScratch(s.StoreDir); err != nil {
 			return nil, fmt.Errorf("cannot use store-dir (%w): name a folder that this user can write to", err)
 		}

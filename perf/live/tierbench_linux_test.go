@@ -77,7 +77,6 @@ func BenchmarkDiskJobs(b *testing.B) {
 				time.Sleep(2 * time.Second)
 				cost, _ = k.send(0, nights[1])
 				b.ReportMetric(cost*float64(len(nights[1]))/(1<<20), name+"-MiB")
-				b.Logf("DEBUG %+v %+v %v %+v", k.disk(0), k.disk(1), k.status(0).ShedPercent, k.status(0).Encoding)
 				k.stop(0)
 				k.stop(1)
 				return 1 - cost
