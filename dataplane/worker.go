@@ -234,7 +234,7 @@ func (w *worker) onStandby() bool { return w.roster.sole != nil && w.roster.sole
 func (w *worker) ready(x *remote) {
 	w.roster.use(x)
 	x.link.Spare(w.step.spare)
-	x.link.Encoder.Shed(w.step.shed)
+	x.link.Shed(w.step.shed)
 	if w.roster.uplink != nil {
 		w.makeRoom()
 	}

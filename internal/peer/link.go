@@ -126,7 +126,7 @@ func (l *Link) Configure(s *settings.Values) {
 	l.Shaper.Configure(QueueOptions(s))
 	l.sending.speculates = s.References == "auto"
 	l.Encoder.SetOptions(encoderOptions(s))
-	l.Encoder.Shed(0)
+	l.Shed(0)
 	l.Spare(l.sending.leeway.Spare)
 	l.pace.askAt, l.pace.estimate = 0, rate.Estimate{Counters: l.pace.estimate.Counters}
 	l.configureLanes()
@@ -168,7 +168,7 @@ func (l *Link) Tick() (due time.Duration) {
 	due = l.testPort()
 	l.followPath(paces)
 	l.wakeGrower()
-	due = min(due, l.keepLease(), l.keepRoom(), l.tellForDisk(), l.keepTier())
+	due = min(due, l.keepLease(), l.keepRoom(), l.tellForDisk(), l.keepTier(hold))
 	for _, lane := range l.lanes {
 		due = min(due, lane.Tick(hold))
 		lane.decoder.EndBatch()

@@ -11,6 +11,7 @@ import (
 // sending is the state of the way from frames to datagrams.
 type sending struct {
 	speculates bool
+	shed       int
 	leeway     protocol.Leeway
 	observe    func(frame []byte, lane, size int) (placed func(first, last uint64))
 	emit       func(head, tail []byte, frames []*packet.Frame)
@@ -47,6 +48,12 @@ func (l *Link) Spare(level int) {
 		level = protocol.MostSpare
 	}
 	l.sending.leeway.Spare = level
+}
+
+// Shed tells the link how much work to give up.
+func (l *Link) Shed(steps int) {
+	l.sending.shed = steps
+	l.Encoder.Shed(steps)
 }
 
 // Send encodes frames and packs their records, as far as the pace allows. The link must be Up, and have nothing Unsent.

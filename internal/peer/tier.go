@@ -54,12 +54,12 @@ func (p *Peer) beginRound() {
 }
 
 // keepTier passes on what the encoder has told the tier, and the tier's messages.
-func (l *Link) keepTier() (due time.Duration) {
+func (l *Link) keepTier(paces bool) (due time.Duration) {
 	if !l.tier.InUse() {
 		return never
 	}
 	lane := l.lanes[0]
-	due = l.tier.Tick(l.now, lane.RoundTrip(), l.room.lastReleased)
+	due = l.tier.Tick(l.now, lane.RoundTrip(), l.room.lastReleased, tier.Load{IsPaced: paces, Sheds: l.sending.shed > 1})
 	for l.tier.HasMessage() {
 		if !l.uplink.out.Fits(1 + tunnel.TickDatagrams) {
 			return min(due, l.now+portPoll)

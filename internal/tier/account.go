@@ -138,6 +138,7 @@ func (a *Account) Used() int { return int(a.used.Load()) }
 // follow takes what every event has.
 func (a *Account) follow(e *event) {
 	a.roundTrip, a.hand = e.roundTrip, max(a.hand, e.hand)
+	a.tier.noteSkipped(e.skipped)
 	a.allowance = min(a.allowance+e.earned, a.mostAllowance())
 }
 

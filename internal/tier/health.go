@@ -119,7 +119,11 @@ func (t *Tier) mayWrite() bool { return t.isListed && (t.writeError == nil || t.
 
 func (t *Tier) skip(bytes int) {
 	t.counters.Skipped += uint64(bytes)
-	if t.mayWrite() {
+	t.noteSkipped(bytes)
+}
+
+func (t *Tier) noteSkipped(bytes int) {
+	if bytes > 0 && t.mayWrite() {
 		t.skipped.add(t.config.Clock(), bytes)
 	}
 }

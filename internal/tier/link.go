@@ -35,6 +35,8 @@ type Link struct {
 	salt      uint64
 	roundTrip time.Duration
 	earned    int
+	skipped   int // bytes, since the last event
+	haste     haste
 
 	open       [shim.Tracks]draft
 	closed     mem.Ring[draft]
@@ -51,7 +53,7 @@ type Link struct {
 type LinkCounters struct {
 	Saved     uint64 // that crossed as references to recalled pages
 	Encrypted uint64 // that were kept off the disk for their protocol
-	Skipped   uint64 // for which the tier's thread had no time
+	Skipped   uint64 // for which there was no time
 }
 
 // A cell counts the use of a stretch of recalled pages, until that is worth an event.
@@ -95,6 +97,7 @@ func (l *Link) Keep(track int, at cache.Position, n int, record uint64) {
 	d.spans, d.size = cache.AppendSpan(d.spans, at, n), d.size+n
 	d.record, d.grown = record, true
 	l.earned += n / newPerAllowed
+	l.haste.bytes += n
 }
 
 func (l *Link) close(track int) {
@@ -102,14 +105,19 @@ func (l *Link) close(track int) {
 	if l.closed == nil {
 		l.closed = make(mem.Ring[draft], 2)
 	}
-	if l.tail-l.head == l.closed.Size() && !l.closed.Grow(nil, mostClosed, l.tail) {
-		l.Counters.Skipped += uint64(d.size)
+	if l.haste.skips() || l.tail-l.head == l.closed.Size() && !l.closed.Grow(nil, mostClosed, l.tail) {
+		l.skip(d)
 	} else {
 		d.track = track
 		*d, *l.closed.At(l.tail) = *l.closed.At(l.tail), *d
 		l.tail++
 	}
 	*d = draft{spans: d.spans[:0]}
+}
+
+func (l *Link) skip(d *draft) {
+	l.Counters.Skipped += uint64(d.size)
+	l.skipped += d.size
 }
 
 // Pass implements shim.Archive.
@@ -149,17 +157,18 @@ func (l *Link) event(kind eventKind) *event {
 	e := l.port.events.back()
 	if e != nil {
 		*e = event{
-			kind: kind, link: l, round: l.round, roundTrip: l.roundTrip, hand: l.account.store.Hand(), earned: l.earned,
+			kind: kind, link: l, round: l.round, roundTrip: l.roundTrip, hand: l.account.store.Hand(), earned: l.earned, skipped: l.skipped,
 			spans: e.spans[:0], clips: e.clips[:0], message: e.message[:0],
 		}
-		l.earned = 0
+		l.earned, l.skipped = 0, 0
 	}
 	return e
 }
 
 // Tick ends a step of the worker, in which the peer has finished with the records up to released.
-func (l *Link) Tick(now, roundTrip time.Duration, released uint64) (due time.Duration) {
+func (l *Link) Tick(now, roundTrip time.Duration, released uint64, load Load) (due time.Duration) {
 	l.roundTrip, due = roundTrip, never
+	l.haste.follow(now, load)
 	if now >= l.forgetAt {
 		l.reported, l.forgetAt = [len(l.reported)]uint32{}, now+staleAfter
 	}
@@ -203,7 +212,7 @@ func (l *Link) lookUp() {
 func (l *Link) ship(d *draft) {
 	e := l.event(drafted)
 	if e == nil {
-		l.Counters.Skipped += uint64(d.size)
+		l.skip(d)
 		return
 	}
 	e.track = d.track

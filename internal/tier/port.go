@@ -56,6 +56,7 @@ type event struct {
 	roundTrip time.Duration
 	hand      uint64 // of the store
 	earned    int    // since the link's last event: see Account.allowance
+	skipped   int    // bytes, likewise
 
 	track    int
 	spans    []cache.Span

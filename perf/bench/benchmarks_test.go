@@ -211,7 +211,7 @@ func BenchmarkStores(b *testing.B) {
 			b.Run(name+"/"+size+"/both-ways", func(b *testing.B) { compare(b, 5, "both-ways=on", "both-ways=off", run) })
 			b.Run(name+"/"+size+"/store-dir", func(b *testing.B) { compare(b, 5, "store-dir="+b.TempDir(), "store-dir=", run) })
 			b.Run(name+"/"+size+"/store-disk", func(b *testing.B) {
-				compare(b, 5, "store-dir="+b.TempDir(), "store-dir=", func(setting string) *CodecReport {
+				compare(b, 9, "store-dir="+b.TempDir(), "store-dir=", func(setting string) *CodecReport {
 					return play(b, trace, "store-size="+size, "store-disk=4GiB", setting)
 				})
 			})
