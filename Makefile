@@ -43,10 +43,10 @@ test-long:
 # Needs a C compiler and, for the real nodes, root.
 test-race: export CGO_ENABLED = 1
 test-race:
-	go test -race ./workers ./cache ./ctrl ./internal/disk ./internal/httpcache
+	go test -race ./workers ./cache ./ctrl ./internal/disk ./internal/tier ./internal/httpcache
 	go build -race -pgo=off -o dist/refrain-race ./cmd/refrain
 	go test -count 1 ./perf/live -parallel 2 -program $(abspath dist/refrain-race) \
-		-run 'BesideEveryStage|ChangeOfQueues|ThousandChanges|StoresOutliveRestarts|AReloadApplies|KeysChangeWith|FollowsTheRoute|NeighboursHear|AReloadChanges|AFileOnce|CommandsNarrow'
+		-run 'BesideEveryStage|ChangeOfQueues|ThousandChanges|StoresOutliveRestarts|HubsDisk|AReloadApplies|KeysChangeWith|FollowsTheRoute|NeighboursHear|AReloadChanges|AFileOnce|CommandsNarrow'
 
 # Other drivers, an older kernel and a real systemd, under QEMU. Needs root.
 test-drivers: $(KERNEL)

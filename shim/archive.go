@@ -26,8 +26,8 @@ type Archive interface {
 
 // A track is the flow that has last been kept on it.
 type track struct {
-	flow   uint32 // its serial
-	newest uint32 // the serial of the lane's newest flow then
+	flow   uint16 // its serial
+	newest uint16 // the serial of the lane's newest flow then
 	record uint64
 }
 
@@ -39,7 +39,7 @@ func (t *flowTable) trackOf(f *flow, record uint64) int {
 			if other.record < t.tracks[idlest].record {
 				idlest = i
 			}
-			if int32(other.newest-f.serial) < 0 && (before < 0 || other.record > t.tracks[before].record) {
+			if int16(other.newest-f.serial) < 0 && (before < 0 || other.record > t.tracks[before].record) {
 				before = i
 			}
 		}
@@ -48,7 +48,7 @@ func (t *flowTable) trackOf(f *flow, record uint64) int {
 			f.track = uint8(before)
 		}
 	}
-	t.tracks[f.track] = track{f.serial, uint32(t.added), record}
+	t.tracks[f.track] = track{f.serial, uint16(t.added), record}
 	return int(f.track)
 }
 

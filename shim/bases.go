@@ -111,10 +111,10 @@ func (t *bases) appendHeader(record []byte, flags *byte, j *job, trusted bool) [
 		b.used = number
 		// Bytes that have stopped changing are waste too, but most of them will change again.
 		if number%8 == 0 {
-			f.waste += b.usual.count() - changed.count()
+			f.waste += int32(b.usual.count() - changed.count())
 		}
 	default:
-		f.waste += cost
+		f.waste += int32(cost)
 		if defines && slot == f.base {
 			changed = changed.or(f.varying).and(firstBytes(size))
 		}

@@ -48,15 +48,16 @@ type flow struct {
 	light     bool  // its last frame has cost under half of its size
 	earned    uint8 // sixteenths of the bytes that were searched lately
 	rested    uint8 // frames since the last search
-	waste     int
-	varying   mask
-	treated   [overloaded + 1]uint32 // bytes, all halved before one overflows
 
-	// These are for an Archive.
-	serial    uint32
+	// These four are for an Archive.
+	serial    uint16
 	track     uint8
 	opened    bool // its SYN has been seen
 	encrypted bool
+
+	waste   int32
+	varying mask
+	treated [overloaded + 1]uint32 // bytes, all halved before one overflows
 }
 
 type flowTable struct {
@@ -118,7 +119,7 @@ func (t *flowTable) add(frame *packet.Frame, rules *Options) int {
 	t.added++
 	// The flow before may still have records under way that use its base.
 	f := &t.state[slot]
-	*f = flow{base: 2*slot | f.base&1, ruled: rules.excludes(t.Name(slot)), serial: uint32(t.added)}
+	*f = flow{base: 2*slot | f.base&1, ruled: rules.excludes(t.Name(slot)), serial: uint16(t.added)}
 	return slot
 }
 

@@ -35,7 +35,7 @@ func (e *Encoder) encodeUsual(j *job) bool {
 	f.LastUsed, b.used = number, number
 	f.varying = changed
 	if number%8 == 0 {
-		f.waste += usual - count
+		f.waste += int32(usual - count)
 	}
 	record := h.appendMarked(le.AppendUint16(append(e.record[:0], protocol.HeaderUsual), e.bases.name(f.base)), b.usual)
 

@@ -157,3 +157,31 @@ func BenchmarkSavings(b *testing.B) {
 		})
 	}
 }
+
+func TestADiskIsPredictedAndItsSizesCompared(t *testing.T) {
+	data := make([]byte, 6<<20)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(data)
+	folder := t.TempDir()
+	input := filepath.Join(folder, "input")
+	if err := os.WriteFile(input, data, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	r, err := Run(t.Context(), Options{
+		Inputs: []string{input, input}, Compare: true, RoundTrip: time.Millisecond,
+		Settings: []string{"store-size=1MiB", "store-disk=1GiB", "wan-rate=100mbit", "store-dir=" + folder},
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	var names []string
+	for _, trial := range r.DiskSizes {
+		names = append(names, trial.Name)
+		if fits := trial.DiskSize > len(data); fits != (trial.WireSavedPercent > 40) {
+			t.Errorf("%+v", trial)
+		}
+	}
+	left, _ := os.ReadDir(folder)
+	if fmt.Sprint(names) != "[none 2MiB 4MiB 8MiB 1GiB]" || r.DiskSavedBytes < 5<<20 || len(left) != 1 || !strings.Contains(fmt.Sprint(r.Advice), "A disk of 8MiB") {
+		t.Errorf("%v, %d bytes saved, %v left; %v", names, r.DiskSavedBytes, left, r.Advice)
+	}
+}

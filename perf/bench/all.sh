@@ -79,6 +79,12 @@ if ((EUID == 0)); then
   title 'Live'
   for _ in 1 2 3; do benchmark ./perf/live SlowLink; done
   benchmark ./perf/live 'Stores|Accelerate|RepairOff|RepairRealTime|RepairOverdriven|Rate(Partly|On)|Video'
+  title 'A store on the disk'
+  jobs=$(mktemp -d)
+  perf/live/jobs.sh "$jobs" || failed=1
+  benchmark ./perf/live 'Disk(Repeat|LongLink|Jobs)' -jobs "$jobs" -count 3
+  rm -r "$jobs"
+  benchmark ./perf/live DiskGrowth
   benchmark ./perf/live 'FirstDownload|PingBeside' -count 3
   benchmark ./perf/live Unrepaired
   benchmark ./perf/live RepairDownload -count 7

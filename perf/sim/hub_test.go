@@ -64,6 +64,11 @@ func newChurn(t *testing.T, seed uint64) *churn {
 			"store-size="+pick(c.random, "128KiB", "512KiB", "2MiB"), "workers="+pick(c.random, "1", "1", "2", "3"),
 			"compress="+pick(c.random, "auto", "fast", "off"), "references="+pick(c.random, "auto", "auto", "acked"),
 		))
+		if seed%3 == 2 && site != 2 {
+			s := &c.Sites[site]
+			s.Settings.StoreDir, s.Settings.StoreDisk = "simulated", 4<<20
+			s.Probe.Disk = newFakeDisk(c.random)
+		}
 		c.Sites[site].Queues = 1 + c.random.IntN(2)
 		c.Sites[site].Receive = func(frame []byte) { c.take(site, frame) }
 	}
@@ -215,7 +220,7 @@ func (c *churn) settle() {
 
 func TestAHubKeepsItsBranchesApart(t *testing.T) {
 	var mutex sync.Mutex
-	var shared, refused, missing, rubbish uint64
+	var shared, recalled, refused, missing, rubbish uint64
 	eachSeed(t, *seeds/2, func(seed uint64) {
 		c := newChurn(t, seed)
 		defer c.close()
@@ -233,12 +238,13 @@ func TestAHubKeepsItsBranchesApart(t *testing.T) {
 		mutex.Lock()
 		defer mutex.Unlock()
 		shared += s.Hub.SharedBytes
+		recalled += s.Disk.Saved
 		refused += s.Routed.SourceNotAllowed
 		missing += s.Drops[dataplane.MissingReference]
 		rubbish += s.Drops[dataplane.MalformedRecord]
 	})
-	t.Logf("%d bytes shared; frames dropped: %d for their source, %d for missing bytes, %d as malformed", shared, refused, missing, rubbish)
-	if *seeds >= defaultSeeds && min(shared, refused, missing, rubbish) == 0 {
+	t.Logf("%d bytes shared, %d recalled; frames dropped: %d for their source, %d for missing bytes, %d as malformed", shared, recalled, refused, missing, rubbish)
+	if *seeds >= defaultSeeds && min(shared, recalled, refused, missing, rubbish) == 0 {
 		t.Error("the simulations did too little to prove anything")
 	}
 }

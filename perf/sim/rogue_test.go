@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"encoding/binary"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -45,7 +46,7 @@ func newRogue(s *star, site int, seed uint64) *rogue {
 	r.handshake = tunnel.NewHandshake(tunnel.HandshakeConfig{
 		Credentials: tunnel.Credentials{Private: pair.PrivateKey(site), Peer: wgconf.PublicKey(pair.PrivateKey(0))},
 		Random:      rand.NewChaCha8([32]byte{byte(seed)}), Version: protocol.Version, Routed: true, Origin: pair.Origin,
-		Lanes: 1 + r.random.IntN(3), StoreSize: 1 << 20, Features: tunnel.Features{Repairs: true, Blocks: true, Accelerates: true, Pools: seed%2 == 0},
+		Lanes: 1 + r.random.IntN(3), StoreSize: 1 << 20, Features: tunnel.Features{Repairs: true, Blocks: true, Accelerates: true, Tiered: true, Pools: seed%2 == 0},
 		Send:    func(_ netip.AddrPort, message []byte) { r.transmit(message) },
 		Install: r.install,
 	})
@@ -118,6 +119,10 @@ func (r *rogue) misuse(lane *tunnel.Lane) {
 		lane.Tell(append([]byte{byte(r.random.IntN(20))}, r.rubbish(12)...))
 	case 1:
 		lane.Tell([]byte{16, byte(r.random.IntN(128)), 64, byte(r.random.IntN(128)), 0xff, 0xff, 0xff, byte(r.random.IntN(128))})
+	case 5: // keep, load or answer, with spans near the first pages
+		message := append([]byte{byte(32 + r.random.IntN(3)), 1}, noise[:16<<r.random.IntN(2)]...)
+		message = binary.AppendVarint(message, int64(1<<(16+r.random.IntN(8))+r.random.IntN(4)*4096))
+		lane.Tell(binary.AppendUvarint(message, uint64(pick(r.random, 1, 4096, 1<<19, 1<<40))))
 	case 2:
 		lane.Note(r.rubbish(40))
 	case 3:

@@ -124,6 +124,8 @@ func TestTeeth(t *testing.T) {
 		{"FIN beyond a gap", "AccelerationGives", "internal/tcp/stream.go", "looks complete", []string{"s.fin && s.Next == s.finSeq", "s.fin"}},
 		{"lease", "Stores", "cache/lease.go", "loss spread", []string{"m.expiry(p) >= m.limit.Load()", "true"}},
 		{"sums of pages", "Stores", "internal/disk/agree.go", "seed", []string{"ours == theirs", "ours != 0"}},
+		{"sum of a segment", "StoresOnDisk", "internal/tier/read.go", "seed", []string{"if !ok || n < len(box) {", "if plain = box[24 : len(box)-16]; !ok && false {"}},
+		{"peer's word on a recall", "StoresOnDisk", "internal/tier/recall.go", "seed", []string{"if v != yes {", "if false {"}},
 		{"bound on the flight", "AFallOrAStall", "internal/rate/estimator.go", "stall", []string{"max(room, trickle*rate)", "max(room, rate)"}},
 		{"new base", "GoodputIsSoonBack", "internal/rate/drain.go", "Mbit/s", []string{"e.base, e.drain = d.least, drain{}", "e.drain = drain{}"}},
 		{"share of a worker", "WorkersShare", "internal/rate/pacer.go", "have come", []string{"if s.flows < all {", "if false {"}},
