@@ -50,6 +50,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot use store-dir, so a restart will cost savings; refrain status says why."
+      - alert: RefrainStoreDiskFails
+        expr: refrain_disk_healthy == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "store-disk of {{ $labels.instance }} is slow, full, damaged or unused, which costs savings; refrain status says which."
       - alert: RefrainCacheDiskFails
         expr: increase(refrain_cache_disk_errors_total[15m]) > 0
         labels: {severity: warning}
