@@ -10,7 +10,7 @@ const (
 	zstdMemory         = 28 << 20 // for each worker
 	hubWorkerMemory    = 48 << 20
 	peerMemory         = 256 << 10 // at a hub, with what it is sure of for its tables
-	diskBuffers        = 48 << 20
+	diskBuffers        = 64 << 20
 	// CacheMemory is what the workers share for the HTTP cache's connections.
 	CacheMemory = 128 << 20
 )

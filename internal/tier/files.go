@@ -28,6 +28,9 @@ func (t *Tier) tendShelf() (due time.Duration) {
 	if t.now >= t.fullUntil {
 		t.limit = t.config.Size
 	}
+	if t.now >= t.creditAt && t.creditAt > 0 { // by when all peers have their accounts
+		t.makeRoom(0)
+	}
 	t.writeIndexes(false)
 	due = max(t.creditAt, t.now+indexEvery)
 	if len(t.unindexed) > 0 {
@@ -212,6 +215,7 @@ func (t *Tier) removeFiles(v *volume, then func()) {
 
 func (t *Tier) retryRemovals() {
 	for _, r := range t.unremoved {
+		t.writeError = nil // unless it fails again
 		t.removeFiles(r.volume, r.then)
 	}
 	t.unremoved = nil

@@ -26,7 +26,7 @@ type health struct {
 	readError, writeError error
 	retryAt, fullUntil    time.Duration
 	fullAt                int // bytes that the disk had when it was last full
-	filled                recent
+	filled, failed        recent
 	damaged, skipped      recent
 }
 
@@ -71,10 +71,19 @@ func (t *Tier) Stats() (s Stats) {
 	t.loop.Do(func() {
 		s = Stats{
 			Size: t.config.Size, Used: t.used, IndexSize: IndexSize(t.config.Size), Reach: t.reach(),
-			Loading: !t.isListed || len(t.loads) > 0, Removing: t.removing > 0, Counters: t.counters, Warning: t.warning(),
+			Loading: !t.isListed || len(t.loads) > 0, Removing: t.isRemoving(), Counters: t.counters, Warning: t.warning(),
 		}
 	})
 	return s
+}
+
+func (t *Tier) isRemoving() bool {
+	for _, o := range t.owners {
+		if o.isFlushed {
+			return true
+		}
+	}
+	return t.removing > 0
 }
 
 // reach leaves out volumes that have been spared, unless all have.
@@ -98,13 +107,16 @@ func (t *Tier) reach() time.Duration {
 func (t *Tier) warning() string {
 	const cost = ", which costs savings"
 	now := t.config.Clock()
+	if t.isListed && t.failed.get(now) == 0 {
+		t.readError = nil
+	}
 	switch err := cmp.Or(t.writeError, t.readError); {
 	case errors.Is(err, disk.ErrInUse):
 		return "Another refrain uses store-dir, so store-disk is not used: give each end a folder of its own."
 	case t.filled.get(now) > 0:
 		return fmt.Sprintf("The disk of store-dir was full when store-disk had %s of its %s"+cost+": make room, or lower store-disk.", human.Bytes(t.fullAt), human.Bytes(t.config.Size))
 	case err != nil:
-		return fmt.Sprintf("The disk of store-dir has failed or gone (%v)"+cost+": check that the folder is there, and that this user can write to it.", err)
+		return fmt.Sprintf("The disk of store-dir has failed or gone (%v)"+cost+": see that this user can write to the folder segments there.", err)
 	case t.writer.isStuck() || t.reader.isStuck():
 		return "The disk of store-dir has stopped" + cost + "."
 	case t.damaged.get(now) > 0:
@@ -137,6 +149,7 @@ func (t *Tier) noteDamage(segments int) {
 
 func (t *Tier) noteError(last *error, err error) {
 	t.counters.Errors++
+	t.failed.add(t.config.Clock(), 1)
 	*last, t.retryAt = err, t.now+retryAfter
 	if cause, ok := errors.AsType[*fs.PathError](err); ok {
 		*last = cause.Err // the same words for all files

@@ -2,6 +2,7 @@ package tier
 
 import (
 	"encoding/binary"
+	"sync/atomic"
 	"time"
 
 	"refrain"
@@ -17,6 +18,8 @@ const (
 	mostClosed = 512
 	// idleAfter is when a flow is taken to have ended.
 	idleAfter = time.Second
+	// mostKeeps bounds the share of the queue that a peer can fill with short messages, each of which is much work.
+	mostKeeps = queueSize / 4
 	// mostUntold bounds the bytes of messages that wait for the link.
 	mostUntold = 64 << 10
 )
@@ -29,7 +32,12 @@ type Link struct {
 	port    *Port
 	shard   *cache.Shard
 	wake    func()
+	keeps   atomic.Int32 // the peer's, that wait for the tier's thread
+	linkRound
+}
 
+// linkRound is what a Link has under way.
+type linkRound struct {
 	round     uint64 // zero while it does nothing
 	scale     scale
 	salt      uint64
@@ -79,10 +87,7 @@ func (a *Account) Join(worker int, shard *cache.Shard, wake func()) *Link {
 
 // Begin follows the account's. With a zero Round, it drops all that is under way and leaves the stores alone.
 func (l *Link) Begin(r Round) {
-	*l = Link{
-		Counters: l.Counters, account: l.account, port: l.port, shard: l.shard, wake: l.wake,
-		round: r.number, scale: r.scale, salt: r.salt,
-	}
+	l.linkRound = linkRound{round: r.number, scale: r.scale, salt: r.salt}
 }
 
 // InUse reports whether the encoder should be given the link.
@@ -232,9 +237,15 @@ func (l *Link) ship(d *draft) {
 
 // Hear takes a message from the peer's tier.
 func (l *Link) Hear(bytes []byte) {
+	if bytes[0] == keep && l.keeps.Load() >= mostKeeps {
+		return
+	}
 	e := l.event(heard)
 	if e == nil {
 		return
+	}
+	if bytes[0] == keep {
+		l.keeps.Add(1)
 	}
 	e.message = append(e.message, bytes...)
 	if m, ok := parseMessage(bytes, e.spans); ok && m.kind == keep {

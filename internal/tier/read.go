@@ -73,7 +73,7 @@ func (t *Tier) cook(i id, r *recipe, base int, data []byte, then func(data []byt
 		return
 	}
 	var found id
-	if s := t.named(t.owners[r.bases[base].Owner], r.bases[base].Name); s != nil {
+	if s := t.named(t.owners[r.bases[base].Owner], r.bases[base].Name); s != nil && s.flags&isRecipe == 0 {
 		found = s.id
 		t.volumes[s.volume].earn(len(data) / len(r.bases))
 	}

@@ -21,7 +21,7 @@ func (s *saving) data() []byte { return plainIn(s.buffer, int(s.entry.Size)) }
 // copyClips returns nil if the disk cannot take them now, or if they are gone.
 func (a *Account) copyClips(clips []cache.Clip, size int) *saving {
 	t := a.tier
-	if t.buffers.writing == mostWriting || !t.mayWrite() {
+	if t.buffers.writing == mostWriting || len(t.owners) > 1 && len(a.saving) >= mostWriting*2/3 || !t.mayWrite() {
 		return nil
 	}
 	buffer := t.buffers.take()
@@ -67,6 +67,9 @@ func (a *Account) saveDraft(e *event) {
 func (a *Account) saveForPeer(m *message, clips []cache.Clip) verdict {
 	if a.saving[m.name] || a.named(m.name) != nil {
 		return yes
+	}
+	if len(clips) == 0 {
+		return no
 	}
 	s := a.copyClips(clips, m.size)
 	if s == nil {

@@ -161,6 +161,9 @@ func (t *Tier) take(e *event) {
 		e.then(e.obeyed)
 		return
 	}
+	if e.kind == heard && e.message[0] == keep {
+		e.link.keeps.Add(-1)
+	}
 	a := e.link.account
 	if e.round != a.round {
 		return

@@ -170,6 +170,39 @@ func TestAnotherKeyRemovesTheFilesAndOthersAreLeftAlone(t *testing.T) {
 	}
 }
 
+func TestASmallerSizeTakesEffectWithoutTraffic(t *testing.T) {
+	b := newBench(t, 32<<20)
+	a := b.open(1)
+	b.save(a, noise(1, 12<<20))
+	b.size = 4 << 20
+	b.restart(a)
+	b.open(1)
+	b.clock += creditEvery
+	b.settle()
+	if used := b.onDisk(); used > b.size || used == 0 {
+		t.Errorf("it takes %d bytes", used)
+	}
+}
+
+func TestARecipeWhoseBaseHasBecomeOneIsWrittenAgain(t *testing.T) {
+	b := newBench(t, 64<<20)
+	first, second, third := b.open(1), b.open(2), b.open(3)
+	data := noise(1, mostSegment)
+	b.save(first, data)
+	b.save(second, data)
+	first.Flush()
+	first.Begin(Terms{Tiered: true, Size: 32 << 20})
+	b.save(third, data)
+	b.save(first, data)
+	if b.has(second, data) > 0 {
+		t.Fatal("its base is still there")
+	}
+	b.save(second, data)
+	if b.has(second, data) != len(data) {
+		t.Error("it stays unreadable")
+	}
+}
+
 func TestTheIndexTakesUnderAMiBForEachGiB(t *testing.T) {
 	values := settings.Defaults()
 	for _, size := range []int{1 << 30, 4 << 40, MaxSize} {
@@ -177,7 +210,7 @@ func TestTheIndexTakesUnderAMiBForEachGiB(t *testing.T) {
 			t.Fatal(err)
 		}
 		needs := settings.Needs(&values, false)
-		if index := IndexSize(size); index > size>>10 || needs[len(needs)-1].Bytes < index+(mostWriting+2*mostReading)*bufferSize {
+		if index := IndexSize(size); index > size>>10 || needs[len(needs)-1].Bytes < index+2*(mostWriting+mostReading)*bufferSize {
 			t.Errorf("for %d bytes it takes %d, and the settings allow %v", size, index, needs)
 		}
 	}

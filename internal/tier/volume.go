@@ -93,11 +93,8 @@ func (t *Tier) volumeSize() int {
 
 // roomFor returns the volume at whose end a box of so many bytes is to be written, or nil.
 func (t *Tier) roomFor(o *owner, bytes int) *volume {
-	most := bytes + entrySize + prefixSize + headerSize
-	for t.used+most > t.limit || t.index.isFull() {
-		if !t.evict() {
-			return nil
-		}
+	if !t.makeRoom(bytes + entrySize + prefixSize + headerSize) {
+		return nil
 	}
 	if o.open != nil && o.open.end+bytes > t.volumeSize() {
 		t.closeVolume(o)
@@ -108,6 +105,15 @@ func (t *Tier) roomFor(o *owner, bytes int) *volume {
 	o.open.end += bytes
 	t.count(o.open, bytes+entrySize, 0)
 	return o.open
+}
+
+func (t *Tier) makeRoom(bytes int) (ok bool) {
+	for t.used+bytes > t.limit || t.index.isFull() {
+		if !t.evict() {
+			return false
+		}
+	}
+	return true
 }
 
 func (t *Tier) openVolume(o *owner) {
