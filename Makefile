@@ -25,8 +25,8 @@ dist/share: $(SOURCES)
 demo: refrain
 	./refrain demo
 
-# These build the releases, or the simulator with each guard taken out in turn, or encode much video.
-SLOW = TheRelease|Teeth|OnlyWholePictures|GroupOfHEVC
+# These build the releases, or the simulator with each guard taken out in turn, or encode much video, or wait long.
+SLOW = TheRelease|Teeth|OnlyWholePictures|GroupOfHEVC|KillsAndDamage|HubsDisk|RealPrometheus|DeadGateway|EachLimit
 
 # The live tests come last, because they need the cores. No result of theirs is
 # taken from Go's cache, which cannot see that they build and run the binary.

@@ -1,10 +1,7 @@
 package ctrl
 
 import (
-	"time"
-
 	"refrain/dataplane"
-	"refrain/internal/packet"
 )
 
 func accelerationStatus(s *dataplane.AccelerationStats) *Acceleration {
@@ -33,44 +30,6 @@ func accelerationWarning(now, before *dataplane.AccelerationStats) string {
 		return "New connections pass without acceleration, for want of room: raise accelerate-memory, and restart."
 	}
 	return ""
-}
-
-const roundTripHint = "TCP leaves the link idle, and the round trip is what limits it: set accelerate=on at both ends."
-
-// waitsForRoundTrips reports whether TCP has lately moved many bytes over a long path, and has not filled it. The caller holds d.mutex.
-func (d *daemon) waitsForRoundTrips(now *sample) bool {
-	const long, manyBytes, activeBytes = 30 * time.Millisecond, 256 << 10, 4 << 10
-	if d.bridge || d.operator.Accelerate || now.State != dataplane.Up || now.RoundTrip < long {
-		return false
-	}
-	var frames uint64
-	var active, full int
-	for i := 1; i < len(d.history); i++ {
-		from, to := &d.history[i-1], &d.history[i]
-		moved := max(to.LANIn.Bytes-from.LANIn.Bytes, to.LANOut.Bytes-from.LANOut.Bytes)
-		carried := max(to.WANOut.Bytes-from.WANOut.Bytes, to.WANIn.Bytes-from.WANIn.Bytes)
-		frames += moved
-		if moved >= activeBytes {
-			active++
-		}
-		// A link that is slower than wan-rate, or has none, shows that it is full by its queue.
-		paced := to.Rate > 0 && 8*float64(carried) > 0.8*float64(to.Rate)*(to.at-from.at).Seconds()
-		if paced || to.RoundTrip > d.leastTrip+max(d.leastTrip/16, 10*time.Millisecond) {
-			full++
-		}
-	}
-	return frames >= manyBytes && 2*full < active && d.mostlyTCP()
-}
-
-func (d *daemon) mostlyTCP() bool {
-	var tcp, all uint64
-	for _, f := range d.tracker.flows {
-		all += f.Frames
-		if f.Protocol == packet.TCP {
-			tcp += f.Frames
-		}
-	}
-	return 2*tcp > all
 }
 
 func writeAccelerationMetrics(metric func(name, help string) family, s *dataplane.AccelerationStats) {

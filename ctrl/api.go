@@ -49,6 +49,8 @@ type Status struct {
 	// The share of the bytes sent that got less effort, so that the workers kept up.
 	ShedPercent       float64 `json:"shed_percent"`
 	RecentShedPercent float64 `json:"recent_shed_percent"`
+	// The share of the bytes sent recently that were new and looked encrypted or compressed.
+	RecentOpaquePercent float64 `json:"recent_opaque_percent"`
 
 	Drops    map[string]uint64 `json:"drops"`    // frames, by reason
 	Rejects  map[string]uint64 `json:"rejects"`  // datagrams, by reason
@@ -68,6 +70,7 @@ type Status struct {
 	Contested            bool  `json:"contested"`      // auto has found that other traffic shares the link's queue
 	Pace                 *Pace `json:"pace,omitempty"` // only in a tunnel
 
+	Limits       *Limits       `json:"limits,omitempty"`     // only in a tunnel, or for one peer of a hub
 	Encoding     *Encoding     `json:"encoding,omitempty"`   // only in a tunnel
 	Stores       *Stores       `json:"stores,omitempty"`     // only in a tunnel
 	Repair       *Repair       `json:"repair,omitempty"`     // only in a tunnel
@@ -106,6 +109,7 @@ type Peer struct {
 	LastHandshakeSeconds *float64 `json:"last_handshake_seconds,omitempty"`
 	RoundTripSeconds     float64  `json:"round_trip_seconds"`
 	LossPercent          float64  `json:"loss_percent"`
+	Limits               *Limits  `json:"limits"`
 
 	WANRateBitsPerSecond int     `json:"wan_rate_bits_per_second"` // its own, or its part of the uplink if that is less
 	RxBitsPerSecond      float64 `json:"rx_bits_per_second"`       // on the WAN, as is the next
@@ -360,6 +364,7 @@ type Report struct {
 	Since        time.Time `json:"since"`
 	FrameBytes   uint64    `json:"frame_bytes"`
 	WireBytes    uint64    `json:"wire_bytes"`
+	SavedBytes   int64     `json:"saved_bytes"`
 	SavedPercent float64   `json:"saved_percent"`
 	Speedup      float64   `json:"speedup"`
 

@@ -138,6 +138,12 @@ func (c Client) Report(ctx context.Context) (report Report, err error) {
 	return report, err
 }
 
+// ReportSince is Report from a time on. An end goes back to the start of that hour or day, and an older one ignores it: see Report.Since.
+func (c Client) ReportSince(ctx context.Context, since time.Time) (report Report, err error) {
+	err = c.call(ctx, http.MethodGet, "/v1/report?since="+since.UTC().Format(time.RFC3339), nil, &report)
+	return report, err
+}
+
 // Settings returns every setting.
 func (c Client) Settings(ctx context.Context) (list []Setting, err error) {
 	err = c.call(ctx, http.MethodGet, "/v1/settings", nil, &list)

@@ -63,6 +63,7 @@ type daemon struct {
 	warned  []string
 	tracker tracker
 	record  record
+	file    historyFile
 }
 
 func newDaemon(e end, s dataplane.Settings, log *slog.Logger) *daemon {
@@ -97,8 +98,9 @@ func (d *daemon) tick() {
 	} else if d.tuner.Observe(now.at, &now.Stats) {
 		d.log.Info("tuner moved", "reasons", d.apply())
 	}
-	if now.at < 2*time.Second {
-		return // no end is up at once
+	d.saveHistory(now.LANIn.Frames + now.LANOut.Frames)
+	if isUp := now.State == dataplane.Up; now.at < 2*time.Second || !isUp && now.at < 5*time.Second {
+		return // no end is up at once, and over a satellite it takes a few seconds
 	}
 	base := d.baseline(&now)
 	warnings := d.warnings(&now, &base)

@@ -42,7 +42,7 @@ func (d *daemon) peerLinkWarnings(w *peerWatch, now *sample) []string {
 			w.settings = settings.OfPeer(&d.operator, section, true)
 		}
 	}
-	return linkWarnings(now, &base, w.settings)
+	return w.linkWarnings(now, &base, w.settings)
 }
 
 func (d *daemon) hubWarnings(now, before *sample) (list []string) {

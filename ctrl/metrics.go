@@ -150,6 +150,7 @@ func writeTunnelMetrics(metric func(name, help string) family, s *dataplane.Stat
 	metric("unstored_frames_total", "Frames sent without being stored, because no page was free.").count(s.Encoder.Unstored)
 	writeEncodingMetrics(metric, s)
 	writeStoreMetrics(metric, s)
+	writeLimitMetrics(metric, s)
 	writeDiskMetrics(metric, &s.Disk)
 
 	metric("acknowledged_datagrams_total", "Datagrams sent that the peer has received.").count(s.Acked)

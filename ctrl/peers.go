@@ -56,6 +56,10 @@ func (d *daemon) samplePeers(visit func(w *peerWatch, now *sample, more []string
 		w := p.byKey[stats.Keys.PeerKey]
 		if w == nil {
 			w = &peerWatch{record: record{began: time.Now(), names: peerNames}}
+			if saved, ok := d.file.waiting[stats.Keys.PeerKey]; ok {
+				w.record = saved
+				delete(d.file.waiting, stats.Keys.PeerKey)
+			}
 			w.history = append(make([]sample, 0, 5), sample{at: now.at - watchEvery})
 			p.byKey[stats.Keys.PeerKey] = w
 		}
@@ -197,9 +201,9 @@ func (w *watch) peerLine(name string, now *sample, warnings []string) Peer {
 		Name: name, PublicKey: now.Keys.PeerKey, Up: now.State == dataplane.Up, State: string(now.State),
 		AllowedIPs: []string{}, Warnings: append([]string{}, warnings...),
 		UpSeconds: now.UpFor.Seconds(), RoundTripSeconds: now.RoundTrip.Seconds(), LossPercent: lossPercent(now, recent),
-		WANRateBitsPerSecond: now.Rate,
-		RxBitsPerSecond:      bitsPerSecond(now.WANIn, second.WANIn, now.at-second.at),
-		TxBitsPerSecond:      bitsPerSecond(now.WANOut, second.WANOut, now.at-second.at),
+		WANRateBitsPerSecond: now.Rate, Limits: limitsOf(&now.Stats),
+		RxBitsPerSecond: bitsPerSecond(now.WANIn, second.WANIn, now.at-second.at),
+		TxBitsPerSecond: bitsPerSecond(now.WANOut, second.WANOut, now.at-second.at),
 	}
 	p.Sent, p.Received = savingsOf(now, recent)
 	if now.Routed != nil {

@@ -29,17 +29,25 @@ func (s *sample) sameRun(earlier *sample) bool {
 type watch struct {
 	history     []sample      // oldest first
 	unsettledAt time.Duration // when the tunnel was last down, or changed its path
-	leastTrip   time.Duration // since then, or zero
+	noDataAt    time.Duration // when it was first found in that state since it was up, or zero
 }
 
 func (w *watch) note(now *sample) {
 	if !now.sameRun(&w.history[len(w.history)-1]) {
-		w.unsettledAt, w.leastTrip = now.at, 0
+		w.unsettledAt = now.at
 	}
-	if w.leastTrip == 0 || now.RoundTrip < w.leastTrip {
-		w.leastTrip = now.RoundTrip
+	if now.State == dataplane.Up || now.SinceHandshake > recentSpan {
+		w.noDataAt = 0
+	} else if now.State == dataplane.NoData && w.noDataAt == 0 {
+		w.noDataAt = now.at
 	}
 	w.history = append(w.history, *now)
+}
+
+// lacksData leaves out the first round trips after a handshake, in which no data can have been answered yet.
+func (w *watch) lacksData(now *sample) bool {
+	const patience = 3 * time.Second
+	return now.State == dataplane.NoData && w.noDataAt != 0 && now.at-w.noDataAt > patience
 }
 
 // secondBefore returns the newest sample that is a second older than now, or else the oldest.

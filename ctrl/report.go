@@ -98,7 +98,7 @@ func current(periods *[]period, start time.Time, most int) *period {
 }
 
 func (r *record) today(now time.Time) *period {
-	return current(&r.days, time.Date(now.Year(), now.Month(), now.Day(), 0, 0, 0, 0, now.Location()), keptDays)
+	return current(&r.days, startOfDay(now), keptDays)
 }
 
 func (r *record) noteTotal(now time.Time, total usage) {
@@ -106,9 +106,7 @@ func (r *record) noteTotal(now time.Time, total usage) {
 	total = usage{max(total.frameBytes, r.total.frameBytes), max(total.linkBytes, r.total.linkBytes)}
 	grown := total.since(r.total)
 	r.total = total
-	// Not by Truncate, since some zones are half an hour off; nor by Date, since an hour comes twice each autumn.
-	hour := now.Truncate(time.Minute).Add(-time.Duration(now.Minute()) * time.Minute)
-	current(&r.hours, hour, keptHours).add(grown)
+	current(&r.hours, startOfHour(now), keptHours).add(grown)
 	r.today(now).add(grown)
 }
 
@@ -119,7 +117,56 @@ func (r *record) noteFlow(now time.Time, names *flowNames, grown usage) {
 	day.remoteHosts.add(names.remoteHost, grown, r.names)
 }
 
-func (r *record) report() Report {
+// expire drops what has become too old while the end was stopped.
+func (r *record) expire(now time.Time) {
+	r.hours = from(r.hours, now.Add(-keptHours*time.Hour))
+	r.days = from(r.days, now.AddDate(0, 0, -keptDays))
+}
+
+func from(periods []period, start time.Time) []period {
+	for len(periods) > 0 && periods[0].start.Before(start) {
+		periods = periods[1:]
+	}
+	return periods
+}
+
+func startOfDay(t time.Time) time.Time {
+	return time.Date(t.Year(), t.Month(), t.Day(), 0, 0, 0, 0, t.Location())
+}
+
+// startOfHour does not use Truncate, since some zones are half an hour off; nor Date, since an hour comes twice each autumn.
+func startOfHour(t time.Time) time.Time {
+	return t.Truncate(time.Minute).Add(-time.Duration(t.Minute()) * time.Minute)
+}
+
+// A span is the part of a record that a report is of.
+type span struct {
+	start   time.Time
+	byHours bool
+}
+
+// spanSince goes back to the start of an hour while the hours are kept, and else to that of a day.
+func spanSince(since, now time.Time) span {
+	since = since.In(now.Location())
+	if hour := startOfHour(since); now.Sub(hour) < (keptHours-1)*time.Hour && !hour.Equal(startOfDay(since)) {
+		return span{hour, true}
+	}
+	return span{start: startOfDay(since)}
+}
+
+func (r *record) totalIn(s span) (total usage) {
+	periods := r.days
+	if s.byHours {
+		periods = r.hours
+	}
+	for _, p := range from(periods, s.start) {
+		total.add(p.usage)
+	}
+	return total
+}
+
+func (r *record) report(s span) Report {
+	days := from(r.days, startOfDay(s.start))
 	periods := func(all []period) []Period {
 		list := []Period{}
 		for _, p := range all {
@@ -129,26 +176,25 @@ func (r *record) report() Report {
 	}
 	shares := func(of func(*period) tally) []Share {
 		all := tally{}
-		for i := range r.days {
-			for name, u := range of(&r.days[i]) {
+		for i := range days {
+			for name, u := range of(&days[i]) {
 				all.put(name, u)
 			}
 		}
 		all.keepBusiest(keptNames)
 		return all.shares()
 	}
-	var total usage
-	for _, day := range r.days {
-		total.add(day.usage)
-	}
-	since := r.began.Truncate(time.Second)
+	total, since := r.totalIn(s), r.began.Truncate(time.Second)
 	if len(r.days) > 0 && r.days[0].start.After(since) {
 		since = r.days[0].start
 	}
+	if s.start.After(since) {
+		since = s.start
+	}
 	return Report{
-		Since: since, FrameBytes: total.frameBytes, WireBytes: total.linkBytes,
+		Since: since, FrameBytes: total.frameBytes, WireBytes: total.linkBytes, SavedBytes: int64(total.frameBytes - total.linkBytes),
 		SavedPercent: human.Saved(total.frameBytes, total.linkBytes), Speedup: human.Speedup(total.frameBytes, total.linkBytes),
-		ByHour: periods(r.hours), ByDay: periods(r.days),
+		ByHour: periods(from(r.hours, s.start)), ByDay: periods(days),
 		ByService:    shares(func(p *period) tally { return p.services }),
 		ByHost:       shares(func(p *period) tally { return p.hosts }),
 		ByRemoteHost: shares(func(p *period) tally { return p.remoteHosts }),
@@ -172,17 +218,38 @@ func (d *daemon) account(s *dataplane.Stats, every time.Duration) {
 	}
 }
 
-// report is that of one peer, or of the node if that is nil. The caller holds the lock.
-func (d *daemon) report(peer *wgconf.Peer) Report {
+// accountAll brings every record up to date. The caller holds the lock, as for the next.
+func (d *daemon) accountAll() {
 	stats := d.end.Stats()
 	if stats.Hub != nil {
 		d.samplePeers(func(w *peerWatch, now *sample, _ []string) { d.accountPeer(w, time.Now(), now) })
 	}
 	d.account(&stats, 0)
-	if peer == nil {
-		return d.record.report()
+}
+
+// report is that of one peer, or of the node if that is nil.
+func (d *daemon) report(peer *wgconf.Peer, since time.Time) Report {
+	d.accountAll()
+	now := time.Now()
+	s := spanSince(since, now)
+	if peer != nil {
+		r := &cmp.Or(d.peers.byName[peer.Name], new(peerWatch)).record
+		r.expire(now)
+		report := r.report(s)
+		report.Peer = peer.Name
+		return report
 	}
-	report := cmp.Or(d.peers.byName[peer.Name], new(peerWatch)).record.report()
-	report.Peer = peer.Name
+	d.record.expire(now)
+	report := d.record.report(s)
+	if s.byHours && len(report.ByPeer) > 0 {
+		peers := tally{}
+		for name, w := range d.peers.byName {
+			if total := w.record.totalIn(s); total != (usage{}) {
+				peers[name] = total
+			}
+		}
+		peers.keepBusiest(keptNames)
+		report.ByPeer = peers.shares()
+	}
 	return report
 }

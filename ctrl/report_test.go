@@ -19,7 +19,7 @@ func TestTheHistoryIsBoundedAndAddsUp(t *testing.T) {
 		r.noteFlow(now, &flowNames{fmt.Sprint("tcp/", step), fmt.Sprint("host", step), "10.9.0.1", ""}, usage{100, 100})
 	}
 	r.noteTotal(now.Add(-50*time.Hour), total) // the clock is set back
-	report := r.report()
+	report := r.report(span{})
 	hour, day := report.ByHour[1], report.ByDay[1]
 	if len(report.ByHour) != keptHours || hour.Start.Minute() != 0 || hour.FrameBytes != 20*1100 ||
 		len(report.ByDay) != keptDays || day.Start.Hour() != 0 || day.WireBytes != 24*20*400 || !report.Since.Equal(report.ByDay[0].Start) {

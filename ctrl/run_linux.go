@@ -105,13 +105,15 @@ func run(ctx context.Context, prepare preparer, load func() (dataplane.Settings,
 	if file := settings.FileOf(&s); file != nil && file.IsExposed() {
 		d.log.Warn("Every user can read the private key in the configuration file: run chmod 600 on that.")
 	}
+	ended := make(chan error, 1)
+	go func() { ended <- host.Serve(ctx) }()
+	d.loadHistory(historyPath(&s))
+	defer d.closeHistory()
 	defer d.serve(control, d.controlRoutes())()
 	if metrics != nil {
 		defer d.serve(metrics, d.metricsRoutes())()
 	}
 
-	ended := make(chan error)
-	go func() { ended <- host.Serve(ctx) }()
 	notify("READY=1")
 	for ticks := 0; ; {
 		select {

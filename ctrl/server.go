@@ -2,6 +2,7 @@ package ctrl
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"io"
@@ -59,7 +60,13 @@ func (d *daemon) controlRoutes() http.Handler {
 		}
 		return d.flows(direction == "both", peer), nil
 	})
-	narrowed("GET /v1/report", func(_ *http.Request, peer *wgconf.Peer) (any, error) { return d.report(peer), nil })
+	narrowed("GET /v1/report", func(r *http.Request, peer *wgconf.Peer) (any, error) {
+		since, err := time.Parse(time.RFC3339, cmp.Or(r.URL.Query().Get("since"), "1970-01-02T00:00:00Z"))
+		if err != nil {
+			return nil, errors.New("since must be a time such as 2026-01-31T08:00:00Z")
+		}
+		return d.report(peer, since), nil
+	})
 	narrowed("GET /v1/settings", func(_ *http.Request, peer *wgconf.Peer) (any, error) { return d.listSettings(peer), nil })
 	narrowed("GET /v1/config", func(*http.Request, *wgconf.Peer) (any, error) { return formatConfig(&d.operator, d.table()), nil })
 	narrowed("POST /v1/settings", func(r *http.Request, peer *wgconf.Peer) (any, error) {

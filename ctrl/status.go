@@ -95,6 +95,7 @@ func (d *daemon) describe(w *watch, latest *sample, operator *dataplane.Settings
 		s.Pace = &Pace{now.Path.Queue.Seconds(), now.Path.Drains, now.Path.LossCuts, now.Path.Contests}
 		s.Repair = repairStatus(&now, &recent, &base)
 		s.Encoding = encodingStatus(&now.Stats, &recent.Stats)
+		s.Limits = limitsOf(&now.Stats)
 		s.Stores = storeStatus(&now.Stats)
 		s.Listen = d.operator.Listen
 		s.Keys = &Keys{now.Keys.Cipher, now.Keys.PublicKey, now.Keys.PeerKey, now.Keys.OldKeysLeft.Seconds()}
@@ -117,6 +118,8 @@ func (d *daemon) describe(w *watch, latest *sample, operator *dataplane.Settings
 	encoded := now.Encoder.Total().Bytes
 	s.ShedPercent = human.Percent(now.Encoder.ShedBytes, encoded)
 	s.RecentShedPercent = human.Percent(now.Encoder.ShedBytes-recent.Encoder.ShedBytes, encoded-recent.Encoder.Total().Bytes)
+	opaque, earlier := now.Encoder.ByTreatment[shim.SearchedOpaque], recent.Encoder.ByTreatment[shim.SearchedOpaque]
+	s.RecentOpaquePercent = human.Percent(opaque.Bytes-opaque.Matched-(earlier.Bytes-earlier.Matched), encoded-recent.Encoder.Total().Bytes)
 	if now.Local.IsValid() {
 		s.LocalAddress = now.Local.String()
 	}

@@ -7,8 +7,6 @@ import (
 	"strings"
 
 	"refrain/dataplane"
-	"refrain/internal/human"
-	"refrain/shim"
 )
 
 var stateWarnings = map[dataplane.State]string{
@@ -43,8 +41,11 @@ func routeWarnings(now *sample) []string {
 }
 
 // linkWarnings says what has been wrong with the link to one peer, which has these settings.
-func linkWarnings(now, before *sample, s *dataplane.Settings) []string {
+func (w *watch) linkWarnings(now, before *sample, s *dataplane.Settings) []string {
 	state := stateWarnings[now.State]
+	if now.State == dataplane.NoData && !w.lacksData(now) {
+		state = ""
+	}
 	if now.Keys.PublicKey != "" {
 		state = cmp.Or(pairWarnings[now.State], state)
 	}
@@ -64,10 +65,10 @@ func (d *daemon) warnings(now, before *sample) []string {
 	if now.Hub != nil {
 		warnings = append(warnings, d.hubWarnings(now, before)...)
 	} else {
-		warnings = append(warnings, linkWarnings(now, before, &d.operator)...)
+		warnings = append(warnings, d.linkWarnings(now, before, &d.operator)...)
 	}
-	warn(now.State == dataplane.NoData && d.operator.WANMode == "xdp", "With --wan-mode auto, a UDP socket would be tried too.")
-	warn(now.State == dataplane.NoData && rejected(dataplane.Misdirected),
+	warn(d.lacksData(now) && d.operator.WANMode == "xdp", "With --wan-mode auto, a UDP socket would be tried too.")
+	warn(d.lacksData(now) && rejected(dataplane.Misdirected),
 		"The peer's data reaches this host but not the WAN port's XDP program: it may come tagged, in fragments, or through another interface.")
 	for _, w := range dropWarnings {
 		warn(now.Drops[w.reason] > before.Drops[w.reason], w.text)
@@ -78,16 +79,12 @@ func (d *daemon) warnings(now, before *sample) []string {
 	if text := accelerationWarning(now.Acceleration, before.Acceleration); text != "" {
 		warnings = append(warnings, text)
 	}
-	warn(d.waitsForRoundTrips(now), roundTripHint)
+	warn(!d.operator.Accelerate && d.waitsForRoundTrips(), roundTripHint)
 	warn(d.operator.Autotune && d.tuner.Shedding(), "The workers are overloaded, so they search less for now.")
-
-	bytes := now.Encoder.Total().Bytes - before.Encoder.Total().Bytes
-	opaque, earlier := now.Encoder.ByTreatment[shim.SearchedOpaque], before.Encoder.ByTreatment[shim.SearchedOpaque]
-	warn(bytes > 1<<20 && human.Percent(opaque.Bytes-opaque.Matched-(earlier.Bytes-earlier.Matched), bytes) > 90,
-		"Over 90% of the traffic is new and looks encrypted or compressed, so it cannot shrink.")
 	warn(d.reloadFailed, "The last reload has failed, and changed nothing: the log or 'refrain check' says why.")
 	warn(len(d.awaitRestart) > 0, "The configuration file changes "+strings.Join(d.awaitRestart, ", ")+", which needs a restart.")
 	warn(now.Stores.Warning != "", now.Stores.Warning)
+	warn(d.file.warning() != "" && now.Stores.Warning+now.Disk.Warning == "", d.file.warning())
 	warn(now.Disk.Warning != "", now.Disk.Warning)
 	if now.Labels != nil && now.Labels.Conflicts > 0 {
 		warnings = append(warnings, conflictWarning)

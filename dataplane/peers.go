@@ -168,7 +168,7 @@ func (e *End) describePeer(s *Stats, m *member, p *peer.Status) {
 		Warning: d.Warning,
 	}
 	s.StoreUsed, s.StoreSize = p.Used[0], p.StoreSize
-	s.Flushing = p.Flushing
+	s.Flushing, s.Limits = p.Flushing, limitsOf(p.Limits)
 	if live := m.Settings(); settings.Routed(live) {
 		s.Routed = &RoutedStats{Interface: settings.FileOf(&e.config.Settings).Name(), AllowedIPs: settings.SectionOf(live).AllowedIPs}
 	}

@@ -136,6 +136,7 @@ type Stats struct {
 
 	StoreUsed, StoreSize int
 	Stores               StoreStats
+	Limits               [2]Limit  // of what is sent to a peer, and of what is received
 	Disk                 DiskStats // zero without store-disk
 	Kernel               refrain.Kernel
 

@@ -61,6 +61,10 @@ func (w *way) FindRoute(q peer.RouteQuery) (peer.Route, error) {
 	if err != nil {
 		return peer.Route{}, err
 	}
+	if q.Calls {
+		w.router.Follow(found, !q.Silent)
+	}
+	w.warnings.set("gateway", found.Silent != "" && !q.Silent, "The peer did not answer through the gateway %s, so the tunnel has moved to %s. It goes back when that gateway works.", found.Silent, found.Name())
 	r := peer.Route{Interface: found.Name(), Local: found.Source, MTU: found.Link.Attrs().MTU, BySocket: u.mayMove()}
 	if r.BySocket {
 		r.LocalMAC = found.Tag()

@@ -45,7 +45,7 @@ func shortName(name, key string) string {
 func printPeers(out io.Writer, peers []ctrl.Peer) {
 	fmt.Fprintln(out)
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "PEER\tSTATE\tADDRESS\tROUND TRIP\tLOSS\tIN\tOUT\tSENT\tRECEIVED\tSAVED")
+	fmt.Fprintln(table, "PEER\tSTATE\tADDRESS\tROUND TRIP\tLOSS\tIN\tOUT\tSENT\tRECEIVED\tSAVED\tLIMIT")
 	for _, p := range peers {
 		state := strings.ReplaceAll(p.State, "-", " ")
 		trip, loss := "-", "-"
@@ -59,7 +59,7 @@ func printPeers(out io.Writer, peers []ctrl.Peer) {
 		}
 		fmt.Fprintln(table, strings.Join([]string{
 			human.Printable(shortName(p.Name, p.PublicKey)), state, cmp.Or(p.Endpoint, "-"), trip, loss,
-			human.Rate(p.RxBitsPerSecond), human.Rate(p.TxBitsPerSecond), human.Bytes(p.Sent.FrameBytes), human.Bytes(p.Received.FrameBytes), saved,
+			human.Rate(p.RxBitsPerSecond), human.Rate(p.TxBitsPerSecond), human.Bytes(p.Sent.FrameBytes), human.Bytes(p.Received.FrameBytes), saved, limitCell(p.Limits),
 		}, "\t"))
 	}
 	_ = table.Flush() // as for the lines before it

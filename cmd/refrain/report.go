@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -16,18 +17,25 @@ import (
 func reportCommand() *cobra.Command {
 	var client ctrl.Client
 	var asJSON bool
-	var path string
-	return withJSON(withHTML(withPeer(&cobra.Command{
+	var path, typed string
+	command := &cobra.Command{
 		Use:   "report",
-		Short: "Show the savings by hour and day, by service and by host",
-		Long: `Show the savings of both directions by hour and day, by service and by host. An end
-remembers 48 hours and 31 days, in memory, so a restart begins a new report.`,
+		Short: "Show the savings by hour and day, and by peer, service and host",
+		Long: `Show the savings of both directions by hour and day, and by peer, service and host.
+An end remembers 48 hours and 31 days. They outlive a restart under systemd, or with store-dir.`,
 		Args: cobra.NoArgs,
 		RunE: func(c *cobra.Command, _ []string) error {
 			if err := checkPage(path); err != nil {
 				return err
 			}
-			report, err := client.Report(c.Context())
+			since := time.Unix(0, 0)
+			var err error
+			if c.Flags().Changed("since") {
+				if since, err = parseSince(typed, time.Now()); err != nil {
+					return err
+				}
+			}
+			report, err := client.ReportSince(c.Context(), since)
 			if err != nil {
 				return err
 			}
@@ -39,10 +47,13 @@ remembers 48 hours and 31 days, in memory, so a restart begins a new report.`,
 			}
 			return errors.Join(err, writePage(path, p.WriteHTML))
 		},
-	}, &client), &path), &asJSON)
+	}
+	command.Flags().StringVar(&typed, "since", "", "only from this `TIME` on: today, yesterday, a date, or a time ago such as 12h or 7d")
+	return withJSON(withHTML(withPeer(command, &client), &path), &asJSON)
 }
 
 func reportPage(r *ctrl.Report) *page.Page {
+	const shownShares = 10
 	const hourLayout, dayLayout = "Mon 15:04", "Mon 2\u00a0Jan"
 	since := r.Since.Format("2 Jan 2006, 15:04 -07:00")
 	p := &page.Page{
@@ -50,7 +61,7 @@ func reportPage(r *ctrl.Report) *page.Page {
 		Answer:  "Saved " + gainWords(int64(r.FrameBytes-r.WireBytes), r.Speedup, r.FrameBytes) + ".",
 		Notes: []string{
 			fmt.Sprintf("Since %s, %s on the LAN was %s on the WAN.", since, human.Bytes(r.FrameBytes), human.Bytes(r.WireBytes)),
-			"Both directions count. Services and hosts leave out the tunnel's overhead.",
+			"Both directions count. Services and hosts leave out the tunnel's overhead, and count whole days.",
 		},
 		Charts: []page.Chart{periodChart("By hour", hourLayout, r.ByHour)},
 	}
@@ -61,10 +72,10 @@ func reportPage(r *ctrl.Report) *page.Page {
 		p.Charts = append(p.Charts, periodChart("By day", dayLayout, r.ByDay))
 	}
 	p.Tables = slices.DeleteFunc([]page.Table{
-		shareTable("By peer", "Peer", r.ByPeer),
-		shareTable("By service", "Service", r.ByService),
-		shareTable("By host on this LAN", "Host here", r.ByHost),
-		shareTable("By host on the other side", "Host there", r.ByRemoteHost),
+		peerTable(r),
+		shareTable("By service", "Service", r.ByService, shownShares),
+		shareTable("By host on this LAN", "Host here", r.ByHost, shownShares),
+		shareTable("By host on the other side", "Host there", r.ByRemoteHost, shownShares),
 		periodTable("Day", dayLayout, r.ByDay),
 		periodTable("Hour", hourLayout, r.ByHour),
 	}, func(t page.Table) bool { return len(t.Rows) == 0 })
@@ -98,8 +109,20 @@ func periodTable(name, layout string, periods []ctrl.Period) page.Table {
 	return t
 }
 
-func shareTable(title, name string, shares []ctrl.Share) page.Table {
-	const shown = 10
+// peerTable has them all, and their total.
+func peerTable(r *ctrl.Report) page.Table {
+	t := shareTable("By peer", "Peer", r.ByPeer, len(r.ByPeer))
+	var lan, wan uint64
+	for _, s := range r.ByPeer {
+		lan, wan = lan+s.FrameBytes, wan+s.RecordBytes
+	}
+	if len(r.ByPeer) > 1 {
+		t.Rows = append(t.Rows, page.Row{Cells: usageRow("total", lan, wan, lan).Cells})
+	}
+	return t
+}
+
+func shareTable(title, name string, shares []ctrl.Share, shown int) page.Table {
 	if len(shares) > shown+1 {
 		rest := ctrl.Share{Name: "others"}
 		for _, s := range shares[shown:] {

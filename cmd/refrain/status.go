@@ -310,6 +310,9 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	} else {
 		side("wan", s.WAN, "")
 	}
+	for i, text := range limitLines(s.Limits) {
+		line([...]string{"limit", ""}[i], "%s", text)
+	}
 	if s.WANRateBitsPerSecond > 0 {
 		line("pace", "%s", paceLine(s))
 	}
@@ -325,6 +328,9 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 		line("workers", "load %s", loadLine(s))
 	} else {
 		line("sent", "%s", savingsLine(s.Sent))
+		if s.RecentOpaquePercent > 90 && s.Sent.RecentFrameBytes > 1<<20 {
+			line("", "nearly all of it is new and encrypted or compressed, and so cannot shrink")
+		}
 		line("received", "%s", savingsLine(s.Received))
 		if e := s.Encoding; e != nil && e.Protocol > 0 {
 			line("coding", "%s", codingWords(e))

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"runtime"
 
@@ -14,11 +15,11 @@ import (
 func versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "version",
-		Short: "Print the build and the protocol version",
+		Short: "Print the release and the protocol version",
 		Args:  cobra.NoArgs,
 		Run: func(c *cobra.Command, _ []string) {
-			fmt.Fprintf(c.OutOrStdout(), "refrain %s, protocol %d (%s, %s/%s, %s fingerprints)\n",
-				build.Version(), protocol.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH, refrain.Kernels()[0])
+			fmt.Fprintf(c.OutOrStdout(), "refrain %s, release %s, protocol %d (%s, %s/%s, %s fingerprints)\n",
+				build.Version(), cmp.Or(build.Release(), "unknown"), protocol.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH, refrain.Kernels()[0])
 		},
 	}
 }

@@ -6,7 +6,24 @@ import "runtime/debug"
 // version is set by the Makefile.
 var version string
 
-// Version returns the release, or else the commit, that this program was built from.
+// Release returns the start of the commit's name, by which releases go, or nothing if the build does not know it.
+func Release() (name string) {
+	info, ok := debug.ReadBuildInfo()
+	if !ok {
+		return ""
+	}
+	for _, s := range info.Settings {
+		switch {
+		case s.Key == "vcs.revision":
+			name = s.Value[:min(len(s.Value), 7)] + name
+		case s.Key == "vcs.modified" && s.Value == "true":
+			name += " with changes"
+		}
+	}
+	return name
+}
+
+// Version returns the number that packages go by, or else what Go knows of the build.
 func Version() string {
 	if version != "" {
 		return version

@@ -29,6 +29,8 @@ type Route struct {
 	Link   netlink.Link
 	// Avoided is the interface of the kernel's first choice, if that leads into the tunnel.
 	Avoided string
+	// Silent names the gateway of the kernel's first choice, if the peer has not answered by that.
+	Silent string
 
 	metric uint32
 	forced bool // onto its interface, with the source left to the kernel

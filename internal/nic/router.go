@@ -13,7 +13,7 @@ import (
 )
 
 // A Router chooses the way to the peer: the kernel's, unless that leads into the tunnel
-// itself or over a dead link. It belongs to one goroutine.
+// itself, over a dead link or through a dead gateway. It belongs to one goroutine.
 type Router struct {
 	LAN     *Interface     // may be nil
 	WAN     string         // may be empty
@@ -21,10 +21,11 @@ type Router struct {
 	WANOnly bool           // no other interface will do
 	Listen  netip.AddrPort // an address here is the source of all datagrams
 
-	call     call
-	zone     string // of a link-local peer, which the frames from it do not tell
-	looped   Hop
-	loopedAt time.Time
+	call      call
+	zone      string // of a link-local peer, which the frames from it do not tell
+	looped    Hop
+	loopedAt  time.Time
+	suspicion suspicion
 }
 
 // A call is the address at which the peer has reached this host, and how the routes stood then.
@@ -84,13 +85,17 @@ func (r *Router) From(peer netip.AddrPort, source netip.Addr) (Route, error) {
 	onWAN := first.Name() == r.WAN
 	intoTunnel := r.entersTunnel(&first)
 	looped := first.Hop == r.looped && !onWAN
-	if !intoTunnel && !looped && running(first.Link) && (onWAN || !r.WANOnly) {
+	silent := r.suspicion.avoids(first.Hop)
+	if !intoTunnel && !looped && !silent && running(first.Link) && (onWAN || !r.WANOnly) {
 		return first, nil
 	}
 	other, found := r.detour(q, first.Index)
 	switch {
 	case found && (intoTunnel || looped):
 		other.Avoided = first.Name()
+		return other, nil
+	case found && silent && running(first.Link):
+		other.Silent = fmt.Sprint(first.Gateway, " on ", first.Name())
 		return other, nil
 	case found:
 		return other, nil

@@ -168,7 +168,9 @@ func (h *Hub) Supervise(now time.Duration) {
 				for _, p := range some {
 					p.now = now
 					p.links[0].tend(now)
-					p.surveyLanes(func(visit func(*Link)) { visit(p.links[0]) })
+					each := func(visit func(*Link)) { visit(p.links[0]) }
+					p.surveyLanes(each)
+					p.judgeLimit(each)
 				}
 			})
 			for _, p := range some {

@@ -63,6 +63,7 @@ type Link struct {
 	stores  storeTalk
 	room    linkRoom
 	uplink  uplink
+	told    verdict
 }
 
 // Join gives the next of its workers a link, which needs a Configure.
@@ -167,6 +168,8 @@ func (l *Link) Tick() (due time.Duration) {
 	hold := paces || l.Shaper.Len() > 0 && l.Shaper.Busy(l.now)
 	due = l.testPort()
 	l.followPath(paces)
+	l.pace.noteWaiting(l.now, hold && l.Shaper.Len() > 0)
+	l.keepLimit()
 	l.wakeGrower()
 	due = min(due, l.keepLease(), l.keepRoom(), l.tellForDisk(), l.keepTier(hold))
 	for _, lane := range l.lanes {

@@ -45,6 +45,16 @@ type pace struct {
 	uplink    *rate.Uplink // nil unless the node is a hub
 	peer      rate.Peer
 	repair    string // as the lane was last told
+
+	waited, notedAt time.Duration // for how long in all frames have waited for the pace
+	waits           bool
+}
+
+func (p *pace) noteWaiting(now time.Duration, waits bool) {
+	if p.waits {
+		p.waited += now - p.notedAt
+	}
+	p.notedAt, p.waits = now, waits
 }
 
 // followPath keeps the pace and the queue in step with the path.

@@ -87,6 +87,8 @@ type Peer struct {
 	health  health
 	routing routing
 	seen    survey
+	limits  limits
+	told    verdict
 }
 
 // New returns a peer that each worker must Join.

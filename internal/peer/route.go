@@ -21,10 +21,11 @@ type Network interface {
 
 // A RouteQuery asks for the way to a peer.
 type RouteQuery struct {
-	Peer     netip.AddrPort
-	Ports    int    // on which the peer's datagrams will arrive
-	Received uint64 // frames that the WAN port has given the workers
-	Looping  bool   // our datagrams come back on the LAN port, and none is answered
+	Peer          netip.AddrPort
+	Ports         int    // on which the peer's datagrams will arrive
+	Received      uint64 // frames that the WAN port has given the workers
+	Calls, Silent bool   // this end calls the peer; that does not answer
+	Looping       bool   // our datagrams come back on the LAN port, and none is answered
 }
 
 // A Route is that way, and which port takes it.
@@ -88,6 +89,7 @@ func (p *Peer) isRouteDue() bool {
 func (p *Peer) FindRoute() error {
 	r := &p.routing
 	query := RouteQuery{Peer: p.session.address, Ports: 1, Received: r.received, Looping: r.loops > r.looped && p.health.silent()}
+	query.Calls, query.Silent = p.session.configured.IsValid(), p.health.silent()
 	if p.ownPorts() {
 		query.Ports = p.session.terms.Lanes
 	}

@@ -10,13 +10,14 @@ import (
 
 // sending is the state of the way from frames to datagrams.
 type sending struct {
-	speculates bool
-	shed       int
-	leeway     protocol.Leeway
-	observe    func(frame []byte, lane, size int) (placed func(first, last uint64))
-	emit       func(head, tail []byte, frames []*packet.Frame)
-	record     outgoing
-	outbox     outbox
+	speculates        bool
+	shed              int
+	frames, tcpFrames uint64 // going by the first of each batch
+	leeway            protocol.Leeway
+	observe           func(frame []byte, lane, size int) (placed func(first, last uint64))
+	emit              func(head, tail []byte, frames []*packet.Frame)
+	record            outgoing
+	outbox            outbox
 }
 
 // An outgoing record is on its way into datagrams.
@@ -71,6 +72,10 @@ func (l *Link) Send(frames []packet.Frame) {
 		leeway.Others.Span = leeway.TCP.Span
 	}
 	leeway.Lossy = lane.Lossy()
+	l.sending.frames += uint64(len(frames))
+	if len(frames) > 0 && frames[0].Protocol == packet.TCP {
+		l.sending.tcpFrames += uint64(len(frames))
+	}
 	l.encode(frames, leeway)
 }
 

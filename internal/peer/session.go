@@ -58,7 +58,7 @@ func featuresOf(config *Config) tunnel.Features {
 	return tunnel.Features{
 		Repairs: true, Accelerates: true, HandsBack: true,
 		Shares: alone && s.BothWays, Restores: alone, Saves: alone && s.StoreDir != "", Pools: !alone, Tiered: config.Tier != nil,
-		Blocks: true, ChaCha: config.Probe.LacksAES || !tunnel.HasAES(),
+		Blocks: true, TellsLimit: true, ChaCha: config.Probe.LacksAES || !tunnel.HasAES(),
 	}
 }
 
@@ -143,6 +143,7 @@ func (p *Peer) install(terms tunnel.Terms, change tunnel.Change) {
 	if agreed {
 		s.agreedAt = p.now
 		s.handshakes++
+		p.limits.noteTrip(terms.RoundTrip, p.routing.changes)
 		// After a silence, the handshake knows better than the lanes where the peer is.
 		if change == tunnel.NewEpoch || p.health.silent() {
 			s.address = terms.Peer

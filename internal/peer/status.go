@@ -34,7 +34,8 @@ type Status struct {
 	Used      [2]int // bytes of the store and of the mirror
 	StoreSize int
 	Disk      disk.Stats
-	OnTier    int // bytes
+	Limits    [2]Limit // of what is sent, and of what is received
+	OnTier    int      // bytes
 }
 
 // Messages counts those of handshakes.
@@ -53,6 +54,7 @@ func (p *Peer) Status() Status {
 		Route: p.routing.route, RouteError: p.routing.err, RoutedFor: p.now - p.routing.changedAt, PathChanges: p.routing.changes,
 	}
 	s.Port, s.OldKeysLeft = session.port, session.handshake.OldKeysLeft(p.now)
+	s.Limits = p.limitsNow()
 	s.Twins = session.handshake.Twins(p.now)
 	if p.Up() {
 		s.UpFor = p.now - p.health.upSince

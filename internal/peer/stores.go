@@ -72,6 +72,7 @@ const (
 
 	roomOffer = 16 // with four: see room.go
 	roomTaken = 17
+	limitTold = 18 // with three: see limit.go
 )
 
 // storeTalk is a link's part in those messages.
@@ -79,6 +80,9 @@ type storeTalk struct {
 	renewing bool
 	renewAt  time.Duration
 	owed     uint64 // a grant, or zero
+
+	limit     [3]uint64
+	owesLimit bool
 
 	disk   *storeDisk // for the first worker only
 	epoch  uint64
@@ -97,6 +101,11 @@ func (c *codec) Hear(message []byte) {
 		l.takeOffer(message[1:])
 	case message[0] == roomTaken:
 		c.lane.offerTaken(until)
+	case message[0] == limitTold:
+		if told, ok := parseVerdict(message[1:]); ok {
+			told.until = l.now + toldFor
+			l.told = told
+		}
 	case tier.IsMessage(message) && l.tier.InUse():
 		l.tier.Hear(message)
 	case message[0] > leaseGrant && t.disk != nil:
@@ -105,7 +114,7 @@ func (c *codec) Hear(message []byte) {
 	}
 }
 
-const toldDatagrams = 1 // that the messages of keepLease and keepRoom can add
+const toldDatagrams = 1 // that the messages of keepLease, keepRoom and keepLimit can add
 
 func (l *lane) tell(kind byte, values ...uint64) {
 	message := append(make([]byte, 0, 1+4*binary.MaxVarintLen64), kind)

@@ -43,6 +43,7 @@ func (p *Peer) Up() bool { return p.health.state == Up }
 func (p *Peer) Supervise(now time.Duration) {
 	p.now = now
 	p.surveyLanes(p.each)
+	p.judgeLimit(p.each)
 	p.act(true)
 }
 
@@ -116,6 +117,7 @@ func (p *Peer) surveyLanes(each func(visit func(*Link))) {
 			seen.Sent += lane.Counters.Sent
 			if lane.id == 0 {
 				seen.firstAnswered, firstHeard = lane.Answered(), lane.Heard()
+				p.limits.noteTrip(lane.RoundTrip(), p.routing.changes)
 			}
 			if lane.id == 0 && p.now-lane.Heard() <= silentAfter {
 				s.address = lane.envelope.To

@@ -91,6 +91,11 @@ func (s *Shaper) SetRate(own int) {
 	}
 }
 
+// IsHeldByUplink reports whether its part of that is less than its own rate.
+func (s *Shaper) IsHeldByUplink() bool {
+	return s.Rate != s.own || s.Uplink != nil && s.AwaitsTurns(s.now)
+}
+
 // Begin starts a step.
 func (s *Shaper) Begin(now time.Duration) {
 	s.now = now

@@ -99,6 +99,9 @@ func (u *Uplink) Set(now time.Duration, rate int) {
 // Rate returns that of the link as set or found, or zero.
 func (u *Uplink) Rate() int { return int(u.rate.Load()) }
 
+// IsSet reports whether that is the operator's.
+func (u *Uplink) IsSet() bool { return u.set.Load() > 0 }
+
 // Queue returns how long datagrams wait at the link, while that is being followed.
 func (u *Uplink) Queue() time.Duration { return time.Duration(u.queue.Load()) }
 

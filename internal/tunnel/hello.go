@@ -53,6 +53,7 @@ const (
 	chaChaFeature  = 3
 	poolFeature    = 4
 	tierFeature    = 5
+	limitFeature   = 6
 )
 
 // The payloads. An IP packet crosses behind an Ethernet header with no addresses, which its flow's base makes free.
@@ -71,6 +72,7 @@ type Features struct {
 	Blocks               bool // it takes trains and blocks
 	Pools                bool // it keeps the peer's bytes in a pool; Terms say that of the peer alone
 	Tiered               bool // it has a larger store on a disk
+	TellsLimit           bool // it says what limits the traffic that it sends
 	ChaCha               bool // it has no instructions for AES, and seals with ChaCha20-Poly1305; of Terms, either end does
 }
 
@@ -78,7 +80,7 @@ func (f Features) and(o Features) Features {
 	return Features{
 		Repairs: f.Repairs && o.Repairs, Accelerates: f.Accelerates && o.Accelerates, HandsBack: f.HandsBack && o.HandsBack,
 		Shares: f.Shares && o.Shares, Restores: f.Restores && o.Restores, Saves: f.Saves || o.Saves, Blocks: f.Blocks && o.Blocks,
-		Tiered: f.Tiered && o.Tiered, ChaCha: f.ChaCha || o.ChaCha,
+		Tiered: f.Tiered && o.Tiered, TellsLimit: f.TellsLimit && o.TellsLimit, ChaCha: f.ChaCha || o.ChaCha,
 	}
 }
 
@@ -100,6 +102,9 @@ func (h hello) bytes() []byte {
 	}
 	if h.features.Tiered {
 		out = append(out, tierFeature, 0)
+	}
+	if h.features.TellsLimit {
+		out = append(out, limitFeature, 0)
 	}
 	return out
 }
@@ -125,6 +130,8 @@ func parseHello(payload []byte) (h hello, ok bool) {
 			h.features.Pools = true
 		case kind == tierFeature:
 			h.features.Tiered = true
+		case kind == limitFeature:
+			h.features.TellsLimit = true
 		case kind == chaChaFeature:
 			h.features.ChaCha = true
 		}
@@ -146,6 +153,7 @@ func (h *hello) common(peer *hello) Features {
 	f := h.features.and(peer.features)
 	f.ChaCha = f.ChaCha && h.version(peer) > 1
 	f.Tiered = f.Tiered && h.version(peer) > 1
+	f.TellsLimit = f.TellsLimit && h.version(peer) > 1
 	return f
 }
 

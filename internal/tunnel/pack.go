@@ -258,6 +258,10 @@ func (l *Lane) Tell(message []byte) {
 	body := [1 + MaxTold]byte{telling}
 	l.putMessage(extension, body[:1+copy(body[1:], message)])
 	l.out.flushBy = l.now
+	// It calls for no acknowledgement, and puts the keepalive off. So one that is repeated would hide a peer that has gone.
+	if l.isQuiet() && l.now-l.in.heard > keepalive+l.ledger.roundTrip && !l.awaits() {
+		l.Prompt()
+	}
 }
 
 // setNonce makes the nonce depend on all of a header but the session.

@@ -126,6 +126,9 @@ func testTheUnit(t *testing.T, g *guest) {
 		g.eventually("it is up again", func() bool { return g.status().Up && g.mainPID() != before })
 		g.awaitTraffic(restart)
 	}
+	if report := g.sh("refrain report --json --since 1h"); strings.Contains(report, `"by_service": []`) || g.sh("ls /var/lib/refrain/site") == "" {
+		t.Error("the unit has not kept its report: ", report)
+	}
 	g.sh("systemctl stop refrain@site; systemctl show -p Result refrain@site | grep =success")
 	if links := g.sh("ip link"); strings.Contains(links, "xdp") {
 		t.Error(links)

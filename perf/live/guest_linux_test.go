@@ -37,7 +37,7 @@ func boot(l lab, nics ...guestNIC) *guest {
 	l.Helper()
 	tests, err := os.Executable()
 	l.must(err)
-	if output, err := exec.Command("guest/build.sh", *kernelFolder, program, tests, l.Directory).CombinedOutput(); err != nil {
+	if output, err := exec.Command("guest/build.sh", *kernelFolder, tests, l.Directory).CombinedOutput(); err != nil {
 		l.Fatalf("cannot build the guest, which 'make test-drivers' prepares for: %v\n%s", err, output)
 	}
 	path := func(name string) string { return filepath.Join(l.Directory, name) }

@@ -50,13 +50,17 @@ func TestAnswersLeaveFromTheAddressThatWasCalled(t *testing.T) {
 	}
 }
 
-// withSecondUplink gives end 0 a second way to the router, with a worse metric.
-func withSecondUplink(t testing.TB) lab {
-	l := newLab(t, testbed.Options{Queues: 2})
+// addSecondUplink gives end 0 a second way to the router, with a worse metric.
+func (l lab) addSecondUplink() {
 	l.must(testbed.Join(l.Ends[0], "wan2", l.Router, "spare", 1500, 1))
 	l.must(l.Router.Configure("spare", "10.3.0.1/24"))
 	l.must(l.Ends[0].Configure("wan2", "10.3.0.2/24"))
 	l.in(l.Ends[0], "ip route add default via 10.3.0.1 metric 50")
+}
+
+func withSecondUplink(t testing.TB) lab {
+	l := newLab(t, testbed.Options{Queues: 2})
+	l.addSecondUplink()
 	l.connect()
 	return l
 }

@@ -95,7 +95,7 @@ func (k keeping) warnsOnce(end int, words string) {
 
 func (k keeping) files(end int) []string {
 	paths, _ := filepath.Glob(k.storeDir(end) + "/*")
-	return paths
+	return slices.DeleteFunc(paths, func(path string) bool { return strings.HasPrefix(filepath.Base(path), "report") })
 }
 
 func TestStoresOutliveRestarts(t *testing.T) {

@@ -79,6 +79,9 @@ func (d *direction) wasMended(f *fate) bool {
 // awaitedBytes reports whether a frame may refer to bytes under way, and was held until the very moment when an earlier one brought some.
 func (d *direction) awaitedBytes(f *fate) bool {
 	return !f.promised && f.deliveredAt > d.firstTry[f.last] && slices.ContainsFunc(d.frames, func(e fate) bool {
+		if e.last.era == f.last.era-1 { // an epoch begins some time before both ends have settled in it
+			e.last.era++
+		}
 		return e.delivered && e.deliveredAt == f.deliveredAt && e.rank < f.rank && e.last.precedes(f.last)
 	})
 }

@@ -37,6 +37,7 @@ type simulation struct {
 	era       int
 	survivor  int    // of the last restart
 	epochThen uint64 // of the survivor
+	epochs    uint64 // of both ends, when they had settled
 	settled   bool   // both ends are in one epoch
 }
 
@@ -180,10 +181,27 @@ func (s *simulation) send(site int, frame []byte, flow int) {
 func (s *simulation) wait(d time.Duration) {
 	s.RunUntil(s.Now + d)
 	if !s.settled && s.Sites[s.survivor].Stats().Epochs > s.epochThen && s.Up() {
-		s.settled = true
+		s.settled, s.epochs = true, s.countEpochs()
 		s.era++
 		clear(s.directions[0].ends)
 		clear(s.directions[1].ends)
+	}
+}
+
+func (s *simulation) countEpochs() uint64 {
+	return s.Sites[0].Stats().Epochs + s.Sites[1].Stats().Epochs
+}
+
+// endEra is for one in which handshakes that had crossed have brought a second epoch. Its datagrams' numbers then stand for two each.
+func (s *simulation) endEra() {
+	if !s.settled || s.countEpochs() == s.epochs {
+		return
+	}
+	for i := range s.directions {
+		for n := range s.directions[i].frames {
+			f := &s.directions[i].frames[n]
+			f.promised = f.promised && f.first.era != s.era
+		}
 	}
 }
 
@@ -208,6 +226,7 @@ func (s *simulation) restart(site int) {
 	if !s.settled {
 		return
 	}
+	s.endEra()
 	s.restarts = true
 	s.settled = false
 	s.survivor = 1 - site
@@ -298,6 +317,7 @@ func simulate(seed uint64, frames int) (o outcome, _ error) {
 }
 
 func (s *simulation) audit(o *outcome) {
+	s.endEra()
 	for i := range s.directions {
 		d := &s.directions[i]
 		promised, err := d.audit()

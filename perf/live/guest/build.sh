@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Makes OUT/vmlinuz and OUT/initramfs: a system of this machine's systemd and tools,
-# with refrain and its unit, that takes commands on its second serial port.
+# with the .deb installed, that takes commands on its second serial port.
 set -euo pipefail
-kernel=$1 refrain=$2 tests=$3 out=$4
+kernel=$1 tests=$2 out=$3
 here=$(dirname "$0")
 root=$out/root
 version=$(ls "$kernel/lib/modules" | sort -V | tail -1)
@@ -30,7 +30,9 @@ done
 for part in /lib/systemd/systemd{,-journald,-executor}; do
   [[ ! -e $part ]] || add "$part"
 done
-add "$refrain" /usr/bin/refrain
+make -s -C "$here/../../.." deb-amd64 VERSION=0.guest >/dev/null
+mv "$here/../../../dist/refrain_0.guest_amd64.deb" "$out/refrain.deb"
+dpkg --root "$root" --log /dev/null --install "$out/refrain.deb" >/dev/null
 add "$tests" /usr/bin/live.test
 
 modules=(virtio_pci virtio_net e1000e vmxnet3 veth bonding 8021q bridge vxlan sctp wireguard tun nft_ct nft_fib_inet nft_masq nft_chain_nat
@@ -41,7 +43,7 @@ done
 cp "$kernel/lib/modules/$version"/modules.{order,builtin*} "$root/lib/modules/$version"
 depmod -b "$root" "$version"
 
-cp "$here"/../../../packaging/*.service "$here/commands.service" "$units"
+cp "$here/commands.service" "$units"
 cp /lib/systemd/system/systemd-journald.{service,socket} /lib/systemd/system/systemd-journald-dev-log.socket "$units"
 for target in sysinit basic network-online multi-user; do
   printf '[Unit]\nDefaultDependencies=no\n' > "$units/$target.target"
