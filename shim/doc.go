@@ -56,4 +56,20 @@
 //	4-5  compression; then half of that sampling
 //	6-7  searching 1 of 2, then 7 of 8 trains of flows that are not earning; they are still stored, to earn later
 //	8    storing those, and all but one search in 32
+//
+// # Blocks and loss
+//
+// A lost datagram takes its whole block with it, and those that have it in their history. So these depend on the path:
+//
+//   - Repaired: As much as the link carries in 3 ms: Yes.
+//   - Not repaired: The same, but small enough for 255 of 256 to arrive. Above 0.4% loss there are none.: Not for 0.5 to 3 s
+//     after a loss.
+//   - references=acked, or a peer of protocol 1: None: each frame is coded alone: No.
+//
+// With auto or best, each worker takes 27 MiB for zstd, and each lane from the peer up to 6 MiB. A routed end with stores of 16
+// MiB or less keeps to one level and a history of 1 MiB, and takes a quarter of that. Auto steps down when a worker is half
+// busy, or 85% while the link is full, and tries again within 8 s.
+//
+// Unless the periods are set, a frame that is coded by itself gets eight times as many anchors, or four times if it looks
+// random.
 package shim

@@ -47,7 +47,7 @@ With --model paper, --set takes these instead of Refrain's settings:
 	flags.StringSliceVar(&f.inside, "inside", nil, "one site's hosts or networks, as `CIDR`; by default the sides are worked out")
 	flags.IntVar(&f.MTU, "mtu", 1500, "the LAN's MTU, to which longer packets are cut")
 	flags.StringVar(&f.model, "model", "refrain", "`refrain|paper`: the real ends, or the paper's simulator")
-	flags.BoolVar(&f.Compare, "compare", false, "also try other store sizes or, with --model paper, each technique")
+	flags.BoolVar(&f.Compare, "compare", false, "also try other sizes of the store, or of store-disk if that is set; or, with --model paper, each technique")
 	return withJSON(withHTML(withSet(c, &f.Settings), &f.page), &f.asJSON)
 }
 

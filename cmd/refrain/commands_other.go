@@ -6,4 +6,6 @@ import "github.com/spf13/cobra"
 
 func linuxCommands() []*cobra.Command { return nil }
 
+func moreLinuxCommands() []*cobra.Command { return nil }
+
 func linuxBenchCommands() []*cobra.Command { return nil }

@@ -61,10 +61,10 @@ file at each end; then use status, top, report and set. With only one box, use b
 		SilenceErrors: true, SilenceUsage: true, DisableAutoGenTag: true,
 	}
 	root.SetFlagErrorFunc(explainFlagError)
-	root.AddCommand(demoCommand(), analyzeCommand(), genkeyCommand(), pubkeyCommand())
 	root.AddCommand(linuxCommands()...)
-	root.AddCommand(statusCommand(), topCommand(), flowsCommand(), reportCommand())
-	root.AddCommand(getCommand(), setCommand(), showconfCommand(), flushCommand(), cacheCommand(), benchCommand(), versionCommand())
+	root.AddCommand(statusCommand(), topCommand(), reportCommand(), setCommand(), genkeyCommand(), pubkeyCommand(), demoCommand(), analyzeCommand())
+	root.AddCommand(moreLinuxCommands()...)
+	root.AddCommand(flowsCommand(), getCommand(), showconfCommand(), flushCommand(), cacheCommand(), benchCommand(), versionCommand())
 	root.AddCommand(toolCommands...)
 	return root
 }

@@ -17,9 +17,9 @@ import (
 	"refrain/internal/settings"
 )
 
-func linuxCommands() []*cobra.Command {
-	return []*cobra.Command{checkCommand(), runCommand(), bridgeCommand()}
-}
+func linuxCommands() []*cobra.Command { return []*cobra.Command{runCommand()} }
+
+func moreLinuxCommands() []*cobra.Command { return []*cobra.Command{checkCommand(), bridgeCommand()} }
 
 func runCommand() *cobra.Command {
 	return asDaemon(ctrl.Run, &cobra.Command{
@@ -71,15 +71,14 @@ func (f settingFlag) Set(value string) error {
 
 // withSettings gives a command every way to set an end up, and returns what reads them.
 func withSettings(c *cobra.Command) func() (dataplane.Settings, error) {
-	var pairs []string
+	var pairs, set []string
 	c.Flags().SortFlags = false
+	path := c.Flags().String("config", "", "configuration `FILE`: wg-quick's, or TOML")
+	withSet(c, &set)
 	for i := range settings.Table {
 		if s := &settings.Table[i]; s.Flag {
 			c.Flags().Var(settingFlag{s, &pairs}, s.Name, strings.ToLower(s.Help[:1])+s.Help[1:])
 		}
 	}
-	path := c.Flags().String("config", "", "configuration `FILE`: wg-quick's, or TOML")
-	var set []string
-	withSet(c, &set)
 	return func() (dataplane.Settings, error) { return ctrl.Load(*path, slices.Concat(pairs, set)) }
 }

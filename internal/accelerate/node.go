@@ -18,6 +18,47 @@
 //
 // A Node belongs to one worker, which must see both directions of its connections. It does
 // no I/O, is told the time and allocates nothing. Workers share the Memory and the Reasons.
+//
+// # What the hosts see
+//
+//   - The handshake, keepalives and both closes go end to end. A FIN is acknowledged only when the far host has all the bytes.
+//     Until then its sender sees a closed window, which keeps it waiting however long the reader pauses.
+//   - Sequence numbers, DSCP, TTL, the IPv6 flow label and urgent data are kept. Segments are cut anew, and a timestamp may be
+//     a second old.
+//   - Each end heeds ECN's marks on its own LAN, and follows a gateway whose MAC address changes.
+//   - A host may be far from its end, or on Wi-Fi. The end sends to it as Linux would, with CUBIC and, if the host has it,
+//     SACK.
+//   - A host's reset follows the bytes that it was told had arrived, for up to 2 s at each end. It is repeated for four
+//     minutes, in case its receiver sleeps. A stream that has its FIN waits up to 20 minutes for a slow reader.
+//   - A connection whose segments arrive in IP fragments is reset.
+//
+// # Restarts and outages
+//
+//   - A key rotation, a flush, a change of settings: Go on.
+//   - An outage, or a host that sleeps: Go on. Bytes that are held wait for 20 minutes, which is longer than Linux would; then
+//     both hosts are reset.
+//   - SIGTERM: Both ends deliver what they hold, for up to 30 s, or 5 s without progress, and hand them back. Those whose bytes
+//     the stopping end still holds are reset.
+//   - One end is killed, or crashes: When it is back, they are handed back, after the other end has delivered what it holds. If
+//     the dead end held bytes, both hosts are reset: mostly within 3 s, and at worst after four minutes.
+//   - Both ends are killed at once; or one is, and the other has handed back before it could know: Those of which neither held
+//     bytes go on. Nobody is left to reset the others: they hang until the hosts time out, and never look complete.
+//   - Two idle hours: Are handed back.
+//
+// # Room
+//
+// When there is no room for a new connection, the oldest unanswered handshake gives way. If there are few of those, the
+// connection that has been idle the longest is handed back, provided that is over 2 s.
+//
+// accelerate-memory is set aside when the setting is first on, with a table of fixed size. It is taken as it is used, and kept
+// until the end stops. From then on, workers also pass TCP among themselves, so that one sees both directions.
+//
+// A sender is let 512 KiB ahead of the link, and a far one three of its round trips more. One direction of a connection may
+// have 32 MiB under way, which is also the most that it moves in a round trip. Each is sure of 4 KiB, and gets more only while
+// it has under half of what is spare.
+//
+// Once a reader's window has closed, the end fetches ahead only four times what the reader took in the last round trip, so
+// nothing more crosses for one that has stopped. For a reader behind a slow link it fetches up to 4 MiB ahead.
 package accelerate
 
 import (

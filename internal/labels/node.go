@@ -18,6 +18,43 @@
 //
 // A Node belongs to one worker, which must see every frame that Concerns it, so all connections share one cache
 // without a lock. It does no I/O, is told the time, and allocates nothing.
+//
+// # Several routers
+//
+// The stateful router nearest to a client is in charge. It sends what it holds, in order, within the client's window and a
+// congestion window of its own, and asks upstream for the rest. Routers further up send what they can of that, and the server
+// the remainder. Once it has sent a client some bytes, it also resends from its cache what that client loses.
+//
+// It need not see the handshake. After its restart or a change of route, it takes a connection up at the first labelled segment
+// that the client acknowledges, and serves it a round trip later. That needs a sender newer than release 1272ad3; with that one
+// it only stores.
+//
+// With label-flows=0 a router keeps no table of connections, and so suits a place where very many pass. It stores all labelled
+// bytes that come from its WAN side, and answers only what a stateful router has asked. It answers a request from its start or
+// not at all, so up to 64 KiB of each stretch that it holds may come from further up. The stateful router must keep such
+// answers until their turn, so give it a label-cache-size of several times what the path holds.
+//
+// Requests that are under way are not merged at a stateless router, since it keeps no list of who waits; the paper's scheme has
+// none either. Two sites that fetch one file in step each pay for it in full. A site that is a round trip or more behind
+// another gets what has passed the router. Clients behind one stateful router do share what is under way.
+//
+// # Limits
+//
+//   - One worker does all the work on labels. With cache-dir too, it also takes the cache's connections, with one worker's
+//     share of their room.
+//   - The sender follows 4,096 connections, and a router label-flows. Unanswered handshakes and connections that have been idle
+//     for 2 s give way to new ones. Others pass untouched, as do those that the bypass rules name, or that use MD5, TCP-AO,
+//     MPTCP, accurate ECN or data in the SYN. A connection that is idle for ten minutes is forgotten.
+//   - The cache is kept and evicted in runs of 16 KiB, least recently used first. A restart of the router empties it, and a
+//     restart of the sender changes every label.
+//   - A label costs 20 bytes a segment, 1.4%, on every connection to label-ports. Labelled segments hold at most 2,040 bytes.
+//   - A connection's labels end with a request that is chunked, resent or out of order, a request line of over 1,024 bytes,
+//     more than 16 pipelined requests, or an ICMP message that the path's MTU is smaller.
+//   - During a first download the server resends all that is lost, so loss on the clients' LAN costs a round trip of the WAN,
+//     as it would without labels.
+//   - A server that paces, as BBR does, catches up at the WAN's round trip until the client closes. Its next response on that
+//     connection waits for that.
+//   - If a router stops, its connections go on. If the sender stops or is bypassed, those that are being served may break.
 package labels
 
 import (

@@ -4,6 +4,15 @@
 // settings, XDP programs, sockets and routes. Its errors say what to do about them.
 //
 // A Port belongs to the goroutine that opened it, and each of its sockets to a worker.
+//
+// # The standby socket
+//
+// It takes over from AF_XDP in four cases:
+//
+//   - The route to the peer leaves the WAN port, until it is back and a probe has crossed.
+//   - What AF_XDP sends goes unanswered for a second although handshakes work, until a probe has crossed. One is sent each second.
+//   - The host gets IPsec policies, until they are gone.
+//   - The driver loses the frames that XDP takes, until a restart.
 package nic
 
 import (

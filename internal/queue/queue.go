@@ -10,6 +10,48 @@
 // pictures as they come, and a picture's fate is decided once, when its first byte is next to leave. The decision rests
 // on a forecast of how long everything behind it would wait, at the rate at which the flow has lately been served.
 // If the forecast was too hopeful, the flow borrows up to 100 ms of the link and pays it back.
+//
+// # Video
+//
+//   - No picture is begun that will not be finished, and none waits over 500 ms, or 550 ms where the link has under half the
+//     rate that the stream needs.
+//   - Sound, tables and RTP's parameter sets are kept, unless those share a packet with a slice. Null packets of MPEG-TS are
+//     dropped along with pictures.
+//   - Once a third of the pictures are being lost, the ends of groups are dropped sooner, since they free more bytes for each
+//     picture.
+//   - A key picture is an IDR, CRA or BLA picture, an MPEG-2 I-picture, or an I-picture with a recovery point. The container's
+//     mark of random access is ignored, since some cameras set it on every picture.
+//
+// One datagram of MPEG-TS can hold the end of a picture, the start of the next, and sound. The unwanted packets are cut out of
+// it, and its lengths and checksums are made anew. Nothing is renumbered, so receivers may log continuity errors or missed RTP
+// packets. For MPEG-TS in RTP, a datagram that loses everything goes on as a bare header, because ffmpeg loses good data at a
+// gap in the numbers.
+//
+// An H.265 CRA picture that follows a loss is sent as a BLA picture. Only the type of its slices changes. That tells the
+// decoder to count pictures anew: after a gap of half its counter, which is 128 pictures with x265, it would damage the whole
+// group.
+//
+//   - If a key picture alone takes over 500 ms of the stream's share, its group may wait that much longer, or nothing would be
+//     shown. One that takes 2 s is never sent whole.
+//   - While nothing is being dropped, a picture is begun as its first bytes come. A huge one is then finished late.
+//   - What has waited 2 s is dropped, even sound or half a picture. That takes a sudden fall in the rate, or sound that does
+//     not fit alone.
+//   - A stream with intra refresh and no key pictures goes on at its next recovery point, and is damaged until the refresh is
+//     complete. One that has neither goes on at an I-picture, or after 30 s.
+//   - H.264 with open groups has nothing like a BLA picture. After a long gap, ffmpeg may skip or damage a few pictures of the
+//     next group.
+//   - A dropped picture takes its clock reference (PCR) along, which a hardware decoder may mind.
+//   - If the two fields of an interlaced picture have different time stamps, they count as two pictures.
+//
+// Each worker follows up to 256 streams, each with 256 waiting pictures; beyond that they are queued as plain UDP. Of more than
+// 8 programmes in one stream, the rest are kept like sound.
+//
+// # Waiting
+//
+// Flows share the rate evenly, across all workers, and one that sends little goes first. A download's own frames may wait for
+// 100 ms, or half a round trip if that is more, before one is dropped to slow it down: TCP needs that much in hand when the
+// link gets faster, and three times as much on a lossy link. Other protocols get half a round trip, and at least 5 ms. In a
+// bridge all get 5 ms.
 package queue
 
 import (

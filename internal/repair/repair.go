@@ -16,6 +16,38 @@
 // is measured with 1,024 empty datagrams, and CoDel allows TCP three times as much on a lossy one.
 //
 // Every table starts small, and grows with what is under way as far as its account allows.
+//
+// # What waits
+//
+//   - TCP: Sending it again, or parity while the link has time to spare: Until it has come: at most five round trips and 350
+//     ms, and never over 4 s.
+//   - Anything else, such as a call: Parity, within 25 ms; failing that, sending it again: For at most 40 ms.
+//
+// Other flows do not wait, unless a frame refers to bytes that were lost, or is compressed with them. So TCP downloads of text
+// wait for each other, while short frames and encrypted flows do not. All UDP between two hosts is one flow, and one flow in
+// 4096 shares its order with another. If parity fails, the frame still arrives, a round trip late and out of order, as do those
+// that refer to its bytes and those coded in one train or block with them, even if the bytes never come. At 5% loss that
+// befalls a few in a thousand at most.
+//
+// Parity follows the measured loss, and stops below 0.08%. There is none on a path under 12 ms, where a resend is as quick. So
+// the first loss on a path that has been clean is made good by a resend. An outage counts as loss too, so parity may follow it
+// for some thousand datagrams.
+//
+// # Costs
+//
+//   - All of it comes out of the paced rate.
+//   - A clean link carries no resends and no parity. One TCP flow pays nothing there; each change from one flow to another, and
+//     each frame that is not TCP, costs 1 to 4 bytes. After each start, up to 70 kB of empty datagrams measure the loss, for at
+//     most 3 s.
+//   - Parity for TCP takes 1/128 of the traffic and 4 KiB a second, of which 352 KiB may be saved up. Where losses come in
+//     bursts, new connections may borrow 384 KiB more. Under 4 Mbit/s all that shrinks with the rate, and a call whose frames
+//     share datagrams with a download comes out of it too.
+//   - Parity for a call triples its bytes, since each packet has few others to share it with.
+//   - Each lane sets aside 75 MiB, and touches only what its traffic needs. That holds 16,384 datagrams, so repair gives up
+//     early where more than that cross in three round trips: above about 800 Mbit/s a lane at 80 ms, or 100 Mbit/s at 600 ms.
+//
+// Without repair, a full frame needs two datagrams. Above 0.2% loss the short second one is sent twice, so that the hosts lose
+// no more than on a plain link.
 package repair
 
 import (

@@ -2,6 +2,53 @@
 // files or folders, by running two real ends on the input's own clock.
 //
 // Calls of Run share nothing, and a Report does not change once it is returned.
+//
+// # The two sides
+//
+// The tunnel has a store for each direction, and finds more within one than between the two. To give each frame its direction,
+// analyze takes every packet to cross the tunnel: a sender and its receiver are then on opposite sides. The report says what
+// told the sides apart:
+//
+//   - mac: MAC addresses that talk to each other: Ethernet.
+//   - ip: IP addresses that talk to each other; ports, where a host talks to itself: Other link types, and Ethernet whose
+//     addresses are zero or made up.
+//   - inside: The addresses in --inside, and all others: --inside covers exactly one end of at least half of the unicast IP
+//     bytes.
+//   - none: One: everything goes the same way: Files, folders, and captures without addresses.
+//
+// Groups of stations that never talk to each other are lined up by the first of these that decides: --inside, a shared IP
+// address, the direction that a cooked, pcapng or PPP capture records, a shared /24 or /64, and a shared /16 or /48. Failing
+// those, servers are guessed to be on one side.
+//
+// Bridged sites share a subnet, so give --inside the hosts of one site: --inside 10.0.0.5,10.0.0.64/26. If it covers both ends
+// or neither end of most of the traffic, it is set aside with a warning. Each of these gets a warning when it concerns 2% of
+// the bytes:
+//
+//   - Run between stations on one side, as when three all talk to each other: Takes the lightest conversation to be the local
+//     one, and still counts it: Capture where the tunnel would be.
+//   - Belong to a group whose sides are a guess: Uses the guess: --inside.
+//   - Went from the wrong side, as later packets showed: Moves the station from then on: --inside.
+//   - Have no known side: Sends them from one site: Capture on Ethernet, or for less time.
+//   - Have both ends or neither in --inside: Works their sides out: Name all of one site's hosts, and no others.
+//
+// A capture on a server cannot show which of its clients are local, so they all count as remote, without a warning. Filter the
+// local ones out, as with tcpdump not net 10.0.0.64/26.
+//
+// # Limits
+//
+// A pipe is read once. Frames wait in batches of 16 MiB or 65,536 frames, and their sides follow from all that has been read by
+// the end of the batch. At most 32,768 conversations are kept, each being one direction between two stations; beyond that the
+// lighter half is forgotten. A copy is recognised among at least the last 32,768 packets. The worst capture tried, 32,000
+// stations with new IPv6 addresses in every packet, needed 150 MiB for all this.
+//
+//   - Pauses are shortened to 2 s, and the first handshake is not counted.
+//   - Senders in a capture cannot react, so mss-clamp and wan-rate=auto are ignored, and the hosts send no lost frame again.
+//   - Frames that come within 80 µs are one batch, as from a NIC. --set wan-rate=RATE gives the link that rate: frames then
+//     queue, and the capture waits while 128 do.
+//   - The processor is taken to have time, so compress=auto is as strong as best. refrain bench codec --offer RATE shows what
+//     yours keeps up with.
+//   - --loss is repaired, as on a link with room to spare. --set repair=off shows a link without.
+//   - --compare and train=on read the input several times, so they copy a pipe to a temporary file.
 package analyze
 
 import (

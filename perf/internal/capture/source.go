@@ -1,5 +1,17 @@
 // Package capture plays captures, files and folders as Ethernet frames. It
 // streams, and trusts nothing that it reads. A Source belongs to one goroutine.
+//
+// # Packets captured twice
+//
+// tcpdump -i any shows a packet at each interface that it passes: in and out of a router, or at a port and its bridge. In
+// cooked captures, and in pcapng with several interfaces, analyze counts such a packet once and warns.
+//
+//   - A copy comes within 1 s, at another interface or in the other direction. Its TTL, checksums, tags and DSCP may differ,
+//     NAT may have changed one of its ends, and it may have been cut into segments.
+//   - A packet that comes again at the same place is a retransmission, and stays.
+//   - Cooked v1 does not name interfaces, so there a port and its bridge are told apart by timing and by how often packets
+//     repeat. Prefer v2: tcpdump -i any -y LINUX_SLL2.
+//   - A capture of one Ethernet interface is taken as it is, even from a mirror port that shows both sides of a router.
 package capture
 
 import (

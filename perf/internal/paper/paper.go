@@ -3,6 +3,11 @@
 // is the baseline for Refrain's savings. It counts repeats and decodes nothing.
 //
 // A Simulator belongs to one goroutine.
+//
+// # Choices that the paper leaves open
+//
+// Winnowing takes the rightmost least fingerprint of each run within a packet. The store's size counts chunk bytes only. LSA
+// purges when it has added ten times its capacity, or when every chunk has earned.
 package paper
 
 import (
