@@ -61,7 +61,7 @@ lint:
 
 soak:
 	go test -v -timeout 3h ./perf/sim -run 'Promises|Repair|Stores|OnlyTheRightBytes|KeepsItsBranches' -seeds 10000
-	go test -v -timeout 1h ./perf/live -run 'Restarts|Overload|Video|ManyAccelerated|Outage|Sleeping|Churn' -bench Everything -benchtime 1x -soak
+	go test -v -timeout 2h ./perf/live -run 'KillsAndDamage|Restarts|Overload|Video|ManyAccelerated|Outage|Sleeping|Churn' -bench Everything -benchtime 1x -soak
 
 # TRACES names a folder of captures to measure too, CELLULAR one of Mahimahi's traces, and WIREGUARD a wireguard-go.
 # The manual's pictures are drawn from the output.

@@ -25,7 +25,7 @@ printf '[share]\npath = %s/share\nguest ok = yes\nwritable = yes\nforce user = r
 printf '[share]\npath = %s/share\nuid = root\n' "$PWD" >rsyncd.conf
 ssh-keygen -q -t ed25519 -N '' -f key
 install -d -o postgres db && setpriv --reuid postgres --clear-groups initdb --no-sync --auth trust "$PWD/db"
-echo "host all all 10.0.0.0/24 trust" >>db/pg_hba.conf
+echo "host all all 0.0.0.0/0 trust" >>db/pg_hba.conf
 `
 	prepareDatabase = `
 until pg_isready -h $SERVER; do sleep 0.2; done
@@ -53,17 +53,23 @@ var clients = []struct{ name, fetch, check string }{
 // An office has real servers at site 1.
 type office struct {
 	lab
-	folder string
+	folder, server string
 }
 
 func newOffice(l lab) office {
+	o := newOfficeAt(l, testbed.SiteAddress[1])
+	l.pingAcross("1") // which waits for ARP
+	return o
+}
+
+func newOfficeAt(l lab, server string) office {
 	for _, tool := range []string{"smbd", "smbclient", "rsync", "/usr/sbin/sshd", "scp", "pg_dump", "git"} {
 		l.need(tool)
 	}
 	folder, err := os.MkdirTemp("", "refrain-clients-") // that postgres may enter
 	l.must(err)
 	l.Cleanup(func() { _ = os.RemoveAll(folder) })
-	o := office{l, folder}
+	o := office{l, folder, server}
 	l.must(o.run(1, prepareServers))
 	for _, server := range servers {
 		command := o.shell("exec " + server)
@@ -71,13 +77,12 @@ func newOffice(l lab) office {
 		l.Cleanup(func() { _, _ = command.Process.Signal(syscall.SIGTERM), command.Wait() })
 	}
 	l.must(o.run(1, prepareDatabase))
-	l.pingAcross("1") // which waits for ARP
 	return o
 }
 
 func (o office) shell(script string) *exec.Cmd {
 	command := exec.Command("bash", "-ec", `cd "$0"; PATH=$PATH:$(pg_config --bindir); `+script, o.folder)
-	command.Env = append(os.Environ(), "SERVER="+testbed.SiteAddress[1])
+	command.Env = append(os.Environ(), "SERVER="+o.server)
 	return command
 }
 

@@ -18,7 +18,7 @@ backup_usr() {
   local -a options=(--sort=name --exclude=usr/local --exclude='usr/lib/*/*' -C / usr)
   tar -cf "$folder/usr.1" "${options[@]}"
   export DEBIAN_FRONTEND=noninteractive
-  ln -sf /bin/false /usr/sbin/policy-rc.d
+  printf '#!/bin/sh\nexit 101\n' | install /dev/stdin /usr/sbin/policy-rc.d # nor start one
   apt-get install -y -qq --no-install-recommends vim tmux gdb >/dev/null
   apt-get remove -y -qq wget ethtool >/dev/null
   apt-get upgrade -y -qq >/dev/null
