@@ -63,7 +63,8 @@ func (s *Shard) Clip(clips []Clip, p Position, n int) (_ []Clip, run Span) {
 	if info == nil {
 		return clips, Span{}
 	}
-	confirmed, start, end := info.confirmed.Load(), p.Offset(), p.Offset()+n
+	confirmed := info.confirmed.Load()
+	start, end := p.Offset(), p.Offset()+n
 	isConfirmed := func(offset int) bool { return confirmed>>(offset/chunkSize)&1 != 0 }
 	for start < end && !isConfirmed(start) {
 		start = start/chunkSize*chunkSize + chunkSize

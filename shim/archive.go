@@ -109,7 +109,8 @@ func (f *flow) noteProtocol(frame *packet.Frame) {
 		f.encrypted = f.encrypted || isQUIC(payload)
 	}
 	// Only the port is left to tell by, in a flow whose start has not been seen.
-	if from, to := frame.Ports(frame.Bytes); !f.opened && len(payload) > 0 {
+	if !f.opened && len(payload) > 0 {
+		from, to := frame.Ports(frame.Bytes)
 		f.encrypted = f.encrypted || from == https || to == https || from == ssh || to == ssh
 	}
 }

@@ -101,6 +101,7 @@ func (f *Folder) Write(name string, bytes []byte, offset int64) error {
 	})
 }
 
+// Sync does the folder too.
 func (f *Folder) Sync(name string) error {
 	return errors.Join(unlessMissing(f.with(name, os.O_WRONLY, (*os.File).Sync)), unlessMissing(f.with(".", os.O_RDONLY, (*os.File).Sync)))
 }

@@ -68,7 +68,7 @@ func (m *matcher) tryBases(bases []id, then func(recipe []byte)) {
 		if 4*m.covered < 3*len(data) {
 			then(nil)
 		} else {
-			then(m.recipe.bytes(data))
+			then(m.bytes(data))
 		}
 		return
 	}

@@ -103,7 +103,8 @@ func (s *saving) start() {
 
 // write appends the segment to the peer's open volume, or a recipe for it if there is one.
 func (s *saving) write(recipe []byte) {
-	a, t, e := s.account, s.account.tier, &s.entry
+	a, t := s.account, s.account.tier
+	e := &s.entry
 	e.Stored = e.Size
 	if recipe != nil {
 		e.Stored, e.Flags = uint32(copy(s.buffer[disk.BoxHead:], recipe)), e.Flags|isRecipe

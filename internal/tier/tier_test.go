@@ -106,7 +106,8 @@ func noise(seed byte, n int) []byte {
 
 func TestWhatHasEarnedOutlastsWhatHasNotEvenAfterARestart(t *testing.T) {
 	b := newBench(t, 16<<20)
-	a, earner, idler := b.open(1), noise(1, 3<<20), noise(2, 3<<20)
+	a := b.open(1)
+	earner, idler := noise(1, 3<<20), noise(2, 3<<20)
 	b.save(a, earner)
 	for _, v := range a.owner.volumes {
 		v.earn(v.bytes)
@@ -125,7 +126,8 @@ func TestWhatHasEarnedOutlastsWhatHasNotEvenAfterARestart(t *testing.T) {
 
 func TestAFloodEvictsOnlyItsOwnAndThoseOfNoPeer(t *testing.T) {
 	b := newBench(t, 16<<20)
-	quiet, gone, flood := b.open(1), b.open(2), b.open(3)
+	quiet, gone := b.open(1), b.open(2)
+	flood := b.open(3)
 	b.save(quiet, noise(1, 4<<20))
 	b.save(gone, noise(2, 2<<20))
 	gone.Close()
@@ -186,7 +188,8 @@ func TestASmallerSizeTakesEffectWithoutTraffic(t *testing.T) {
 
 func TestARecipeWhoseBaseHasBecomeOneIsWrittenAgain(t *testing.T) {
 	b := newBench(t, 64<<20)
-	first, second, third := b.open(1), b.open(2), b.open(3)
+	first, second := b.open(1), b.open(2)
+	third := b.open(3)
 	data := noise(1, mostSegment)
 	b.save(first, data)
 	b.save(second, data)

@@ -105,6 +105,7 @@ func TestADeadGatewayIsGoneRoundAndReturnedTo(t *testing.T) {
 			l.in(l.Router, commands[1])
 			l.awaitWAN(0, "copy", "10.1.0.2")
 			l.awaitNoWarnings(0)
+			l.awaitNoWarnings(1)
 		})
 	}
 }

@@ -185,7 +185,7 @@ func TestAStalledDiskCostsOnlySavings(t *testing.T) {
 	k.resume(0, 1)
 	freeze := func(how string) error { return exec.Command("fsfreeze", how, k.storeDir(0)).Run() }
 	k.must(freeze("--freeze"))
-	defer freeze("--unfreeze")
+	defer func() { _ = freeze("--unfreeze") }()
 	k.costs(backup, 1, 2)
 	k.warns(0, "The disk of store-dir has stopped")
 	k.repeatIsCheap(0, 0.1)

@@ -95,7 +95,6 @@ func BenchmarkDiskJobs(b *testing.B) {
 // rsyncBytes returns what rsync sends, both ways, to make a job's first file into its second.
 func rsyncBytes(b *testing.B, job string, flags ...string) (total float64) {
 	target := filepath.Join(b.TempDir(), "copy")
-	defer os.Remove(target)
 	if err := exec.Command("cp", job+".1", target).Run(); err != nil {
 		b.Fatal(err)
 	}
