@@ -55,7 +55,7 @@ func (d *daemon) hubWarnings(now, before *sample) (list []string) {
 	warn(hub.Peers == 0, "The file has no [Peer]: add one for each branch, and reload.")
 	warn(hub.Peers > 0 && hub.Up == 0, "No peer is up: give each an Endpoint that names this hub, and let UDP to this port through any firewall.")
 	warn(now.Rejects[dataplane.WrongKey] > before.Rejects[dataplane.WrongKey],
-		"Handshakes arrive that no [Peer] accounts for: from a branch that was removed or never added, that has a wrong key for this hub, or that runs WireGuard.")
+		"Handshakes arrive that no [Peer] accounts for: from a branch that was removed or never added, whose key has changed there and not here, that has a wrong key for this hub, or that runs WireGuard.")
 	warn(before.Hub != nil && hub.TablesRefused > before.Hub.TablesRefused,
 		"The peers have more under way than there is memory for, so some loss goes unrepaired: raise store-size, which that memory follows.")
 	warn(d.operator.StoreDir != "" && d.operator.StoreDisk == 0, "A hub keeps nothing in store-dir without store-disk, so a restart will cost savings: set that too.")

@@ -13,10 +13,10 @@ var limitSentences = map[string]string{
 	"wan-rate":     "the wan-rate of RATE that is set at WHOSE; if the link is faster, raise it or set it to auto",
 	"hub-wan-rate": "the wan-rate of RATE that is set at WHOSE, a hub, for all its peers; if its uplink is faster, raise it",
 	"link":         "the link, which is full at RATE",
-	"loss":         "loss that is not repaired; see the repair line or the warning at the sending end",
+	"loss":         "loss that is not repaired; the warning at the sending end says why",
 	"round-trip":   "the round trip, which TCP waits for; set accelerate=on at both ends",
 	"processor":    "the processor at WHOSE",
-	"hosts":        "the hosts, which send no more; the tunnel has room",
+	"hosts":        "the hosts; the tunnel has room for more",
 	"unknown":      "unknown, since the peer is too old to tell",
 }
 

@@ -144,7 +144,7 @@ func diskWords(d *ctrl.Disk) string {
 	case d.ReachSeconds >= 1:
 		words += ", reaching back " + human.Age(time.Duration(d.ReachSeconds)*time.Second)
 	}
-	words += "; has saved " + human.Bytes(d.SavedBytes)
+	words += "; has saved " + human.Bytes(d.SavedBytes) + " of what this end has sent"
 	if d.EncryptedBytes > 0 {
 		words += fmt.Sprintf("; %s of TLS, SSH and QUIC left out", human.Bytes(d.EncryptedBytes))
 	}
@@ -329,7 +329,7 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 	} else {
 		line("sent", "%s", savingsLine(s.Sent))
 		if s.RecentOpaquePercent > 90 && s.Sent.RecentFrameBytes > 1<<20 {
-			line("", "nearly all of it is new and encrypted or compressed, and so cannot shrink")
+			line("", "nearly all of it looks encrypted or compressed, and no repeat was found")
 		}
 		line("received", "%s", savingsLine(s.Received))
 		if e := s.Encoding; e != nil && e.Protocol > 0 {
@@ -343,7 +343,7 @@ func printStatus(out io.Writer, s *ctrl.Status) {
 			line("", "received: %s", storeWords(s.Stores.Received, saves))
 		}
 		if s.Hub != nil && s.Hub.SharedBytes > 0 {
-			line("", "%s sent to several peers was kept once", human.Bytes(s.Hub.SharedBytes))
+			line("", "%s that was sent again, to any peer, was kept once", human.Bytes(s.Hub.SharedBytes))
 		}
 		if s.Stores != nil && s.Stores.Disk != nil {
 			line("disk", "%s", diskWords(s.Stores.Disk))

@@ -39,6 +39,7 @@ const (
 	leastFlow = 16 << 10
 	// No TCP waits for its window with less than leastWindow under way, or on a path shorter than longPath.
 	leastWindow, longPath = 56 << 10, 15 * time.Millisecond
+	longQueue             = 10 * time.Millisecond
 )
 
 // A meter has the totals of a peer's links.
@@ -136,6 +137,8 @@ func (j *limits) judge(l *Link, now *meter, span time.Duration) {
 	}
 	rate, wire := l.Shaper.Rate, 8*float64(now.wire-last.wire)/span.Seconds()
 	isFull := rate > 0 && (wire > 0.85*float64(rate) && !l.pace.estimate.Starting || now.waited-last.waited > span/2)
+	// Only a queue shows that a link is full whose rate is not known, or not yet.
+	isQueued := trip > j.leastTrip+max(j.leastTrip/4, longQueue) && (rate == 0 || l.pace.estimate.Queue > longQueue)
 	isTCP := 2*(now.tcpFrames-last.tcpFrames) > now.frames-last.frames
 	unmended := now.unmended - last.unmended
 	switch set := l.settings.WANRate; {
@@ -149,7 +152,7 @@ func (j *limits) judge(l *Link, now *meter, span time.Duration) {
 		j.sent.Cause = ReceiverLoad
 	case isFull:
 		j.sent = Limit{LinkRate, rate}
-	case rate == 0 && trip > j.leastTrip+max(j.leastTrip/4, 10*time.Millisecond): // only a queue shows that an unpaced link is full
+	case isQueued:
 		j.sent = Limit{LinkRate, int(wire)}
 	case unmended > 1 && 500*unmended > now.datagrams-last.datagrams:
 		j.sent.Cause = Loss

@@ -120,9 +120,9 @@ func (t *Tier) warning() string {
 	case t.writer.isStuck() || t.reader.isStuck():
 		return "The disk of store-dir has stopped" + cost + "."
 	case t.damaged.get(now) > 0:
-		return fmt.Sprintf("Of store-disk, %d segments were damaged or missing"+cost+". Unless the machine has crashed, check the disk.", t.damaged.get(now))
+		return "Of store-disk, some segments were damaged or missing" + cost + ". Unless the machine has crashed, check the disk."
 	case t.skipped.get(now) > 8*mostSegment:
-		return fmt.Sprintf("The disk of store-dir, or the processor, is too slow for this traffic: %s were not kept"+cost+".", human.Bytes(t.skipped.get(now)))
+		return "The disk of store-dir, or the processor, is too slow to keep all of this traffic" + cost + "."
 	}
 	return ""
 }
