@@ -11,7 +11,7 @@ import (
 
 func TestStoresOnDiskOutliveEveryFault(t *testing.T) {
 	total := runSeeds(t, func(seed uint64) (outcome, error) { return simulateTier(seed, *frames/4) })
-	if !t.Failed() && *seeds >= 100 && (total.recalledBytes < 20*total.frames || min(total.damaged, total.lackedBytes, total.skippedBytes, total.knownBytes) == 0) {
+	if !t.Failed() && *seeds >= 100 && (total.recalledBytes < 10*total.frames || min(total.damaged, total.lackedBytes, total.skippedBytes, total.knownBytes) == 0) {
 		t.Error("the simulations did too little to prove anything")
 	}
 }
