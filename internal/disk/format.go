@@ -60,7 +60,7 @@ func (c *crypter) sum(number int, generation, chunks uint64, content []byte) uin
 	return max(be.Uint64(c.mac.Sum(c.scratch[:0])), 1)
 }
 
-func (c *crypter) BoxHeader(h *header) []byte {
+func (c *crypter) sealHeader(h *header) []byte {
 	out := append([]byte{version}, magic...)
 	start := len(out)
 	out, _ = binary.Append(append(out, make([]byte, BoxHead)...), be, h)

@@ -157,7 +157,7 @@ func (b *Backing) writeHeader() (ok bool) {
 	for i := range h.Slots {
 		h.Slots[i] = max(b.header.Slots[i], b.slotsNow[i])
 	}
-	sealed := b.crypter.BoxHeader(&h)
+	sealed := b.crypter.sealHeader(&h)
 	current, err := b.useDisk(func(d Device) (err error) {
 		for _, name := range fileNames {
 			for i := range int64(headerCopies) {

@@ -70,7 +70,7 @@ type Stats struct {
 func (t *Tier) Stats() (s Stats) {
 	t.loop.Do(func() {
 		s = Stats{
-			Size: t.config.Size, Used: t.used, IndexSize: IndexSize(t.config.Size), Reach: t.reach(),
+			Size: t.config.Size, Used: t.used, IndexSize: indexSize(t.config.Size), Reach: t.reach(),
 			Loading: !t.isListed || len(t.loads) > 0, Removing: t.isRemoving(), Counters: t.counters, Warning: t.warning(),
 		}
 	})

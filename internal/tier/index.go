@@ -12,8 +12,8 @@ const (
 	bytesPerSlot = 128 << 10
 	leastSlots   = 4096
 	slotBits     = 27
-	// MaxSize is the largest Tier.
-	MaxSize = bytesPerSlot << (slotBits - 1)
+	// maxSize is the largest Tier.
+	maxSize = bytesPerSlot << (slotBits - 1)
 
 	bucketEntries = 8       // in a cache line, for each slot
 	isName        = 1 << 32 // in an entry; the bits above are a tag, and those below an id
@@ -60,11 +60,11 @@ type index struct {
 
 func slotsFor(size int) int { return max(size/bytesPerSlot, leastSlots) }
 
-// IndexSize returns the memory that a Tier of the given size takes for its index, once it is full.
-func IndexSize(size int) int { return slotsFor(size) * (8*bucketEntries + mem.SizeOf[segment]()) }
+// indexSize returns the memory that a Tier of the given size takes for its index, once it is full.
+func indexSize(size int) int { return slotsFor(size) * (8*bucketEntries + mem.SizeOf[segment]()) }
 
 func newIndex(size int) (*index, error) {
-	region, err := mem.MapSparse(IndexSize(size))
+	region, err := mem.MapSparse(indexSize(size))
 	if err != nil {
 		return nil, err
 	}

@@ -208,12 +208,12 @@ func TestARecipeWhoseBaseHasBecomeOneIsWrittenAgain(t *testing.T) {
 
 func TestTheIndexTakesUnderAMiBForEachGiB(t *testing.T) {
 	values := settings.Defaults()
-	for _, size := range []int{1 << 30, 4 << 40, MaxSize} {
+	for _, size := range []int{1 << 30, 4 << 40, maxSize} {
 		if err := values.Set("store-disk", settings.FormatSize(size)); err != nil {
 			t.Fatal(err)
 		}
 		needs := settings.Needs(&values, false)
-		if index := IndexSize(size); index > size>>10 || needs[len(needs)-1].Bytes < index+2*(mostWriting+mostReading)*bufferSize {
+		if index := indexSize(size); index > size>>10 || needs[len(needs)-1].Bytes < index+2*(mostWriting+mostReading)*bufferSize {
 			t.Errorf("for %d bytes it takes %d, and the settings allow %v", size, index, needs)
 		}
 	}

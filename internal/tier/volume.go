@@ -167,7 +167,7 @@ func (v *volume) turn() uint32 {
 func (t *Tier) compareClaims(a, b *owner) int {
 	weight := func(o *owner) int {
 		if o.account == nil {
-			return MaxSize + o.bytes
+			return maxSize + o.bytes
 		}
 		return max(o.bytes, o.slots*(t.config.Size/len(t.index.segments)))
 	}

@@ -27,12 +27,12 @@ func newWebOn(t testing.TB, arguments ...string) *web {
 	return w
 }
 
-func (w *web) mount(folder string, arguments ...string) {
-	w.must(os.Mkdir(folder, 0o700))
+func (l lab) mount(folder string, arguments ...string) {
+	l.must(os.Mkdir(folder, 0o700))
 	if output, err := exec.Command("mount", append(arguments, folder)...).CombinedOutput(); err != nil {
-		w.Fatalf("%v: %s", err, output)
+		l.Fatalf("%v: %s", err, output)
 	}
-	w.Cleanup(func() { _ = syscall.Unmount(folder, syscall.MNT_DETACH) })
+	l.Cleanup(func() { _ = syscall.Unmount(folder, syscall.MNT_DETACH) })
 }
 
 // newCrampedWeb has a disk of 2 MiB.

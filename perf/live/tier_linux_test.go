@@ -155,18 +155,10 @@ func TestKillsAndDamageCostTheDiskOnlySavings(t *testing.T) {
 	k.warns(1, "segments were damaged or missing")
 }
 
-func (k keeping) mount(end int, arguments ...string) {
-	k.must(os.Mkdir(k.storeDir(end), 0o700))
-	if output, err := exec.Command("mount", append(arguments, k.storeDir(end))...).CombinedOutput(); err != nil {
-		k.Fatalf("%v: %s", err, output)
-	}
-	k.Cleanup(func() { _ = syscall.Unmount(k.storeDir(end), syscall.MNT_DETACH) })
-}
-
 func TestAFullOrVanishedDiskCostsOnlySavings(t *testing.T) {
 	t.Parallel()
 	k := keeping{newLab(t, testbed.Options{}), tiered}
-	k.mount(1, "-t", "tmpfs", "-o", "size=18m", "none")
+	k.mount(k.storeDir(1), "-t", "tmpfs", "-o", "size=18m", "none")
 	k.resume(0, 1)
 	k.costs(backup, 1, 2)
 	k.warns(1, "was full when store-disk had")
@@ -181,7 +173,7 @@ func TestAStalledDiskCostsOnlySavings(t *testing.T) {
 	k.need("fsfreeze")
 	image := filepath.Join(k.Directory, "image")
 	k.all(k.Ends[0], "truncate -s 128M "+image, "mkfs.ext4 -q "+image)
-	k.mount(0, "-o", "loop", image)
+	k.mount(k.storeDir(0), "-o", "loop", image)
 	k.resume(0, 1)
 	freeze := func(how string) error { return exec.Command("fsfreeze", how, k.storeDir(0)).Run() }
 	k.must(freeze("--freeze"))
@@ -228,4 +220,19 @@ func TestAHubsDiskKeepsAFileOnceForAllItsBranches(t *testing.T) {
 	if cost := s.transfer(3, 0, upload[:8<<20]); cost < 1 {
 		t.Errorf("another branch has sent it for %.3f", cost)
 	}
+}
+
+func TestTheReleasesStoreFilesLoadBesideADisk(t *testing.T) {
+	t.Parallel()
+	k := keeping{lab: newLab(t, testbed.Options{})}
+	k.Program = buildRelease(t, "1272ad3")
+	k.resume(0, 1)
+	data := noise(1, 8<<20)
+	k.costs(data, 1, 2)
+	k.stop(0)
+	k.stop(1)
+	k.Program, k.arguments = program, []string{"--set", "store-disk=256MiB"}
+	k.resume(0, 1)
+	k.awaitRestored(len(data) * 99 / 100)
+	k.costs(data, 0, 0.1)
 }
