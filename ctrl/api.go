@@ -362,6 +362,7 @@ type Flow struct {
 // Report is the answer to GET /v1/report: both directions, since the start or for the last 31 days. Hours and days are the end's own.
 type Report struct {
 	Since        time.Time `json:"since"`
+	Until        time.Time `json:"until,omitzero"` // if that was asked for
 	FrameBytes   uint64    `json:"frame_bytes"`
 	WireBytes    uint64    `json:"wire_bytes"`
 	SavedBytes   int64     `json:"saved_bytes"`

@@ -139,8 +139,17 @@ func (c Client) Report(ctx context.Context) (report Report, err error) {
 }
 
 // ReportSince is Report from a time on. An end goes back to the start of that hour or day, and an older one ignores it: see Report.Since.
-func (c Client) ReportSince(ctx context.Context, since time.Time) (report Report, err error) {
-	err = c.call(ctx, http.MethodGet, "/v1/report?since="+since.UTC().Format(time.RFC3339), nil, &report)
+func (c Client) ReportSince(ctx context.Context, since time.Time) (Report, error) {
+	return c.ReportBetween(ctx, since, time.Time{})
+}
+
+// ReportBetween also stops at the end of an hour or day, unless until is zero: see Report.Until.
+func (c Client) ReportBetween(ctx context.Context, since, until time.Time) (report Report, err error) {
+	path := "/v1/report?since=" + since.UTC().Format(time.RFC3339)
+	if !until.IsZero() {
+		path += "&until=" + until.UTC().Format(time.RFC3339)
+	}
+	err = c.call(ctx, http.MethodGet, path, nil, &report)
 	return report, err
 }
 

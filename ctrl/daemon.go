@@ -96,7 +96,7 @@ func (d *daemon) tick() {
 	if !d.operator.Autotune || d.bridge {
 		d.tuner = Tuner{at: now.at, last: now.Stats}
 	} else if d.tuner.Observe(now.at, &now.Stats) {
-		d.log.Info("tuner moved", "reasons", d.apply())
+		d.log.Debug("tuned", "reasons", d.apply())
 	}
 	d.saveHistory(now.LANIn.Frames + now.LANOut.Frames)
 	if isUp := now.State == dataplane.Up; now.at < 2*time.Second || !isUp && now.at < 5*time.Second {

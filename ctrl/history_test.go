@@ -35,9 +35,31 @@ func TestAReportGoesBackToTheHourOrTheDay(t *testing.T) {
 		7 * 24 * time.Hour:            {"13 00:00", 7*24 + 10},
 		1000 * time.Hour:              {"06 09:10", 14*24 + 1},
 	} {
-		report := r.report(spanSince(now.Add(-ago).UTC(), now))
+		report := r.report(spanOf(now.Add(-ago).UTC(), time.Time{}, now))
 		if since := report.Since.Format("02 15:04"); since != want.since || report.FrameBytes != 1000*want.hours || report.SavedBytes != int64(900*want.hours) {
 			t.Errorf("%v ago: since %s, with %d bytes", ago, since, report.FrameBytes)
+		}
+	}
+}
+
+func TestAReportEndsWithAnHourOrADay(t *testing.T) {
+	zone := time.FixedZone("", 5*3600+1800)
+	at := func(day, hour, minute int) time.Time { return time.Date(2030, 1, day, hour, minute, 0, 0, zone) }
+	now := at(20, 9, 10)
+	r := fortnight(now)
+	for _, c := range []struct {
+		since, until, end time.Time
+		hours             uint64
+	}{
+		{at(19, 0, 0), at(20, 0, 0), at(20, 0, 0), 24},
+		{at(19, 0, 0), at(19, 2, 30), at(19, 3, 0), 3},
+		{at(19, 22, 0), at(20, 1, 0), at(20, 1, 0), 3},
+		{at(10, 5, 0), at(11, 5, 0), at(12, 0, 0), 48},
+		{at(1, 0, 0), at(2, 0, 0), at(2, 0, 0), 0},
+	} {
+		report := r.report(spanOf(c.since.UTC(), c.until.UTC(), now))
+		if !report.Until.Equal(c.end) || report.FrameBytes != 1000*c.hours {
+			t.Errorf("from %v to %v: until %v, with %d bytes", c.since, c.until, report.Until, report.FrameBytes)
 		}
 	}
 }

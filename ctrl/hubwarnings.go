@@ -21,9 +21,6 @@ func isAway(s *sample) bool { return s.State == dataplane.Waiting || s.State == 
 
 func (d *daemon) peerWarnings(w *peerWatch, now *sample, more []string) []string {
 	list := append(d.peerLinkWarnings(w, now), more...)
-	if now.Disk.Warning != "" {
-		list = append(list, now.Disk.Warning)
-	}
 	for i, text := range list {
 		list[i] = cmp.Or(hubWordings[text], text)
 	}
@@ -58,7 +55,7 @@ func (d *daemon) hubWarnings(now, before *sample) (list []string) {
 		"Handshakes arrive that no [Peer] accounts for: from a branch that was removed or never added, whose key has changed there and not here, that has a wrong key for this hub, or that runs WireGuard.")
 	warn(before.Hub != nil && hub.TablesRefused > before.Hub.TablesRefused,
 		"The peers have more under way than there is memory for, so some loss goes unrepaired: raise store-size, which that memory follows.")
-	warn(d.operator.StoreDir != "" && d.operator.StoreDisk == 0, "A hub keeps nothing in store-dir without store-disk, so a restart will cost savings: set that too.")
+	warn(d.operator.StoreDisk > 0 && hub.Up > 0 && now.Disk.Peers == 0, "No peer that is up has store-disk, so this hub's is not used: set it there too, with store-dir.")
 	if hub.Problem != nil {
 		list = append(list, fmt.Sprintf("Not all peers of the file could be added (%v): free some memory, and reload.", hub.Problem))
 	}

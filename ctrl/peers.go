@@ -25,11 +25,11 @@ const (
 // A peerWatch is what a hub's daemon remembers of one peer.
 type peerWatch struct {
 	watch
-	name     string
-	record   record
-	settings *dataplane.Settings // or nil, until they are needed
-	warned   []string
-	seen     uint64 // at which look
+	name, key string
+	record    record
+	settings  *dataplane.Settings // or nil, until they are needed
+	warned    []string
+	seen      uint64 // at which look
 }
 
 // peerWatches has those by public key.
@@ -39,6 +39,10 @@ type peerWatches struct {
 	stats  []dataplane.PeerStats // as last asked for
 	looks  uint64
 	lookAt time.Duration
+}
+
+func (p *peerWatches) lists(key string) bool {
+	return slices.ContainsFunc(p.stats, func(s dataplane.PeerStats) bool { return s.Keys.PeerKey == key })
 }
 
 // samplePeers calls visit for each of a hub's. The caller holds d.mutex, as for all in this file.
@@ -55,10 +59,13 @@ func (d *daemon) samplePeers(visit func(w *peerWatch, now *sample, more []string
 		now.Stats = stats.Stats
 		w := p.byKey[stats.Keys.PeerKey]
 		if w == nil {
-			w = &peerWatch{record: record{began: time.Now(), names: peerNames}}
+			w = &peerWatch{key: stats.Keys.PeerKey, record: record{began: time.Now(), names: peerNames}}
 			if saved, ok := d.file.waiting[stats.Keys.PeerKey]; ok {
 				w.record = saved
 				delete(d.file.waiting, stats.Keys.PeerKey)
+			} else if former := p.byName[stats.Name]; former != nil && !p.lists(former.key) { // its key has changed
+				w.record = former.record
+				w.record.total = usage{}
 			}
 			w.history = append(make([]sample, 0, 5), sample{at: now.at - watchEvery})
 			p.byKey[stats.Keys.PeerKey] = w
@@ -69,6 +76,7 @@ func (d *daemon) samplePeers(visit func(w *peerWatch, now *sample, more []string
 	}
 	for key, w := range p.byKey {
 		if w.seen != p.looks {
+			d.log.Info("peer removed", "name", w.name, "key", key)
 			delete(p.byKey, key)
 		}
 	}

@@ -141,17 +141,31 @@ func startOfHour(t time.Time) time.Time {
 
 // A span is the part of a record that a report is of.
 type span struct {
-	start   time.Time
-	byHours bool
+	start, end time.Time // which is zero for now
+	byHours    bool
 }
 
-// spanSince goes back to the start of an hour while the hours are kept, and else to that of a day.
-func spanSince(since, now time.Time) span {
+// spanOf widens to whole hours while those are kept, and else to whole days.
+func spanOf(since, until, now time.Time) span {
 	since = since.In(now.Location())
-	if hour := startOfHour(since); now.Sub(hour) < (keptHours-1)*time.Hour && !hour.Equal(startOfDay(since)) {
-		return span{hour, true}
+	hours, days := span{start: startOfHour(since), byHours: true}, span{start: startOfDay(since)}
+	if !until.IsZero() {
+		last := until.Add(-time.Nanosecond).In(now.Location())
+		hours.end, days.end = startOfHour(last).Add(time.Hour), startOfDay(last).AddDate(0, 0, 1)
 	}
-	return span{start: startOfDay(since)}
+	if now.Sub(hours.start) < (keptHours-1)*time.Hour && !(hours.start.Equal(days.start) && hours.end.Equal(days.end)) {
+		return hours
+	}
+	return days
+}
+
+// of returns the periods that begin in it.
+func (s span) of(periods []period) []period {
+	periods = from(periods, s.start)
+	if s.end.IsZero() {
+		return periods
+	}
+	return periods[:len(periods)-len(from(periods, s.end))]
 }
 
 func (r *record) totalIn(s span) (total usage) {
@@ -159,14 +173,14 @@ func (r *record) totalIn(s span) (total usage) {
 	if s.byHours {
 		periods = r.hours
 	}
-	for _, p := range from(periods, s.start) {
+	for _, p := range s.of(periods) {
 		total.add(p.usage)
 	}
 	return total
 }
 
 func (r *record) report(s span) Report {
-	days := from(r.days, startOfDay(s.start))
+	days := span{start: startOfDay(s.start), end: s.end}.of(r.days)
 	periods := func(all []period) []Period {
 		list := []Period{}
 		for _, p := range all {
@@ -192,9 +206,9 @@ func (r *record) report(s span) Report {
 		since = s.start
 	}
 	return Report{
-		Since: since, FrameBytes: total.frameBytes, WireBytes: total.linkBytes, SavedBytes: int64(total.frameBytes - total.linkBytes),
+		Since: since, Until: s.end, FrameBytes: total.frameBytes, WireBytes: total.linkBytes, SavedBytes: int64(total.frameBytes - total.linkBytes),
 		SavedPercent: human.Saved(total.frameBytes, total.linkBytes), Speedup: human.Speedup(total.frameBytes, total.linkBytes),
-		ByHour: periods(from(r.hours, s.start)), ByDay: periods(days),
+		ByHour: periods(s.of(r.hours)), ByDay: periods(days),
 		ByService:    shares(func(p *period) tally { return p.services }),
 		ByHost:       shares(func(p *period) tally { return p.hosts }),
 		ByRemoteHost: shares(func(p *period) tally { return p.remoteHosts }),
@@ -228,10 +242,10 @@ func (d *daemon) accountAll() {
 }
 
 // report is that of one peer, or of the node if that is nil.
-func (d *daemon) report(peer *wgconf.Peer, since time.Time) Report {
+func (d *daemon) report(peer *wgconf.Peer, since, until time.Time) Report {
 	d.accountAll()
 	now := time.Now()
-	s := spanSince(since, now)
+	s := spanOf(since, until, now)
 	if peer != nil {
 		r := &cmp.Or(d.peers.byName[peer.Name], new(peerWatch)).record
 		r.expire(now)

@@ -62,10 +62,14 @@ func (d *daemon) controlRoutes() http.Handler {
 	})
 	narrowed("GET /v1/report", func(r *http.Request, peer *wgconf.Peer) (any, error) {
 		since, err := time.Parse(time.RFC3339, cmp.Or(r.URL.Query().Get("since"), "1970-01-02T00:00:00Z"))
-		if err != nil {
-			return nil, errors.New("since must be a time such as 2026-01-31T08:00:00Z")
+		var until time.Time
+		if text := r.URL.Query().Get("until"); text != "" && err == nil {
+			until, err = time.Parse(time.RFC3339, text)
 		}
-		return d.report(peer, since), nil
+		if err != nil || !until.IsZero() && !until.After(since) {
+			return nil, errors.New("since and until must be times such as 2026-01-31T08:00:00Z, in that order")
+		}
+		return d.report(peer, since, until), nil
 	})
 	narrowed("GET /v1/settings", func(_ *http.Request, peer *wgconf.Peer) (any, error) { return d.listSettings(peer), nil })
 	narrowed("GET /v1/config", func(*http.Request, *wgconf.Peer) (any, error) { return formatConfig(&d.operator, d.table()), nil })

@@ -17,7 +17,7 @@ import (
 func reportCommand() *cobra.Command {
 	var client ctrl.Client
 	var asJSON bool
-	var path, typed string
+	var path string
 	command := &cobra.Command{
 		Use:   "report",
 		Short: "Show the savings by hour and day, and by peer, service and host",
@@ -28,16 +28,16 @@ An end remembers 48 hours and 31 days. They outlive a restart under systemd, or 
 			if err := checkPage(path); err != nil {
 				return err
 			}
-			since := time.Unix(0, 0)
-			var err error
-			if c.Flags().Changed("since") {
-				if since, err = parseSince(typed, time.Now()); err != nil {
-					return err
-				}
-			}
-			report, err := client.ReportSince(c.Context(), since)
+			since, until, err := reportTimes(c, time.Now())
 			if err != nil {
 				return err
+			}
+			report, err := client.ReportBetween(c.Context(), since, until)
+			if err != nil {
+				return err
+			}
+			if !until.IsZero() && report.Until.IsZero() {
+				return errors.New("the refrain that is running is too old for --until: leave it out, or restart that with this release")
 			}
 			p := reportPage(&report)
 			if asJSON {
@@ -48,14 +48,19 @@ An end remembers 48 hours and 31 days. They outlive a restart under systemd, or 
 			return errors.Join(err, writePage(path, p.WriteHTML))
 		},
 	}
-	command.Flags().StringVar(&typed, "since", "", "only from this `TIME` on: today, yesterday, a date, or a time ago such as 12h or 7d")
+	command.Flags().String("since", "", "only from this `TIME` on: today, yesterday, a date, or a time ago such as 12h or 7d")
+	command.Flags().String("until", "", "only before this `TIME`; --since yesterday --until today is yesterday alone")
 	return withJSON(withHTML(withPeer(command, &client), &path), &asJSON)
 }
 
 func reportPage(r *ctrl.Report) *page.Page {
 	const shownShares = 10
 	const hourLayout, dayLayout = "Mon 15:04", "Mon 2\u00a0Jan"
-	since := r.Since.Format("2 Jan 2006, 15:04 -07:00")
+	const timeLayout = "2 Jan 2006, 15:04 -07:00"
+	since := r.Since.Format(timeLayout)
+	if !r.Until.IsZero() {
+		since += " and until " + r.Until.Format(timeLayout)
+	}
 	p := &page.Page{
 		Subject: "Savings since " + since,
 		Answer:  "Saved " + gainWords(int64(r.FrameBytes-r.WireBytes), r.Speedup, r.FrameBytes) + ".",
@@ -64,6 +69,12 @@ func reportPage(r *ctrl.Report) *page.Page {
 			"Both directions count. Services and hosts leave out the tunnel's overhead, and count whole days.",
 		},
 		Charts: []page.Chart{periodChart("By hour", hourLayout, r.ByHour)},
+	}
+	if !r.Until.IsZero() && !r.Since.Before(r.Until) {
+		p.Subject, p.Answer = "Savings until "+r.Until.Format(timeLayout), "Nothing is known of that time."
+		p.Notes = []string{"The history begins on " + r.Since.Format(timeLayout) + ". It outlives a restart only under systemd, or with store-dir."}
+		p.Charts = nil
+		return p
 	}
 	if r.Peer != "" {
 		p.Subject = "Savings with " + r.Peer + " since " + since

@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"cmp"
 	"encoding/binary"
 	"time"
 )
@@ -40,27 +41,42 @@ const (
 	// No TCP waits for its window with less than leastWindow under way, or on a path shorter than longPath.
 	leastWindow, longPath = 56 << 10, 15 * time.Millisecond
 	longQueue             = 10 * time.Millisecond
+	// A path under shortPath is not paced until it has a long queue. Up to tripNoise of its round trip is the hosts' scheduling.
+	shortPath, tripNoise = 2 * time.Millisecond, time.Millisecond / 2
 )
 
 // A meter has the totals of a peer's links.
 type meter struct {
 	payload, wire       uint64 // bytes sent
 	frames, tcpFrames   uint64
-	datagrams, unmended uint64 // that have had a verdict, and that the peer never got
-	received, shed      uint64 // datagrams; bytes that got less effort
-	waited              time.Duration
+	datagrams, unmended uint64                    // that have had a verdict, and that the peer never got
+	received, shed      uint64                    // datagrams; bytes that got less effort
+	waited, backlogged  time.Duration             // at the pace; at the link
 	busy                [maxMetered]time.Duration // of each worker
 }
 
 const maxMetered = 64
 
 type limits struct {
-	sent       Limit
-	overloaded bool
-	last       meter
-	judgedAt   time.Duration
-	leastTrip  time.Duration
-	routes     uint64 // changes, when that was found
+	sent        Limit
+	overloaded  bool
+	last        meter
+	judgedAt    time.Duration
+	leastTrip   time.Duration // smoothed
+	leastSample time.Duration
+	routes      uint64 // changes, when those were found
+}
+
+// A backlog adds up for how long the link has had frames waiting. BBR fills a short path with a queue of a few datagrams,
+// which is no longer than that of a host's burst: only the pauses tell them apart.
+type backlog struct {
+	queue         time.Duration // that a frame meets now
+	total, sentAt time.Duration
+}
+
+func (b *backlog) note(now time.Duration) {
+	b.total += min(now-b.sentAt, b.queue)
+	b.sentAt = now
 }
 
 // A verdict is the peer's, as a link has last heard it.
@@ -76,6 +92,7 @@ func (l *Link) addTo(m *meter) {
 	m.frames, m.tcpFrames = m.frames+l.sending.frames, m.tcpFrames+l.sending.tcpFrames
 	m.shed += c.ShedBytes
 	m.waited += l.pace.waited
+	m.backlogged += l.sending.backlog.total
 	for _, n := range l.Counters.Opened {
 		m.received += n
 	}
@@ -91,10 +108,24 @@ func (l *Link) addTo(m *meter) {
 
 // noteTrip is called at each survey, since a download can fill a link's queue within its first second.
 func (j *limits) noteTrip(trip time.Duration, routes uint64) {
-	if trip > 0 && (j.leastTrip == 0 || trip < j.leastTrip || j.routes != routes) {
-		j.leastTrip, j.routes = trip, routes
+	if j.routes != routes {
+		j.leastTrip, j.leastSample = 0, 0
+		j.routes = routes
 	}
+	j.leastTrip = lesser(j.leastTrip, trip)
 }
+
+// shortQueue returns the queue of a short path, and zero for others, whose jitter would pass for one.
+func (j *limits) shortQueue(trip, sample time.Duration) time.Duration {
+	j.leastSample = lesser(j.leastSample, sample)
+	if j.leastSample == 0 || j.leastSample >= shortPath {
+		return 0
+	}
+	return max(trip-j.leastSample-tripNoise, 0)
+}
+
+// lesser takes zero for unknown.
+func lesser(a, b time.Duration) time.Duration { return min(cmp.Or(a, b), cmp.Or(b, a)) }
 
 // judgeLimit follows surveyLanes, and visits the links in the same way.
 func (p *Peer) judgeLimit(each func(visit func(*Link))) {
@@ -140,6 +171,7 @@ func (j *limits) judge(l *Link, now *meter, span time.Duration) {
 	// Only a queue shows that a link is full whose rate is not known, or not yet.
 	isQueued := trip > j.leastTrip+max(j.leastTrip/4, longQueue) && (rate == 0 || l.pace.estimate.Queue > longQueue)
 	isTCP := 2*(now.tcpFrames-last.tcpFrames) > now.frames-last.frames
+	isQueued = isQueued || rate == 0 && isTCP && now.backlogged-last.backlogged > span*3/4
 	unmended := now.unmended - last.unmended
 	switch set := l.settings.WANRate; {
 	case isFull && set > 0 && rate >= set/10*9:

@@ -13,6 +13,7 @@ type sending struct {
 	speculates        bool
 	shed              int
 	frames, tcpFrames uint64 // going by the first of each batch
+	backlog           backlog
 	leeway            protocol.Leeway
 	observe           func(frame []byte, lane, size int) (placed func(first, last uint64))
 	emit              func(head, tail []byte, frames []*packet.Frame)
@@ -72,6 +73,7 @@ func (l *Link) Send(frames []packet.Frame) {
 		leeway.Others.Span = leeway.TCP.Span
 	}
 	leeway.Lossy = lane.Lossy()
+	l.sending.backlog.note(l.now)
 	l.sending.frames += uint64(len(frames))
 	if len(frames) > 0 && frames[0].Protocol == packet.TCP {
 		l.sending.tcpFrames += uint64(len(frames))

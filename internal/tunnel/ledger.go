@@ -75,6 +75,9 @@ func (l *Lane) remembers(number uint64) bool {
 // RoundTrip returns the smoothed round trip, or a guess or zero before the first answer.
 func (l *Lane) RoundTrip() time.Duration { return l.ledger.roundTrip }
 
+// LeastTrip returns the shortest of the recent round trips, or zero before the first answer.
+func (l *Lane) LeastTrip() time.Duration { return l.ledger.leastTrip }
+
 func (l *Lane) measure(sample time.Duration) {
 	if !l.ledger.measured {
 		l.ledger.measured = true

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -26,6 +27,20 @@ func (l lab) trickle() {
 			time.Sleep(20 * time.Millisecond)
 		}
 	}()
+}
+
+// awaitLimit waits until both ends keep naming the cause, for what the first sends.
+func (l lab) awaitLimit(cause string) {
+	l.Helper()
+	inARow := 0
+	l.await("both ends keep saying "+cause, func() bool {
+		time.Sleep(200 * time.Millisecond)
+		inARow++
+		if l.status(0).Limits.Sent.Cause != cause || l.status(1).Limits.Received.Cause != cause {
+			inARow = 0
+		}
+		return inARow >= rounds(12, 100)
+	})
 }
 
 func TestEachLimitIsNamedAtBothEnds(t *testing.T) {
@@ -54,18 +69,8 @@ func TestEachLimitIsNamedAtBothEnds(t *testing.T) {
 			l := overLine(t, c.line, c.settings...)
 			l.awaitPath()
 			c.load(l)
-			right, total := 0, 0
-			l.await("both ends keep saying "+c.cause, func() bool {
-				time.Sleep(200 * time.Millisecond)
-				sent, received := l.status(0).Limits, l.status(1).Limits
-				right++
-				total++
-				if sent.Sent.Cause != c.cause || received.Received.Cause != c.cause || sent.Received.Cause != "idle" {
-					right = 0
-				}
-				return right >= rounds(12, 100)
-			})
-			t.Log(total-right, "looks came before that")
+			l.awaitLimit(c.cause)
+			l.await("the way back is idle", func() bool { return l.status(0).Limits.Received.Cause == "idle" })
 			for end, direction := range []string{"sent: ", "received: "} {
 				text, _, _ := l.cli(end, "status")
 				if !strings.Contains(text, direction+c.words) || !c.warns && strings.Contains(text, "warning") {
@@ -73,6 +78,30 @@ func TestEachLimitIsNamedAtBothEnds(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+// BBR fills such a link with a queue of a few datagrams, and so the tunnel does not pace it.
+func TestEachLimitOfAShortPathIsNamed(t *testing.T) {
+	l := newLab(t, testbed.Options{Routed: true})
+	l.in(l.Router, "tc qdisc add dev to1 root tbf rate 5mbit burst 16k latency 100ms")
+	l.must(l.Ends[0].Sysctl("ipv4/tcp_congestion_control", "bbr"))
+	l.connect()
+	ends := *l.Bed
+	ends.Sites = l.Ends
+	near, far, err := ends.Dial(0, testbed.TunnelAddress[1])
+	l.must(err)
+	t.Cleanup(func() { _, _ = near.Close(), far.Close() })
+	go func() { _, _ = io.Copy(io.Discard, far) }()
+	var pause atomic.Int64
+	go func() {
+		for block := noise(1, 128<<10); t.Context().Err() == nil; time.Sleep(time.Duration(pause.Load())) {
+			_, _ = near.Write(block)
+		}
+	}()
+	for _, cause := range []string{"link", "hosts"} {
+		l.awaitLimit(cause)
+		pause.Store(int64(20 * time.Millisecond))
 	}
 }
 
@@ -142,7 +171,22 @@ func TestAHubsReportOutlivesRestarts(t *testing.T) {
 		}
 	}
 	s.says("report --since yesterday", "total", "b1")
+	s.says("report --since yesterday --until 3h", "Nothing is known", "The history begins")
 	s.says("report --since someday", fmt.Sprintf("%q", "someday"), "yesterday")
+}
+
+func TestABranchsHistoryOutlivesAChangeOfItsKey(t *testing.T) {
+	t.Parallel()
+	s := newStar(t, nil)
+	s.run(2)
+	s.transfer(0, 1, noise(1, 2<<20))
+	s.report()
+	s.edit(0, s.peer(1).PublicKey, testbed.NewKeypair().Public)
+	s.reload(0)
+	if r := s.report("--peer b1"); r.FrameBytes>>20 != 2 {
+		t.Errorf("%+v", r)
+	}
+	s.await("the log names it", func() bool { return strings.Contains(s.Daemons[0].Log(), `"peer removed" name=b1`) })
 }
 
 func TestAHubNamesEachBranchsLimit(t *testing.T) {

@@ -67,6 +67,7 @@ func TestDrivers(t *testing.T) {
 	with("vmxnet3", "lan-vmxnet3", "wan-vmxnet3", carries("socket", "copy"))
 	with("the unit", "lan-one", "wan-one", testTheUnit)
 	with("the recipe for one NIC", "lan-one", "wan-one", func(_ *testing.T, g *guest) { testTheRecipeForOneNIC(g) })
+	with("the README", "lan-one", "wan-one", func(_ *testing.T, g *guest) { testTheREADME(g) })
 	with("the recipe for a hub", "lan-one", "wan-one", func(_ *testing.T, g *guest) { testTheRecipeForAHub(g) })
 
 	t.Run("the bridge's unit", func(t *testing.T) {
@@ -80,6 +81,12 @@ func TestDrivers(t *testing.T) {
 		carries("socket")(t, g)
 		g.sh("ip link set wan-one down")
 		g.awaitTraffic("the loss of a member")
+	})
+
+	t.Run("the demo", func(t *testing.T) {
+		g := *machine
+		g.TB = t
+		t.Log(g.sh("cd /; refrain demo /usr/share/doc/refrain --rtt 20ms | tee /tmp/demo; grep -q 'the right SHA-256' /tmp/demo"))
 	})
 
 	t.Run("on veth", func(t *testing.T) {

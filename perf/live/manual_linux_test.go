@@ -7,8 +7,10 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
+	"syscall"
 
 	"refrain/ctrl"
 	"refrain/perf/internal/testbed"
@@ -73,6 +75,76 @@ func testTheRecipeForOneNIC(g *guest) {
 	g.eventually("the stores are back from the unit's folder", func() bool {
 		stores := g.status().Stores
 		return stores != nil && stores.RestoredBytes > 0
+	})
+}
+
+// readmeCommands returns those that the README gives to root, from the swap until its limits.
+func readmeCommands(l lab) (commands []string) {
+	readme, err := os.ReadFile("../../README.md")
+	l.must(err)
+	_, text, _ := strings.Cut(string(readme), "## In place of WireGuard")
+	text, _, _ = strings.Cut(text, "## Limits")
+	for _, command := range regexp.MustCompile("sudo [^`\n]*").FindAllString(text, -1) {
+		commands = append(commands, strings.NewReplacer("sudo ", "", "NAME=VALUE", "accelerate=on").Replace(command))
+	}
+	if len(commands) < 7 {
+		l.Fatalf("the README has only %q", commands)
+	}
+	return commands
+}
+
+// The guest is a hub that runs the kernel's WireGuard. End 1 is a branch.
+func testTheREADME(g *guest) {
+	g.sh("systemctl stop refrain@site")
+	defer g.try("systemctl disable --now refrain-routed@wg0 wg-quick@wg0")
+	hub, north := testbed.NewKeypair(), testbed.NewKeypair()
+	text := "[Interface]\nPrivateKey = " + hub.Private + "\nAddress = 10.254.0.1/24\nListenPort = 51820\n" +
+		"\n# south\n[Peer]\nPublicKey = " + testbed.NewKeypair().Public + "\nAllowedIPs = 10.254.0.3\n" +
+		"\n# north\n[Peer]\nPublicKey = " + north.Public + "\nAllowedIPs = 10.254.0.2\n"
+	g.sh("mkdir -p /etc/wireguard; umask 077; echo %s | base64 -d > /etc/wireguard/wg0.conf", base64.StdEncoding.EncodeToString([]byte(text)))
+	g.sh("systemctl enable --now wg-quick@wg0; wg show wg0")
+
+	file := filepath.Join(g.TempDir(), "wg0.conf")
+	writeBranch := func(key string) {
+		g.must(os.WriteFile(file, []byte("[Interface]\nPrivateKey = "+key+"\nAddress = 10.254.0.2/24\n"+
+			"[Peer]\nPublicKey = "+hub.Public+"\nEndpoint = "+testbed.EndAddress[0]+":51820\nAllowedIPs = 10.254.0.1\n"), 0o600))
+	}
+	writeBranch(north.Private)
+	branch := exec.Command(program, "run", "--config", file, "--control", file+".sock")
+	g.must(g.Ends[1].Start(branch))
+	defer func() { _, _ = branch.Process.Signal(os.Interrupt), branch.Wait() }()
+
+	for _, command := range readmeCommands(g.lab) {
+		switch {
+		case strings.HasPrefix(command, "refrain run"):
+			pid := g.sh("%s >/dev/null 2>&1 & echo $!", command)
+			g.reaches(g.Ends[1], "10.254.0.1")
+			g.sh("kill %s; while [ -e /sys/class/net/wg0 ]; do sleep 1; done", strings.TrimSpace(pid))
+		case strings.HasPrefix(command, "wg-quick"):
+			g.sh("%s", command)
+		default:
+			g.Log(command, "\n", g.sh("%s", command))
+			g.reaches(g.Ends[1], "10.254.0.1")
+			g.eventually("the hub says so", func() bool { return g.status().Up })
+		}
+	}
+	g.reboot("refrain-routed@wg0")
+	g.reaches(g.Ends[1], "10.254.0.1")
+	g.sh("refrain report --since yesterday | grep north")
+
+	keys := strings.Fields(g.sh("key=$(refrain genkey); echo $key; echo $key | refrain pubkey"))
+	writeBranch(keys[0])
+	g.sh("sed -i 's|%s|%s|' /etc/wireguard/wg0.conf; systemctl reload refrain-routed@wg0", north.Public, keys[1])
+	g.must(branch.Process.Signal(syscall.SIGHUP))
+	g.eventually("the new key is up", func() bool {
+		return slices.ContainsFunc(g.status().Peers, func(p ctrl.Peer) bool { return p.Up && p.PublicKey == keys[1] })
+	})
+	g.reaches(g.Ends[1], "10.254.0.1")
+
+	g.sh("sed -i '/^# north/,$d' /etc/wireguard/wg0.conf; systemctl reload refrain-routed@wg0")
+	g.eventually("the branch is revoked", func() bool {
+		_, err := g.Ends[1].Run("ping", "-c", "3", "-W", "1", "10.254.0.1")
+		return err != nil
 	})
 }
 

@@ -19,7 +19,7 @@ add() {
     [[ -e $root/$library ]] || install -D "$library" "$root/$library"
   done
 }
-for tool in busybox ip bridge ethtool nft wg ping modprobe systemctl journalctl; do
+for tool in busybox ip bridge ethtool nft bash wg wg-quick ping modprobe systemctl journalctl; do
   add "$(command -v $tool)" "/usr/bin/$tool"
 done
 add /bin/dash /usr/bin/sh # busybox's shell would prefer its own ip
@@ -43,7 +43,7 @@ done
 cp "$kernel/lib/modules/$version"/modules.{order,builtin*} "$root/lib/modules/$version"
 depmod -b "$root" "$version"
 
-cp "$here/commands.service" "$units"
+cp "$here/commands.service" /lib/systemd/system/wg-quick@.service "$units"
 cp /lib/systemd/system/systemd-journald.{service,socket} /lib/systemd/system/systemd-journald-dev-log.socket "$units"
 for target in sysinit basic network-online multi-user; do
   printf '[Unit]\nDefaultDependencies=no\n' > "$units/$target.target"
