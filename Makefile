@@ -63,12 +63,13 @@ soak:
 	go test -v -timeout 3h ./perf/sim -run 'Promises|Repair|Stores|OnlyTheRightBytes|KeepsItsBranches' -seeds 10000
 	go test -v -timeout 2h ./perf/live -run 'KillsAndDamage|Restarts|Overload|Video|ManyAccelerated|Outage|Sleeping|Churn' -bench Everything -benchtime 1x -soak
 
-# TRACES names a folder of captures to measure too, CELLULAR one of Mahimahi's traces, and WIREGUARD a wireguard-go.
-# The manual's pictures are drawn from the output.
+# Needs root. TRACES names the folder of the captures, and WIREGUARD a wireguard-go. CELLULAR may name Mahimahi's traces.
+# Only a whole run replaces the manual's figures.
 bench: refrain
 	mkdir -p dist
 	bash -o pipefail -c 'perf/bench/all.sh | tee dist/bench.txt'
-	go run ./perf/bench/figures docs < dist/bench.txt
+	go run ./perf/bench/figures . dist/bench.txt
+	cp dist/bench.txt perf/bench/figures/results.txt
 
 install: all
 	install -Dm755 $(BINARY) "$(ROOT)/bin/refrain"

@@ -3,6 +3,7 @@ package ctrl
 import (
 	"cmp"
 	"fmt"
+	"strings"
 
 	"refrain/dataplane"
 	"refrain/internal/settings"
@@ -10,6 +11,8 @@ import (
 
 // warnedPeers bounds those whose warnings a hub's status repeats.
 const warnedPeers = 10
+
+const setRepair = "set repair=auto"
 
 // hubWordings replace the advice to restart, which would cost every other peer its stores.
 var hubWordings = map[string]string{
@@ -23,6 +26,8 @@ func (d *daemon) peerWarnings(w *peerWatch, now *sample, more []string) []string
 	list := append(d.peerLinkWarnings(w, now), more...)
 	for i, text := range list {
 		list[i] = cmp.Or(hubWordings[text], text)
+		// The peer may have a value of its own, which the node's would not change.
+		list[i] = strings.Replace(list[i], setRepair, setRepair+" for it, with 'refrain set --peer'", 1)
 	}
 	return list
 }

@@ -63,9 +63,11 @@ func (d *daemon) samplePeers(visit func(w *peerWatch, now *sample, more []string
 			if saved, ok := d.file.waiting[stats.Keys.PeerKey]; ok {
 				w.record = saved
 				delete(d.file.waiting, stats.Keys.PeerKey)
-			} else if former := p.byName[stats.Name]; former != nil && !p.lists(former.key) { // its key has changed
+			} else if former := p.byName[stats.Name]; former != nil && !p.lists(former.key) {
 				w.record = former.record
 				w.record.total = usage{}
+				delete(p.byKey, former.key)
+				d.log.Info("peer has a new key", "name", stats.Name, "key", w.key)
 			}
 			w.history = append(make([]sample, 0, 5), sample{at: now.at - watchEvery})
 			p.byKey[stats.Keys.PeerKey] = w

@@ -41,7 +41,7 @@ func lossWarning(now, before *sample, setRate int) string {
 	case state == dataplane.RepairOldPeer:
 		return lossy + ": upgrade the peer to have that repaired. If the link is congested, lower wan-rate."
 	case state != dataplane.RepairOn:
-		return lossy + ": set repair=auto to have that repaired."
+		return lossy + ", and repair is off: " + setRepair + "."
 	case lossAfterPercent(now, before) > 1:
 		return lossy + " even after repair: check the link, and that wan-rate is not above its rate."
 	}

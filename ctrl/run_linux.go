@@ -119,6 +119,7 @@ func run(ctx context.Context, prepare preparer, load func() (dataplane.Settings,
 		select {
 		case err := <-ended:
 			notify("STOPPING=1")
+			d.log.Info("stopping")
 			return err
 		case <-reload:
 			d.reload(load())

@@ -76,6 +76,9 @@ func reportPage(r *ctrl.Report) *page.Page {
 		p.Charts = nil
 		return p
 	}
+	if len(r.ByPeer) > 0 {
+		p.Notes = append(p.Notes, "Peers leave out what has come from strangers.")
+	}
 	if r.Peer != "" {
 		p.Subject = "Savings with " + r.Peer + " since " + since
 	}

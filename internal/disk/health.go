@@ -69,7 +69,7 @@ func (b *Backing) noteUnused(e Epoch) {
 	switch {
 	case e.Flushed || b.config.Device == nil || e.Hub && e.Tiered:
 	case e.Hub:
-		b.tell("The peer is a hub, which agrees on nothing from before a restart" + empty + ", and are not saved.")
+		b.tell("With a hub, only the report outlives a restart unless both ends have store-disk too: set that to keep the stores.")
 	case !e.Restores:
 		b.tell("The peer is too old for store-dir" + empty + ", and are not saved: upgrade it.")
 	case b.opening:

@@ -41,7 +41,7 @@ const (
 	// No TCP waits for its window with less than leastWindow under way, or on a path shorter than longPath.
 	leastWindow, longPath = 56 << 10, 15 * time.Millisecond
 	longQueue             = 10 * time.Millisecond
-	// A path under shortPath is not paced until it has a long queue. Up to tripNoise of its round trip is the hosts' scheduling.
+	// A path under shortPath has no jitter to speak of, and up to tripNoise of its round trip is the hosts' scheduling.
 	shortPath, tripNoise = 2 * time.Millisecond, time.Millisecond / 2
 )
 
@@ -115,13 +115,18 @@ func (j *limits) noteTrip(trip time.Duration, routes uint64) {
 	j.leastTrip = lesser(j.leastTrip, trip)
 }
 
-// shortQueue returns the queue of a short path, and zero for others, whose jitter would pass for one.
-func (j *limits) shortQueue(trip, sample time.Duration) time.Duration {
-	j.leastSample = lesser(j.leastSample, sample)
-	if j.leastSample == 0 || j.leastSample >= shortPath {
+// shortQueue returns zero for a long path, on which TCP keeps a long queue.
+func (j *limits) shortQueue(l *Link) time.Duration {
+	lane := l.lanes[0]
+	j.leastSample = lesser(j.leastSample, lane.LeastTrip())
+	queue := lane.RoundTrip() - j.leastSample
+	switch {
+	case j.leastSample == 0 || j.leastSample >= longPath:
 		return 0
+	case j.leastSample >= shortPath:
+		queue = min(queue, l.pace.estimate.Queue) // which leaves jitter out
 	}
-	return max(trip-j.leastSample-tripNoise, 0)
+	return max(queue-tripNoise, 0)
 }
 
 // lesser takes zero for unknown.
@@ -171,7 +176,7 @@ func (j *limits) judge(l *Link, now *meter, span time.Duration) {
 	// Only a queue shows that a link is full whose rate is not known, or not yet.
 	isQueued := trip > j.leastTrip+max(j.leastTrip/4, longQueue) && (rate == 0 || l.pace.estimate.Queue > longQueue)
 	isTCP := 2*(now.tcpFrames-last.tcpFrames) > now.frames-last.frames
-	isQueued = isQueued || rate == 0 && isTCP && now.backlogged-last.backlogged > span*3/4
+	isQueued = isQueued || isTCP && now.backlogged-last.backlogged > span*3/4
 	unmended := now.unmended - last.unmended
 	switch set := l.settings.WANRate; {
 	case isFull && set > 0 && rate >= set/10*9:

@@ -118,7 +118,7 @@ func (p *Peer) surveyLanes(each func(visit func(*Link))) {
 			if lane.id == 0 {
 				seen.firstAnswered, firstHeard = lane.Answered(), lane.Heard()
 				p.limits.noteTrip(lane.RoundTrip(), p.routing.changes)
-				l.sending.backlog.queue = p.limits.shortQueue(lane.RoundTrip(), lane.LeastTrip())
+				l.sending.backlog.queue = p.limits.shortQueue(l)
 			}
 			if lane.id == 0 && p.now-lane.Heard() <= silentAfter {
 				s.address = lane.envelope.To

@@ -1,107 +1,68 @@
 #!/usr/bin/env bash
-# Prints every figure in the manual. Run it through "make bench" on a quiet machine:
-# as root for the live parts, and with TRACES naming a folder of captures.
+# Prints every figure in the manual, in the format of Go's benchmarks. "make bench" runs it, and says what it needs.
 set -euo pipefail
-shopt -s nullglob
-traces=("${TRACES:-/nonexistent}"/*.pcap)
+: "${TRACES:?name the folder of the five captures that docs/performance.md lists}"
+: "${WIREGUARD:?name a wireguard-go, from go install golang.zx2c4.com/wireguard@latest}"
+if ((EUID != 0)); then
+  echo 'making namespaces needs root: use sudo' >&2
+  exit 1
+fi
+work=$(mktemp -d)
+trap 'rm -r "$work"' EXIT
 
-title() { printf '\n== %s\n' "$*"; }
-
-# benchmark goes on after a failure, which shows in the output and in the exit status.
+# A failure shows in the output and in the exit status, and the rest goes on.
 failed=0
-benchmark() {
-  go test "$1" -run '^$' -benchtime 1x -timeout 1h -bench "${@:2}" | grep -E '^Benchmark|FAIL|SKIP' | tr -s ' \t' ' ' || failed=1
-}
+keep() { grep -E '^Benchmark|FAIL|SKIP|_test.go' | tr -s ' \t' ' '; }
+benchmark() { go test "$1" -run '^$' -benchtime 1x -timeout 1h -bench "${@:2}" | keep || failed=1; }
 
-# guided runs benchmarks of the pipeline, compiled as the binary is.
-guided() { benchmark ./perf/bench "$@" -pgo cmd/refrain/default.pgo; }
+# guided is compiled as the binary is.
+guided() { benchmark "$@" -pgo cmd/refrain/default.pgo; }
 
-# calmest keeps, of the five runs of each kind of traffic, the one in which AES-GCM was fastest.
-# The neighbours of a virtual machine only ever slow it.
-calmest() { awk '{ print $NF, $0 }' | LC_ALL=C sort -b -k2,2 -k1,1n | awk 'NR % 5 == 0' | cut -d' ' -f2-; }
+live() { benchmark ./perf/live "$@" -program "$PWD/refrain" -wireguard "$WIREGUARD"; }
 
 codec() {
-  title "bench codec $*"
-  printf '%s\n' 'traffic saved | encode: Gbit/s Mpps of-AES | decode: Gbit/s Mpps of-AES | AES-GCM: Gbit/s'
-  for _ in {1..5}; do
-    for input in '' "${traces[@]}"; do ./refrain bench codec ${input:+"$input"} "$@" | grep %; done
-  done | calmest
+  ./refrain bench codec "$TRACES/$1.pcap" --set compress="$2" --json |
+    jq -r --arg name "$1/$2" '"BenchmarkCodec/\($name) 1 \(.encode_gbps) encode \(.decode_gbps) decode \(.aes_gcm_gbps) AES-GCM"'
 }
 
-./refrain version
-title 'Fingerprints of 1448 bytes'
-benchmark . 'Fingerprints|Anchors' -benchtime 1s -count 3
-benchmark ./perf/bench Restic -benchtime 1s -count 3
+veth() {
+  ./refrain bench veth --json | jq -r '.paths[1] as $copier | .paths[] |
+    "BenchmarkVeth/\(.name) 1 \(.tcp_new_gbps) new \(.tcp_new_gbps / $copier.tcp_new_gbps) new-ratio \(.tcp_repeated_gbps / $copier.tcp_repeated_gbps) repeat-ratio \(.loss_free_mpps) Mpps \(.rtt_p50_seconds * 1e6) µs"'
+}
 
-title 'One worker, offered 0.37 of the speed of AES-GCM'
-guided LineRate
+echo "version: $(./refrain version)"
+awk -F '\t*: ' '{ v[$1] = $2 } END { printf "cpu: %s (family %s, model %s)\n", v["model name"], v["cpu family"], v["model"] }' /proc/cpuinfo
+echo "cores: $(nproc)"
+echo "linux: $(uname -r | cut -d. -f1,2)"
+echo "wireguard-go: $("$WIREGUARD" --version | awk 'NR == 1 { print $2 }')"
 
-codec --set compress=off
-codec --set compress=fast
-if [[ $(./refrain version) == *avx512* ]]; then
-  codec --set compress=off --set cpu-kernel=avx2
-fi
-codec --set compress=off --set cpu-kernel=portable
-codec --set compress=best
+# What the processor limits.
+for _ in 1 2 3; do
+  for trace in site web backup mixed opaque; do
+    codec $trace fast || failed=1
+    codec $trace best || failed=1
+  done
+  veth || failed=1
+done
+benchmark . Fingerprints -benchtime 1s -count 3
+guided ./perf/bench 'LineRate|Offered'
+guided ./perf/sim HubEncode/noise
+live '^BenchmarkRouted' -runs 7
+live 'CacheAgainstABridge|HubStore'
+live HubIdle
 
-title 'Two workers against one, and a store ten times as large'
-guided Scaling
+# What is computed, and so does not vary.
+benchmark ./perf/analyze Savings
+benchmark ./perf/sim 'Placement/^50000-trains|Discard/in-3-flows'
 
-title 'Minimal frames, in the time of sealing one datagram; awkward payloads, against new text'
-guided 'Minimal|Awkward' -count 5
-
-title 'Repair on a clean link, against none'
-guided RepairWhenClean
-
-if ((${#traces[@]})); then
-  title 'Savings against the offered rate'
-  guided Offered
-  title 'A paced link, against an unpaced one'
-  guided Paced
-  title 'Both ways and store-dir, against none'
-  guided Stores
-  title 'Savings, in percent'
-  benchmark ./perf/analyze Savings
-fi
-title 'Video on a congested link'
-benchmark ./perf/sim Discard
-
-title 'A hub with busy peers, against a node with one'
-benchmark ./perf/sim HubEncode -pgo cmd/refrain/default.pgo
-
-title 'Where to cache, and the memory of a million names'
-benchmark ./perf/sim Placement
-benchmark ./internal/httpcache Million
-
-if ((EUID == 0)); then
-  title 'bench veth'
-  for _ in 1 2 3; do ./refrain bench veth; done
-  title 'Live'
-  for _ in 1 2 3; do benchmark ./perf/live SlowLink; done
-  benchmark ./perf/live 'Stores|Accelerate|RepairOff|RepairRealTime|RepairOverdriven|Rate(Partly|On)|Video'
-  title 'A store on the disk'
-  jobs=$(mktemp -d)
-  perf/live/jobs.sh "$jobs" || failed=1
-  benchmark ./perf/live 'Disk(Repeat|LongLink|Jobs)' -jobs "$jobs" -count 3
-  rm -r "$jobs"
-  benchmark ./perf/live DiskGrowth
-  benchmark ./perf/live 'FirstDownload|PingBeside' -count 3
-  benchmark ./perf/live Unrepaired
-  benchmark ./perf/live RepairDownload -count 7
-  title 'A routed tunnel, beside the wireguard-go that WIREGUARD names'
-  benchmark ./perf/live '^BenchmarkRouted' -wireguard "${WIREGUARD:-}" -runs 7
-  title 'A hub'
-  benchmark ./perf/live 'Hub(Idle|Store|Uplink)' -count 3
-  benchmark ./perf/live 'Hub(Removal|Busy)' -runs 5
-  title 'Links as they are'
-  benchmark ./perf/live 'Links|RateIdle' -timeout 2h
-  benchmark ./perf/live 'RateStart|RateSteps' -count 5
-  benchmark ./perf/live RepairDownload/auto/2 -count 30
-  benchmark ./perf/live RateShares -count 5
-  benchmark ./perf/live 'Cache|Labels|Overload|Burst|SocketMode|Recovery|Failover|Idle'
-  title 'What analyze predicts, against a real tunnel'
-  captures=$(mktemp -d)
-  perf/analyze/accuracy.sh ./refrain "$captures" || failed=1
-  rm -r "$captures"
-fi
+# What a link limits. The idle tunnel takes five minutes and next to no processor time.
+live RateIdle > "$work/idle" &
+for _ in 1 2 3; do
+  live '^BenchmarkLinks/(steady|jitter-30ms|deep-buffer|policer|busy-way-back|falls-to|swings|^loss-|satellite|128kbit|LTE)'
+  live 'AccelerateDownloads/././cubic/^0%|FirstDownload/./defaults|Disk(Repeat|LongLink)|HubUplink/auto/equal|CacheOnALongLink|LabelsRepeat/cubic|Video'
+done
+wait
+cat "$work/idle"
+perf/analyze/accuracy.sh ./refrain "$work" all |
+  awk 'NR > 1 { print "BenchmarkAccuracy 1", $4 + 0, "measured", $5 + 0, "predicted" }' || failed=1
 exit $failed

@@ -1,6 +1,7 @@
 package live
 
 import (
+	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -81,28 +82,47 @@ func TestEachLimitIsNamedAtBothEnds(t *testing.T) {
 	}
 }
 
-// BBR fills such a link with a queue of a few datagrams, and so the tunnel does not pace it.
+// BBR fills such a link with a queue of a few datagrams, so the tunnel does not pace it, or at too high a rate.
 func TestEachLimitOfAShortPathIsNamed(t *testing.T) {
+	for _, rate := range []string{"5mbit", "3mbit"} {
+		t.Run(rate, func(t *testing.T) { testAShortPath(t, rate) })
+	}
+}
+
+func testAShortPath(t *testing.T, rate string) {
 	l := newLab(t, testbed.Options{Routed: true})
-	l.in(l.Router, "tc qdisc add dev to1 root tbf rate 5mbit burst 16k latency 100ms")
+	l.in(l.Router, "tc qdisc add dev to1 root tbf burst 16k latency 100ms rate "+rate)
 	l.must(l.Ends[0].Sysctl("ipv4/tcp_congestion_control", "bbr"))
 	l.connect()
+	pause := l.repeat(noise(1, 128<<10))
+	l.awaitLimit("link")
+	pause.Store(int64(20 * time.Millisecond))
+	l.awaitLimit("hosts")
+}
+
+func TestEachLimitOfAFastPathIsNamed(t *testing.T) {
+	l := newLab(t, testbed.Options{Routed: true})
+	l.connect("--set", "compress=best", "--set", "autotune=off", "--set", "store-size=1MiB")
+	l.repeat([]byte(hex.EncodeToString(noise(1, 8<<20))))
+	l.awaitLimit("processor")
+}
+
+// repeat sends a block between a routed tunnel's own hosts until the test ends, with a pause after each that begins as zero.
+func (l lab) repeat(block []byte) (pause *atomic.Int64) {
 	ends := *l.Bed
 	ends.Sites = l.Ends
 	near, far, err := ends.Dial(0, testbed.TunnelAddress[1])
 	l.must(err)
-	t.Cleanup(func() { _, _ = near.Close(), far.Close() })
+	l.Cleanup(func() { _, _ = near.Close(), far.Close() })
+	pause = new(atomic.Int64)
 	go func() { _, _ = io.Copy(io.Discard, far) }()
-	var pause atomic.Int64
 	go func() {
-		for block := noise(1, 128<<10); t.Context().Err() == nil; time.Sleep(time.Duration(pause.Load())) {
+		for l.Context().Err() == nil {
 			_, _ = near.Write(block)
+			time.Sleep(time.Duration(pause.Load()))
 		}
 	}()
-	for _, cause := range []string{"link", "hosts"} {
-		l.awaitLimit(cause)
-		pause.Store(int64(20 * time.Millisecond))
-	}
+	return pause
 }
 
 func TestAHealthyStartOverASatelliteLogsNoWarning(t *testing.T) {
@@ -186,7 +206,12 @@ func TestABranchsHistoryOutlivesAChangeOfItsKey(t *testing.T) {
 	if r := s.report("--peer b1"); r.FrameBytes>>20 != 2 {
 		t.Errorf("%+v", r)
 	}
-	s.await("the log names it", func() bool { return strings.Contains(s.Daemons[0].Log(), `"peer removed" name=b1`) })
+	s.list(1)
+	s.reload(0)
+	s.await("the log names both", func() bool {
+		log := s.Daemons[0].Log()
+		return strings.Contains(log, `"peer has a new key" name=b1`) && strings.Contains(log, `"peer removed" name=b2`)
+	})
 }
 
 func TestAHubNamesEachBranchsLimit(t *testing.T) {

@@ -80,10 +80,16 @@ func BenchmarkHubEverything(b *testing.B) {
 	}
 
 	// The hub is restarted only in the first third, so that the rest shows whether its memory grows.
-	var resident []int
+	var resident []float64
 	random := rand.New(rand.NewPCG(33, 0))
 	for turn := 0; time.Since(began) < length && !b.Failed(); turn++ {
-		time.Sleep(time.Duration(rounds(15, 35)) * time.Second)
+		for range rounds(3, 7) {
+			time.Sleep(5 * time.Second)
+			if time.Since(began) > length/3 {
+				kiB, _, _ := s.usage(0)
+				resident = append(resident, float64(kiB>>10))
+			}
+		}
 		site := 1 + random.IntN(branches)
 		if time.Since(began) < length/3 && turn%2 == 0 {
 			site = 0
@@ -99,10 +105,6 @@ func BenchmarkHubEverything(b *testing.B) {
 		}
 		s.await("all are up again", func() bool { return s.peersUp() == branches })
 		troubledAt.Store(int64(time.Since(began)))
-		if time.Since(began) > length/3 {
-			kiB, _, _ := s.usage(0)
-			resident = append(resident, kiB>>10)
-		}
 	}
 	running.Wait()
 	status := s.status(0)
@@ -112,6 +114,12 @@ func BenchmarkHubEverything(b *testing.B) {
 	}
 	b.ReportMetric(float64(right.Load()), "right")
 	b.ReportMetric(float64(broken.Load()), "broken-off")
-	b.ReportMetric(float64(slices.Max(resident[len(resident)/2:])-slices.Max(resident[:len(resident)/2+1])), "last-third-MiB")
+	middle, last := median(resident[:len(resident)/2]), median(resident[len(resident)/2:])
+	if *soak && last > 1.1*middle {
+		b.Errorf("the hub has grown from %.0f to %.0f MiB", middle, last)
+	}
+	b.ReportMetric(middle, "middle-third-MiB")
+	b.ReportMetric(last, "last-third-MiB")
+	b.ReportMetric(slices.Max(resident), "peak-MiB")
 	b.ReportMetric(0, "ns/op")
 }

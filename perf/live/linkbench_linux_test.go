@@ -2,10 +2,10 @@ package live
 
 import (
 	"encoding/binary"
-	"flag"
+	"math"
+	"math/rand/v2"
 	"net"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -14,8 +14,6 @@ import (
 	"refrain/perf/internal/line"
 	"refrain/perf/internal/testbed"
 )
-
-var linkRuns = flag.Int("runs", 5, "how often BenchmarkLinks loads each link, and BenchmarkRouted its own")
 
 // A passage is one way across a link: a lab, and the far site's address in its tunnel.
 type passage struct {
@@ -38,9 +36,23 @@ func plainPassage(t testing.TB, link line.Link, congestionControl string) passag
 	return passage{l, link, l.overVXLAN(congestionControl)}
 }
 
-func tunnelPassage(t testing.TB, link line.Link, arguments ...string) passage {
+// routedPassage has two WireGuard files, and nothing that runs them yet.
+func routedPassage(t testing.TB, link line.Link) passage {
 	link.Begun = new(atomic.Bool)
-	return passage{overLine(t, link.Line, arguments...), link, testbed.SiteAddress[1]}
+	return passage{newLab(t, testbed.Options{Line: &link.Line, Routed: true}), link, testbed.SiteAddress[1]}
+}
+
+func wireguardPassage(t testing.TB, link line.Link) passage {
+	p := routedPassage(t, link)
+	p.wgQuick("up")
+	t.Cleanup(func() { p.wgQuick("down") })
+	return p
+}
+
+func tunnelPassage(t testing.TB, link line.Link, arguments ...string) passage {
+	p := routedPassage(t, link)
+	p.must(p.Connect(t.Context(), arguments...))
+	return p
 }
 
 // call returns round trips in milliseconds, sorted, and without what the steps have added.
@@ -139,47 +151,55 @@ func (s *scope) close() {
 }
 
 // crossAtOnce gives each way across a link a line of its own.
-func crossAtOnce(b *testing.B, link line.Link) (outcomes [4]outcome) {
+func crossAtOnce(b *testing.B, link line.Link) map[string]*outcome {
 	s := &scope{TB: b}
 	defer s.close()
+	passages := map[string]passage{
+		"cubic":       plainPassage(s, link, "cubic"),
+		"bbr":         plainPassage(s, link, "bbr"),
+		"refrain":     tunnelPassage(s, link),
+		"accelerated": tunnelPassage(s, link, "--set", "accelerate=on"),
+	}
+	if *wireguardGo != "" {
+		passages["wireguard"] = wireguardPassage(s, link)
+	}
+	outcomes := map[string]*outcome{}
 	var running sync.WaitGroup
-	for i, p := range []passage{plainPassage(s, link, "cubic"), plainPassage(s, link, "bbr"), tunnelPassage(s, link), tunnelPassage(s, link, "--set", "accelerate=on")} {
-		running.Go(func() { outcomes[i] = p.measure() })
+	for name, p := range passages {
+		o := new(outcome)
+		outcomes[name] = o
+		running.Go(func() { *o = p.measure() })
 	}
 	running.Wait()
 	return outcomes
 }
 
-// BenchmarkLinks sends noise, with a call beside it, through VXLAN with cubic and with BBR, and through a tunnel
-// with no settings and with acceleration. It reports medians, and the tunnel's worst runs.
+// swingingLink has another rate from 0.5 to 16 Mbit/s in each tenth of a second, as a radio on the move has.
+func swingingLink() line.Link {
+	const delay, each, mean = 20 * time.Millisecond, 100 * time.Millisecond, 4.5e6
+	link := line.Link{Name: "rate-swings", Line: line.Line{Rate: mean, Delay: delay, Buffer: mean / 8 / 4}, For: 20 * time.Second}
+	random := rand.New(rand.NewPCG(1, 1))
+	for at := time.Duration(0); at < link.For; at += each {
+		link.Steps = append(link.Steps, line.Step{At: at, Rate: int(0.5e6 * math.Pow(32, random.Float64())), Delay: delay})
+	}
+	return link
+}
+
+// BenchmarkLinks sends noise, with a call beside it, through VXLAN with cubic and with BBR, and through a routed tunnel
+// with no settings and with acceleration. With -wireguard, that runs the same files too. Give -count for several runs.
 func BenchmarkLinks(b *testing.B) {
 	links, err := line.Links()
 	if err != nil {
 		b.Fatal(err)
 	}
-	for _, link := range links {
+	for _, link := range append(links, swingingLink()) {
 		b.Run(link.Name, func(b *testing.B) {
-			figures := map[string][]float64{}
-			for range *linkRuns {
-				outcomes := crossAtOnce(b, link)
-				for i, name := range []string{"cubic", "bbr", "refrain", "accelerated"} {
-					o := outcomes[i]
-					for unit, value := range map[string]float64{"Mbit/s": o.goodput, "after-step": o.afterStep, "ms-rise": o.rise, "ms-p99": o.highest} {
-						figures[name+"-"+unit] = append(figures[name+"-"+unit], value)
-					}
-				}
-			}
-			for unit, values := range figures {
-				if strings.HasSuffix(unit, "after-step") && slices.Max(values) == 0 {
-					continue
-				}
-				b.ReportMetric(median(values), unit)
-				switch {
-				case unit[0] != 'r' && unit[0] != 'a':
-				case strings.Contains(unit, "-ms-"):
-					b.ReportMetric(slices.Max(values), unit+"-worst")
-				default:
-					b.ReportMetric(slices.Min(values), unit+"-worst")
+			for name, o := range crossAtOnce(b, link) {
+				b.ReportMetric(o.goodput, name+"-Mbit/s")
+				b.ReportMetric(o.rise, name+"-ms-rise")
+				b.ReportMetric(o.highest, name+"-ms-p99")
+				if o.afterStep > 0 {
+					b.ReportMetric(o.afterStep, name+"-after-step")
 				}
 			}
 			b.ReportMetric(0, "ns/op")

@@ -15,6 +15,8 @@ import (
 
 var wireguardGo = flag.String("wireguard", "", "a wireguard-go to compare the routed tunnel with, from 'go install golang.zx2c4.com/wireguard@latest'")
 
+var linkRuns = flag.Int("runs", 5, "how many turns BenchmarkRouted and BenchmarkHubBusy take")
+
 // endToEnd sends data between the ends' own hosts. It returns the Gbit/s, and the WAN bytes for each of its bytes.
 func (l lab) endToEnd(data []byte) (speed, cost float64) {
 	ends := *l.Bed

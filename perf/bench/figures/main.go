@@ -1,82 +1,71 @@
-// Figures draws the manual's pictures from the output of "make bench", and prints its table of links.
+// Figures writes the page on performance, its pictures and the README's table, from the output of "make bench".
+// If that lacks a figure, it writes nothing.
 //
-//	figures FOLDER < OUTPUT
+//	figures PROJECT OUTPUT
 package main
 
+//go:generate go run . ../../.. results.txt
+
 import (
+	"embed"
 	"errors"
 	"fmt"
 	"log"
 	"os"
 	"path/filepath"
-
-	"refrain/perf/internal/line"
+	"strings"
+	"text/template"
 )
+
+//go:embed *.tmpl
+var templates embed.FS
 
 func main() {
 	log.SetFlags(0)
-	if len(os.Args) != 2 {
-		log.Fatal("usage: figures FOLDER < OUTPUT")
+	if len(os.Args) != 3 {
+		log.Fatal("usage: figures PROJECT OUTPUT")
 	}
-	r, err := readResults(os.Stdin)
+	if err := run(os.Args[1], os.Args[2]); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func run(project, path string) error {
+	output, err := os.ReadFile(path)
 	if err != nil {
-		log.Fatal(err)
+		return err
 	}
-	for name, draw := range map[string]func(*results) string{"time": drawTime, "loss": drawLoss, "savings": drawSavings, "offered": drawOffered} {
-		r.missing = nil
-		picture := draw(r)
-		if len(r.missing) > 0 {
-			log.Printf("%s.svg stays as it is, for want of %s", name, r.missing[0])
-		} else {
-			err = errors.Join(err, os.WriteFile(filepath.Join(os.Args[1], name+".svg"), []byte(picture), 0o644))
-		}
+	readme, err := os.ReadFile(filepath.Join(project, "README.md"))
+	if err != nil {
+		return err
 	}
-	links, missing := line.Links()
-	if err := errors.Join(err, missing); err != nil {
-		log.Fatal(err)
+	files, err := render(readResults(string(output)), string(readme))
+	for name, text := range files {
+		err = errors.Join(err, os.WriteFile(filepath.Join(project, name), []byte(text), 0o644))
 	}
-	fmt.Print(linkTable(r, links))
+	return err
 }
 
-func drawTime(r *results) string {
-	var groups []group
-	for _, link := range [][2]string{{"600ms", "600 ms"}, {"80ms", "80 ms"}} {
-		for _, file := range [][2]string{{"small-s", "100 kB"}, {"new-s", "24 MiB"}, {"repeat-s", "24 MiB again"}} {
-			seconds := func(on string) float64 { return r.median("AccelerateDownloads/"+link[0]+"/"+on+"/cubic/0%", file[0]) }
-			groups = append(groups, group{link[1] + ", " + file[1], []float64{seconds("off"), seconds("on")}})
-		}
+func render(r *results, readme string) (files map[string]string, _ error) {
+	pages := template.Must(template.New("").Funcs(r.functions()).ParseFS(templates, "*.tmpl"))
+	var page, table strings.Builder
+	if err := errors.Join(pages.ExecuteTemplate(&page, "performance.tmpl", nil), pages.ExecuteTemplate(&table, "readme.tmpl", nil)); err != nil {
+		return nil, err
 	}
-	return drawBars("Seconds for a download", "%.2f", []string{"accelerate=off", "accelerate=on"}, groups)
-}
-
-func drawLoss(r *results) string {
-	var groups []group
-	for _, path := range [][2]string{{"1%x1", "1% loss"}, {"5%x1", "5% loss"}, {"2%x8", "2% in bursts of 8"}} {
-		groups = append(groups, group{path[1], []float64{r.median("RepairOff/"+path[0], "Mbit/s"), r.median("RepairDownload/49mbit/"+path[0], "Mbit/s")}})
+	head, _, _ := strings.Cut(table.String(), "\n")
+	before, old, found := strings.Cut(readme, head)
+	if !found {
+		return nil, fmt.Errorf("the README has no table that begins %q: put that line back", head)
 	}
-	return drawBars("Mbit/s of one download, over 80 ms and 50 Mbit/s", "%.1f", []string{"not repaired", "repaired"}, groups)
-}
-
-func drawSavings(r *results) string {
-	var groups []group
-	for _, trace := range []string{"web", "backup", "site", "mixed", "opaque"} {
-		groups = append(groups, group{trace, []float64{100, 100 - r.median("Savings/"+trace, "defaults-wire")}})
+	_, after, _ := strings.Cut(old, "\n\n")
+	files = map[string]string{
+		"README.md":           before + table.String() + "\n" + after,
+		"docs/performance.md": page.String(),
+		"docs/time.svg":       drawTime(r),
+		"docs/offered.svg":    drawOffered(r),
 	}
-	return drawBars("Bytes on the WAN, in percent", "%.0f", []string{"without Refrain", "with it"}, groups)
-}
-
-func drawOffered(r *results) string {
-	var panels [2][]curve
-	for i := range panels {
-		for _, trace := range []string{"web", "backup", "site", "mixed"} {
-			name, c := fmt.Sprintf("Offered/%d/%s", i+1, trace), curve{name: trace}
-			for gbit := 1; gbit <= mostOffered; gbit++ {
-				if unit := fmt.Sprint("at-", gbit); gbit == 1 || len(r.values[[2]string{name, unit}]) > 0 {
-					c.points = append(c.points, point{gbit, r.median(name, unit)})
-				}
-			}
-			panels[i] = append(panels[i], c)
-		}
+	if len(r.missing) > 0 {
+		return nil, fmt.Errorf("the manual stays as it is, for want of %s: see why in the output", strings.Join(r.missing, ", "))
 	}
-	return drawCurves(panels)
+	return files, nil
 }

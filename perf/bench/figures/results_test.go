@@ -1,32 +1,41 @@
 package main
 
 import (
-	"fmt"
+	"os"
 	"strings"
 	"testing"
-
-	"refrain/perf/internal/line"
+	"text/template"
 )
 
-func TestAPictureHasTheMedianAndNoMadeUpFigure(t *testing.T) {
-	r, err := readResults(strings.NewReader(`== Live
-BenchmarkRepairDownload/49mbit/1%x1-2 1 40.0 Mbit/s 1.1 cost
-BenchmarkRepairDownload/49mbit/1%x1-2 1 12.0 Mbit/s
-BenchmarkRepairDownload/49mbit/1%x1 1 38.5 Mbit/s 7
-`))
-	if picture := drawLoss(r); err != nil || !strings.Contains(picture, ">38.5<") || len(r.missing) != 5 {
-		t.Errorf("%v, with %v missing: %s", err, r.missing, picture)
+func TestAFigureIsTheMedianAndTheWorst(t *testing.T) {
+	r := readResults(`cpu: Some CPU
+BenchmarkLinks/loss-1%-2 1 40.04 Mbit/s 1.1 cost
+BenchmarkLinks/loss-1%-2 1 12.0 Mbit/s 0.00749 cost
+BenchmarkLinks/loss-1% 1 38.55555 Mbit/s 1234.5678 cost 7
+`)
+	var got strings.Builder
+	text := `{{fact "cpu"}}: {{speed "Links/loss-1%" "Mbit/s"}}, {{cost "Links/loss-1%" "cost"}}`
+	err := template.Must(template.New("").Funcs(r.functions()).Parse(text)).Execute(&got, nil)
+	if err != nil || got.String() != "Some CPU: 38.6 (12), 1.1 (1235)" {
+		t.Error(got.String(), err)
 	}
 }
 
-func TestTheTableHasOnlyLinksWithAllTheirFigures(t *testing.T) {
-	output := "BenchmarkLinks/half-2 1 9 cubic-Mbit/s\nBenchmarkLinks/whole-2 1"
-	for i, name := range []string{"cubic", "bbr", "refrain", "accelerated"} {
-		output += fmt.Sprintf(" %d.5 %s-Mbit/s 7 %[2]s-ms-rise 1 %[2]s-Mbit/s-worst 9 %[2]s-ms-rise-worst", i, name)
+func TestARunThatLacksAFigureChangesNothing(t *testing.T) {
+	output, err := os.ReadFile("results.txt")
+	if err != nil {
+		t.Fatal(err)
 	}
-	r, err := readResults(strings.NewReader(output))
-	table := linkTable(r, []line.Link{{Name: "half"}, {Name: "whole"}})
-	if err != nil || strings.Contains(table, "half") || !strings.HasSuffix(table, "| whole | 0.5; 7 | 1.5; 7 | 2.5 (1); 7 (9) | 3.5 (1); 7 (9) |\n") {
-		t.Errorf("%v: %s", err, table)
+	readme, err := os.ReadFile("../../../README.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	files, err := render(readResults(string(output)), string(readme))
+	if err != nil || files["README.md"] != string(readme) {
+		t.Errorf("the README's table is not that of the results: %v", err)
+	}
+	files, err = render(readResults(strings.ReplaceAll(string(output), "Links/policer", "Links/other")), string(readme))
+	if len(files) > 0 || err == nil || !strings.Contains(err.Error(), "Links/policer") {
+		t.Errorf("%d files: %v", len(files), err)
 	}
 }
