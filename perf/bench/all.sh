@@ -36,6 +36,15 @@ echo "cores: $(nproc)"
 echo "linux: $(uname -r | cut -d. -f1,2)"
 echo "wireguard-go: $("$WIREGUARD" --version | awk 'NR == 1 { print $2 }')"
 
+# What a link limits. The idle tunnel takes five minutes and next to no processor time.
+live RateIdle > "$work/idle" &
+for _ in 1 2 3; do
+  live '^BenchmarkLinks/(steady|jitter-30ms|deep-buffer|policer|busy-way-back|falls-to|swings|^loss-|satellite|128kbit|LTE)'
+  live 'AccelerateDownloads/././cubic/^0%|FirstDownload/./defaults|Disk(Repeat|LongLink)|HubUplink/auto/equal|CacheOnALongLink|LabelsRepeat/cubic|Video'
+done
+wait
+cat "$work/idle"
+
 # What the processor limits.
 for _ in 1 2 3; do
   for trace in site web backup mixed opaque; do
@@ -55,14 +64,6 @@ live HubIdle
 benchmark ./perf/analyze Savings
 benchmark ./perf/sim 'Placement/^50000-trains|Discard/in-3-flows'
 
-# What a link limits. The idle tunnel takes five minutes and next to no processor time.
-live RateIdle > "$work/idle" &
-for _ in 1 2 3; do
-  live '^BenchmarkLinks/(steady|jitter-30ms|deep-buffer|policer|busy-way-back|falls-to|swings|^loss-|satellite|128kbit|LTE)'
-  live 'AccelerateDownloads/././cubic/^0%|FirstDownload/./defaults|Disk(Repeat|LongLink)|HubUplink/auto/equal|CacheOnALongLink|LabelsRepeat/cubic|Video'
-done
-wait
-cat "$work/idle"
 perf/analyze/accuracy.sh ./refrain "$work" all |
   awk 'NR > 1 { print "BenchmarkAccuracy 1", $4 + 0, "measured", $5 + 0, "predicted" }' || failed=1
 exit $failed
