@@ -138,12 +138,8 @@ func (c Client) Report(ctx context.Context) (report Report, err error) {
 	return report, err
 }
 
-// ReportSince is Report from a time on. An end goes back to the start of that hour or day, and an older one ignores it: see Report.Since.
-func (c Client) ReportSince(ctx context.Context, since time.Time) (Report, error) {
-	return c.ReportBetween(ctx, since, time.Time{})
-}
-
-// ReportBetween also stops at the end of an hour or day, unless until is zero: see Report.Until.
+// ReportBetween is Report for a span of time, which has no end if until is zero.
+// An end widens it to whole hours or days, and an older one ignores it: see Report.Since and Report.Until.
 func (c Client) ReportBetween(ctx context.Context, since, until time.Time) (report Report, err error) {
 	path := "/v1/report?since=" + since.UTC().Format(time.RFC3339)
 	if !until.IsZero() {

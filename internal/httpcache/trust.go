@@ -13,7 +13,7 @@ import (
 
 var errStranger = errors.New("it has another key")
 
-// trustKeyHolders returns TLS 1.3 in which both sides must show the one certificate key that the shared key gives.
+// trustKeyHolders returns TLS 1.3 in which both sides must prove the one Ed25519 key that HKDF derives from the shared key.
 func trustKeyHolders(key [32]byte) (*tls.Config, error) {
 	seed, err := hkdf.Key(sha256.New, key[:], nil, "refrain cache neighbours 1", ed25519.SeedSize)
 	if err != nil {

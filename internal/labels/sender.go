@@ -60,6 +60,7 @@ func newSender(c *common) *sender {
 	return n
 }
 
+// labelOf is an HMAC-SHA-256, cut to 64 bits, under a secret that is new at each start.
 func (n *sender) labelOf(server endpoint, d digest) uint64 {
 	message := be.AppendUint32(append(n.scratch[:0], server.address[:]...), server.port)
 	n.mac.Reset()

@@ -12,8 +12,15 @@ trap 'rm -r "$work"' EXIT
 
 # A failure shows in the output and in the exit status, and the rest goes on.
 failed=0
-keep() { grep -E '^Benchmark|FAIL|SKIP|_test.go' | tr -s ' \t' ' '; }
-benchmark() { go test "$1" -run '^$' -benchtime 1x -timeout 1h -bench "${@:2}" | keep || failed=1; }
+benchmark() {
+  local output
+  if output=$(go test "$1" -run '^$' -benchtime 1x -timeout 1h -bench "${@:2}"); then
+    grep '^Benchmark' <<< "$output" | tr -s ' \t' ' ' || failed=1
+  else
+    echo "$output"
+    failed=1
+  fi
+}
 
 # guided is compiled as the binary is.
 guided() { benchmark "$@" -pgo cmd/refrain/default.pgo; }
@@ -37,7 +44,7 @@ echo "linux: $(uname -r | cut -d. -f1,2)"
 echo "wireguard-go: $("$WIREGUARD" --version | awk 'NR == 1 { print $2 }')"
 
 # What a link limits. The idle tunnel takes five minutes and next to no processor time.
-live RateIdle > "$work/idle" &
+live RateIdle > "$work/idle" & # if it fails, its figure is missed
 for _ in 1 2 3; do
   live '^BenchmarkLinks/(steady|jitter-30ms|deep-buffer|policer|busy-way-back|falls-to|swings|^loss-|satellite|128kbit|LTE)'
   live 'AccelerateDownloads/././cubic/^0%|FirstDownload/./defaults|Disk(Repeat|LongLink)|HubUplink/auto/equal|CacheOnALongLink|LabelsRepeat/cubic|Video'
