@@ -55,9 +55,9 @@ func writeCacheMetrics(metric func(name, help string) family, s *dataplane.Cache
 	metric("cache_invalidated_total", "Objects removed because their URL has changed at the origin.").count(s.Invalidated)
 	metric("cache_disk_errors_total", "Failed reads and writes, and damaged objects.").count(s.DiskErrors)
 	metric("cache_objects", "Objects in the cache.").set(float64(s.Objects))
-	metric("cache_used_bytes", "Bytes that they take on the disk.").set(float64(s.Used))
-	metric("cache_size_bytes", "Most bytes that they may take.").set(float64(s.Size))
+	metric("cache_used_bytes", "Bytes that the cache's objects take on the disk.").set(float64(s.Used))
+	metric("cache_size_bytes", "The setting cache-size.").set(float64(s.Size))
 	metric("cache_connections", "Connections that the cache is watching or serving.").set(float64(s.Connections))
-	metric("cache_unwatched_connections_total", "Connections that passed unseen.").count(s.Unwatched)
+	metric("cache_unwatched_connections_total", "Connections that passed the cache unseen, for want of room.").count(s.Unwatched)
 	metric("cache_evicted_connections_total", "Dead handshakes and idle connections that have given way to new ones.").count(s.Evicted)
 }

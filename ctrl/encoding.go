@@ -27,10 +27,10 @@ func writeEncodingMetrics(metric func(name, help string) family, s *dataplane.St
 	c := &s.Encoder
 	metric("peer_protocol", "Version of the protocol that both ends speak; 0 until they have met.").set(float64(s.Protocol))
 	metric("trains_total", "Runs of one flow's segments that were coded as one.").count(c.Trains)
-	metric("train_frames_total", "Frames in those runs.").count(c.TrainFrames)
+	metric("train_frames_total", "Frames in the runs that were coded as one.").count(c.TrainFrames)
 	metric("blocks_total", "Blocks, in which frames are compressed together.").count(c.Blocks)
 	metric("passed_frames_total", "Short frames that have overtaken a long record.").count(c.Passed)
-	packed := metric("packed_bytes_total", "Bytes that were compressed, by coder.")
+	packed := metric("packed_bytes_total", "Bytes that were compressed, by coder: fast, zstd, or stream for zstd with a history.")
 	for coder, name := range coderNames {
 		packed.with("coder", name).count(c.ByCoder[coder])
 	}

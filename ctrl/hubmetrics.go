@@ -7,13 +7,13 @@ const labelledPeers, otherPeers = 256, "[others]"
 
 func writeHubMetrics(metric func(name, help string) family, s *dataplane.HubStats) {
 	metric("peers", "Peers in the file.").set(float64(s.Peers))
-	metric("peers_up", "Those of them with which data crosses both ways.").set(float64(s.Up))
+	metric("peers_up", "Peers with which data crosses both ways.").set(float64(s.Up))
 	metric("store_shared_bytes_total", "Bytes sent to one peer that the store had for another, and did not keep again.").count(s.SharedBytes)
 	metric("store_refused_bytes_total", "Bytes from peers that the store had no room for.").count(s.RefusedBytes)
 	metric("store_record_bytes", "Memory for each peer's record of what it has.").set(float64(s.Described))
 	metric("table_bytes", "Memory for what the peers have under way, and for their zstd histories.").set(float64(s.Tables))
-	metric("table_size_bytes", "Most memory for that.").set(float64(s.TablesSize))
-	metric("table_refusals_total", "Times that a peer could have no more of it.").count(s.TablesRefused)
+	metric("table_size_bytes", "The limit of refrain_table_bytes.").set(float64(s.TablesSize))
+	metric("table_refusals_total", "Times that a peer could have no more of refrain_table_bytes.").count(s.TablesRefused)
 }
 
 var peerMetrics = []struct {
@@ -25,21 +25,21 @@ var peerMetrics = []struct {
 		func(p *dataplane.PeerStats) float64 { return oneIf(p.State == dataplane.Up) }},
 	{"peer_encoded_bytes_total", "Bytes of the frames that entered the tunnel to this peer.", true,
 		func(p *dataplane.PeerStats) float64 { return float64(p.Encoder.Total().Bytes) }},
-	{"peer_wan_transmit_bytes_total", "Bytes sent to it on the WAN.", true,
+	{"peer_wan_transmit_bytes_total", "Bytes sent to this peer on the WAN.", true,
 		func(p *dataplane.PeerStats) float64 { return float64(p.WANOut.Bytes) }},
-	{"peer_wan_receive_bytes_total", "Bytes received from it on the WAN.", true,
+	{"peer_wan_receive_bytes_total", "Bytes received from this peer on the WAN.", true,
 		func(p *dataplane.PeerStats) float64 { return float64(p.WANIn.Bytes) }},
-	{"peer_lan_transmit_bytes_total", "Bytes of the frames that those became.", true,
+	{"peer_lan_transmit_bytes_total", "Bytes of the frames that came from this peer.", true,
 		func(p *dataplane.PeerStats) float64 { return float64(p.LANOut.Bytes) }},
-	{"peer_acknowledged_datagrams_total", "Datagrams sent that it has received.", true,
+	{"peer_acknowledged_datagrams_total", "Datagrams that this peer has received.", true,
 		func(p *dataplane.PeerStats) float64 { return float64(p.Acked) }},
-	{"peer_lost_datagrams_total", "Datagrams sent to it that the WAN has lost.", true,
+	{"peer_lost_datagrams_total", "Datagrams sent to this peer that the WAN has lost.", true,
 		func(p *dataplane.PeerStats) float64 { return float64(p.Lost) }},
-	{"peer_round_trip_seconds", "Smoothed round trip to it.", false,
+	{"peer_round_trip_seconds", "Smoothed round trip to this peer.", false,
 		func(p *dataplane.PeerStats) float64 { return p.RoundTrip.Seconds() }},
-	{"peer_wan_rate_bytes_per_second", "Rate that it is paced to; 0 is unlimited.", false,
+	{"peer_wan_rate_bytes_per_second", "Rate that this peer is paced to; 0 is unlimited.", false,
 		func(p *dataplane.PeerStats) float64 { return float64(p.Rate) / 8 }},
-	{"peer_twins", "1 while two machines take turns with its key.", true,
+	{"peer_twins", "1 while two machines take turns with this peer's key.", true,
 		func(p *dataplane.PeerStats) float64 { return oneIf(p.Keys.Twins[0].IsValid()) }},
 }
 

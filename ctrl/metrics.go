@@ -16,6 +16,8 @@ import (
 	"refrain/internal/protocol"
 )
 
+//go:generate go test -run TestTheManualListsEachMetric -update
+
 // metricsRoutes only reads, so it may face the network.
 func (d *daemon) metricsRoutes() http.Handler {
 	routes := http.NewServeMux()
@@ -128,7 +130,7 @@ func writeNodeMetrics(metric func(name, help string) family, s *dataplane.Stats)
 	metric("wan_rate_bytes_per_second", "Rate that the WAN is paced to, as set or found; 0 is unlimited.").set(float64(s.Rate) / 8)
 	metric("queued_frames", "Frames that wait for wan-rate, or for the tunnel to come up.").set(float64(s.Queued))
 	metric("video_sent_pictures_total", "Pictures of video that the paced queue has let through.").count(s.PicturesSent)
-	metric("video_dropped_pictures_total", "Pictures of video that the paced queue has dropped.").count(s.PicturesDropped)
+	metric("video_dropped_pictures_total", "Pictures of video that the paced queue has dropped. One that is cut short also counts as sent.").count(s.PicturesDropped)
 	metric("video_cut_bytes_total", "Bytes cut from MPEG-TS datagrams that were sent without them.").count(s.CutBytes)
 	busy := metric("worker_busy_seconds_total", "Time that each worker has spent on traffic.")
 	for id, d := range s.Busy {
@@ -142,7 +144,7 @@ func writeTunnelMetrics(metric func(name, help string) family, s *dataplane.Stat
 	total := s.Encoder.Total()
 	metric("encoded_frames_total", "Frames from the LAN that entered the tunnel.").count(total.Frames)
 	metric("encoded_bytes_total", "Bytes of the frames that entered the tunnel.").count(total.Bytes)
-	metric("record_bytes_total", "Bytes that those frames became, before the tunnel's overhead.").count(s.Encoder.RecordBytes)
+	metric("record_bytes_total", "Bytes that the tunnel's frames became, before the tunnel's overhead.").count(s.Encoder.RecordBytes)
 	metric("matched_bytes_total", "Bytes that crossed as references.").count(total.Matched)
 	metric("references_total", "References sent.").count(s.Encoder.References)
 	metric("compression_saved_bytes_total", "Bytes that compression removed.").count(s.Encoder.CompressionSaved)

@@ -50,9 +50,9 @@ func lossWarning(now, before *sample, setRate int) string {
 
 func writePaceMetrics(metric func(name, help string) family, p *dataplane.PathStats) {
 	metric("wan_queue_seconds", "How long the tunnel's datagrams wait at the link.").set(p.Queue.Seconds())
-	metric("wan_drains_total", "Times that the tunnel has emptied that queue.").count(p.Drains)
-	metric("wan_loss_cuts_total", "Times that it has slowed down for loss.").count(p.LossCuts)
-	metric("wan_contests_total", "Times that it has tried for a share against other traffic.").count(p.Contests)
+	metric("wan_drains_total", "Times that the tunnel has emptied the link's queue.").count(p.Drains)
+	metric("wan_loss_cuts_total", "Times that the tunnel has slowed down for loss.").count(p.LossCuts)
+	metric("wan_contests_total", "Times that the tunnel has tried for a share against other traffic.").count(p.Contests)
 }
 
 func writeRepairMetrics(metric func(name, help string) family, r *dataplane.RepairStats) {
@@ -63,5 +63,5 @@ func writeRepairMetrics(metric func(name, help string) family, r *dataplane.Repa
 	metric("repaired_datagrams_total", "Lost datagrams that the peer has got after all.").count(r.Mended)
 	metric("unrepaired_datagrams_total", "Lost datagrams with frames that the peer never got.").count(r.Unrepaired)
 	metric("repair_held_frames_total", "Frames from the peer that have waited for an earlier one.").count(r.Held)
-	metric("repair_expired_frames_total", "Those of them that went on without it.").count(r.Expired)
+	metric("repair_expired_frames_total", "Frames from the peer that have waited for an earlier one in vain.").count(r.Expired)
 }

@@ -23,7 +23,7 @@ func writeStoreMetrics(metric func(name, help string) family, s *dataplane.Stats
 		return
 	}
 	metric("store_on_disk_bytes", "Bytes of the store of what was sent that are safe in store-dir.").set(float64(s.Stores.OnDisk[0]))
-	metric("store_received_on_disk_bytes", "The same for the store of what was received.").set(float64(s.Stores.OnDisk[1]))
+	metric("store_received_on_disk_bytes", "Bytes of the store of what was received that are safe in store-dir.").set(float64(s.Stores.OnDisk[1]))
 	metric("store_written_bytes_total", "Bytes of pages written to store-dir.").count(s.Stores.WrittenBytes)
 	metric("store_damaged_pages_total", "Pages in store-dir that were damaged or cut off.").count(s.Stores.DamagedPages)
 	metric("store_disk_errors_total", "Reads and writes in store-dir that have failed.").count(s.Stores.DiskErrors)

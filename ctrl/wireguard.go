@@ -118,5 +118,5 @@ func keyWarnings(now, before *sample) []string {
 
 func writeRoutedMetrics(metric func(name, help string) family, s *dataplane.RoutedStats) {
 	metric("tun_cut_segments_total", "TCP segments that the kernel has given in longer packets.").count(s.Cut)
-	metric("tun_joined_segments_total", "TCP segments that it has taken so.").count(s.Joined)
+	metric("tun_joined_segments_total", "TCP segments that the kernel has taken in longer packets.").count(s.Joined)
 }
