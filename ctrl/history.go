@@ -241,7 +241,9 @@ func (f *historyFile) startWriting(h *savedHistory) {
 }
 
 func replaceFile(path string, content []byte) error {
-	_ = os.Mkdir(filepath.Dir(path), 0o700) // it is mostly there
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return err
+	}
 	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return err

@@ -100,6 +100,16 @@ func TestAHistoryThatCannotBeReadIsSetAside(t *testing.T) {
 	}
 }
 
+func TestTheHistoryMakesItsFolders(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "refrain-routed", "wg0", historyName)
+	if err := replaceFile(path, (&savedHistory{Node: savedRecord{Began: 7}}).bytes()); err != nil {
+		t.Fatal(err)
+	}
+	if h, err := readHistory(path); err != nil || h.Node.Began != 7 {
+		t.Errorf("%v: %+v", err, h)
+	}
+}
+
 func FuzzHistory(f *testing.F) {
 	now := time.Unix(2e9, 0)
 	r := fortnight(now)

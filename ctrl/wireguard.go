@@ -81,7 +81,7 @@ func routedStatus(s *dataplane.RoutedStats) *Routed {
 var pairWarnings = map[dataplane.State]string{
 	dataplane.Waiting: "No peer has called yet: give the other end an Endpoint that names this one, and let UDP to this port through any firewall.",
 	dataplane.NoAnswer: "No answer from the peer: check that it runs Refrain and not WireGuard, that UDP reaches its port, " +
-		"and that its status does not say that keys differ.",
+		"and that its file has this end's public key. Its status says if keys differ.",
 	dataplane.KeysDiffer: "Handshakes arrive but the keys differ: each end's PublicKey must be what 'refrain pubkey' makes of the other's PrivateKey, " +
 		"PresharedKey must be the same, and both must run Refrain, not WireGuard.",
 	dataplane.VersionsDiffer: "The ends cannot talk: upgrade the older one, and see that both are routed or both have lan set.",
@@ -89,8 +89,8 @@ var pairWarnings = map[dataplane.State]string{
 
 const staleWarning = "The peer's handshakes are older than its earlier ones: set its clock, or restart this end."
 
-const oldKeysWarning = "The keys have changed here and not yet at the peer: the tunnel keeps its session for ten minutes from that change. " +
-	"To lock the old key out now, restart refrain."
+const oldKeysWarning = "The keys have changed here and not yet at the peer. The old ones keep the tunnel up until they do, for ten minutes at most. " +
+	"To lock them out before that, restart refrain."
 
 func twinWarnings(now *sample) (list []string) {
 	if twins := now.Keys.Twins; twins[0].IsValid() {
