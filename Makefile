@@ -1,11 +1,12 @@
 PREFIX  ?= /usr/local
 VERSION ?= $(shell date -u -d @$$(git log -1 --format=%ct 2>/dev/null || echo 0) +0.%Y%m%d.%H%M%S)
+RELEASE ?= $(shell git describe --always --abbrev=7 --exclude '*' --dirty=' with changes' 2>/dev/null)
 ARCHES  ?= amd64 arm64
 BINARY  ?= refrain
 KERNEL  ?= dist/kernel
 
 export CGO_ENABLED = 0
-GOFLAGS_BUILD = -trimpath -ldflags '-X refrain/internal/build.version=$(VERSION)'
+GOFLAGS_BUILD = -trimpath -ldflags '-X refrain/internal/build.version=$(VERSION) -X "refrain/internal/build.release=$(RELEASE)"'
 SOURCES := go.mod $(shell find . -name '*.go' -o -name '*.s' -o -name '*.o' -o -name '*.pgo' -o -name page.html)
 ROOT     = $(DESTDIR)$(PREFIX)
 

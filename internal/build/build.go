@@ -3,11 +3,14 @@ package build
 
 import "runtime/debug"
 
-// version is set by the Makefile.
-var version string
+// The Makefile sets these. Go records no commit under -buildvcs=false, which packagers often set.
+var version, release string
 
 // Release returns the start of the commit's name, by which releases go, or nothing if the build does not know it.
 func Release() (name string) {
+	if release != "" {
+		return release
+	}
 	info, ok := debug.ReadBuildInfo()
 	if !ok {
 		return ""
