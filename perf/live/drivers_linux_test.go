@@ -89,6 +89,12 @@ func TestDrivers(t *testing.T) {
 		t.Log(g.sh("cd /; refrain demo /usr/share/doc/refrain --rtt 20ms | tee /tmp/demo; grep -q 'the right SHA-256' /tmp/demo"))
 	})
 
+	t.Run("the release", func(t *testing.T) {
+		g := *machine
+		g.TB = t
+		t.Log(g.sh("refrain version | grep -E 'release [0-9a-f]{7}'"))
+	})
+
 	t.Run("on veth", func(t *testing.T) {
 		g := *machine
 		g.TB = t
