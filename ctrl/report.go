@@ -153,7 +153,8 @@ func spanOf(since, until, now time.Time) span {
 		last := until.Add(-time.Nanosecond).In(now.Location())
 		hours.end, days.end = startOfHour(last).Add(time.Hour), startOfDay(last).AddDate(0, 0, 1)
 	}
-	if now.Sub(hours.start) < (keptHours-1)*time.Hour && !(hours.start.Equal(days.start) && hours.end.Equal(days.end)) {
+	wholeDays := hours.start.Equal(days.start) && hours.end.Equal(days.end)
+	if !wholeDays && now.Sub(hours.start) < (keptHours-1)*time.Hour {
 		return hours
 	}
 	return days
